@@ -1,0 +1,229 @@
+// Turns Python tensors into problems through their Python attributes, so no torch header is needed.
+// probsparse.functional gives the friendly errors. The checks here keep a direct call of an op from
+// reading or writing outside a tensor.
+#pragma once
+
+#include <pybind11/pybind11.h>
+
+#include <string>
+#include <vector>
+
+#include "common/problem.h"
+
+namespace probsparse::arguments {
+
+namespace py = pybind11;
+
+constexpr int64_t kAny = -1;
+
+class Array {
+ public:
+  Array(py::handle tensor, const char* name, py::handle device, std::vector<int64_t> expected)
+      : name_(name), dtype_(py::str(tensor.attr("dtype"))) {
+    require(device.equal(tensor.attr("device")), "is on the wrong device");
+    for (py::handle size : tensor.attr("shape")) shape.push_back(size.cast<int64_t>());
+    for (py::handle step : tensor.attr("stride")()) stride.push_back(step.cast<int64_t>());
+    require(shape.size() == expected.size(), "has the wrong number of dimensions");
+    for (size_t i = 0; i < shape.size(); ++i) {
+      require(expected[i] == kAny || expected[i] == shape[i], "has the wrong shape");
+    }
+    data = reinterpret_cast<char*>(tensor.attr("data_ptr")().cast<uintptr_t>());
+    require(data || empty(), "has no storage");
+  }
+
+  void require(bool condition, const char* problem) const {
+    if (!condition) throw py::value_error(std::string(name_) + " " + problem);
+  }
+
+  DType floating() const {
+    if (dtype_ == "torch.float32") return DType::kFloat32;
+    if (dtype_ == "torch.float64") return DType::kFloat64;
+    if (dtype_ == "torch.float16") return DType::kFloat16;
+    require(dtype_ == "torch.bfloat16", "has an unsupported dtype");
+    return DType::kBFloat16;
+  }
+
+  Tensor input(DType dtype) const {
+    require(floating() == dtype, "has the wrong dtype");
+    require(shape[3] >= 1 && shape[3] <= kMaxHeadDim, "needs a head size from 1 to 256");
+    return {data, dtype, stride[0], stride[1], stride[2], shape[3] == 1 ? 1 : stride[3]};
+  }
+
+  Tensor output(DType dtype) const {
+    const Tensor tensor = input(dtype);
+    require(empty() || tensor.column_stride == 1, "must be contiguous in its last dimension");
+    return tensor;
+  }
+
+  // The data, which must be contiguous from dimension `first` on.
+  template <class T>
+  T* packed(const char* dtype, size_t first = 0) const {
+    require(dtype_ == dtype, "has the wrong dtype");
+    int64_t step = 1;
+    for (size_t i = shape.size(); i-- > first; step *= shape[i]) {
+      require(empty() || shape[i] == 1 || stride[i] == step, "must be contiguous");
+    }
+    return reinterpret_cast<T*>(data);
+  }
+
+  void* reals(DType inputs) const {
+    return packed<void>(inputs == DType::kFloat64 ? "torch.float64" : "torch.float32");
+  }
+
+  char* data;
+  std::vector<int64_t> shape, stride;
+
+ private:
+  bool empty() const {
+    for (int64_t size : shape) {
+      if (size == 0) return true;
+    }
+    return false;
+  }
+
+  const char* name_;
+  std::string dtype_;
+};
+
+// Reads the arguments of one call, all of which live on the device of `anchor`.
+class Reader {
+ public:
+  explicit Reader(py::handle anchor) : device_(anchor.attr("device")) {}
+
+  MeasureProblem measure(py::handle query, py::handle key, py::handle sample_index,
+                         py::handle query_padding, py::handle key_padding, double scale,
+                         bool causal, bool informer, bool stratified, py::handle measure) const {
+    MeasureProblem p;
+    read_scoring(p, query, key, query_padding, key_padding, scale, causal, informer);
+    const Array index(sample_index, "sample_index", device_, {kAny, kAny, kAny});
+    index.require((index.shape[0] == 1 || index.shape[0] == p.batch) &&
+                      (index.shape[1] == 1 || index.shape[1] == p.query_length),
+                  "has the wrong shape");
+    p.samples = index.shape[2];
+    p.sample_index = index.packed<int64_t>("torch.int64", 2);
+    p.sample_batch_stride = index.shape[0] == 1 ? 0 : index.stride[0];
+    p.sample_query_stride = index.shape[1] == 1 ? 0 : index.stride[1];
+    p.stratified = stratified;
+    index.require(!stratified || (p.sample_query_stride == 0 && p.samples <= p.key_length),
+                  "cannot be stratified");
+    p.measure =
+        Array(measure, "measure", device_, {p.batch, p.heads, p.query_length}).reals(p.query.dtype);
+    return p;
+  }
+
+  SelectProblem select(py::handle measure, bool online, py::handle query_index) const {
+    const Array in(measure, "measure", device_, {kAny, kAny, kAny});
+    const Array out(query_index, "query_index", device_, {in.shape[0], in.shape[1], kAny});
+    out.require(out.shape[2] <= in.shape[2], "has more slots than there are queries");
+    SelectProblem p;
+    p.rows = in.shape[0] * in.shape[1];
+    p.length = in.shape[2];
+    p.slots = out.shape[2];
+    p.online = online;
+    p.dtype = in.floating();
+    p.measure = in.reals(p.dtype);
+    p.query_index = out.packed<int64_t>("torch.int64");
+    return p;
+  }
+
+  AttendProblem attend(py::handle query, py::handle key, py::handle value, py::handle query_index,
+                       py::handle query_padding, py::handle key_padding, py::handle seed,
+                       double scale, double dropout, bool causal, bool informer, py::handle output,
+                       py::handle log_sum) const {
+    AttendProblem p;
+    read_scoring(p, query, key, query_padding, key_padding, scale, causal, informer);
+    const DType dtype = p.query.dtype;
+    const Array values(value, "value", device_, {p.batch, p.heads, p.key_length, kAny});
+    const Array index(query_index, "query_index", device_, {p.batch, p.heads, kAny});
+    p.value = values.input(dtype);
+    p.value_dim = values.shape[3];
+    p.query_index = index.packed<int64_t>("torch.int64");
+    p.slots = index.shape[2];
+    p.output = rows(output, "output", p, p.query_length, p.value_dim).output(dtype);
+    p.log_sum = Array(log_sum, "log_sum", device_, index.shape).reals(dtype);
+    if (!(dropout >= 0 && dropout <= 1)) throw py::value_error("dropout_p must be in [0, 1]");
+    if (dropout > 0) {
+      if (seed.is_none()) throw py::value_error("dropout needs a seed");
+      p.seed = Array(seed, "seed", device_, {}).packed<int64_t>("torch.int64");
+      p.dropout = dropout;
+    }
+    return p;
+  }
+
+  AttendBackwardProblem attend_backward(const AttendProblem& forward, py::handle grad_output,
+                                        py::handle grad_query, py::handle grad_key,
+                                        py::handle grad_value) const {
+    AttendBackwardProblem p;
+    static_cast<AttendProblem&>(p) = forward;
+    const DType dtype = p.query.dtype;
+    p.grad_output = rows(grad_output, "grad_output", p, p.query_length, p.value_dim).input(dtype);
+    p.grad_query = rows(grad_query, "grad_query", p, p.query_length, p.key_dim).output(dtype);
+    p.grad_key = rows(grad_key, "grad_key", p, p.key_length, p.key_dim).output(dtype);
+    p.grad_value = rows(grad_value, "grad_value", p, p.key_length, p.value_dim).output(dtype);
+    return p;
+  }
+
+ private:
+  Array rows(py::handle tensor, const char* name, const Scoring& p, int64_t length,
+             int64_t dim) const {
+    return Array(tensor, name, device_, {p.batch, p.heads, length, dim});
+  }
+
+  Padding padding(py::handle mask, const char* name, int64_t batch, int64_t length) const {
+    if (mask.is_none()) return {};
+    return {Array(mask, name, device_, {batch, length}).packed<uint8_t>("torch.bool"), length};
+  }
+
+  void read_scoring(Scoring& p, py::handle query, py::handle key, py::handle query_padding,
+                    py::handle key_padding, double scale, bool causal, bool informer) const {
+    const Array queries(query, "query", device_, {kAny, kAny, kAny, kAny});
+    p.batch = queries.shape[0];
+    p.heads = queries.shape[1];
+    p.query_length = queries.shape[2];
+    p.key_dim = queries.shape[3];
+    p.query = queries.input(queries.floating());
+    const Array keys = rows(key, "key", p, causal ? p.query_length : kAny, p.key_dim);
+    p.key_length = keys.shape[2];
+    p.key = keys.input(p.query.dtype);
+    p.query_padding = padding(query_padding, "query_padding_mask", p.batch, p.query_length);
+    p.key_padding = padding(key_padding, "key_padding_mask", p.batch, p.key_length);
+    p.scale = scale;
+    p.causal = causal;
+    p.informer = informer;
+  }
+
+  py::object device_;
+};
+
+// Defines the four entry points on `module`. `run(anchor, problem)` is called for each, where
+// `anchor` is a tensor of the call. It must check that tensor's device.
+template <class Run>
+void define_entry_points(py::module_& module, Run run) {
+  using T = py::handle;
+  module.def("measure", [=](T query, T key, T sample_index, T query_padding, T key_padding,
+                            double scale, bool causal, bool informer, bool stratified, T measure) {
+    run(query, Reader(query).measure(query, key, sample_index, query_padding, key_padding, scale,
+                                     causal, informer, stratified, measure));
+  });
+  module.def("select", [=](T measure, bool online, T query_index) {
+    run(measure, Reader(measure).select(measure, online, query_index));
+  });
+  module.def(
+      "attend", [=](T query, T key, T value, T query_index, T query_padding, T key_padding, T seed,
+                    double scale, double dropout, bool causal, bool informer, T output, T log_sum) {
+        run(query, Reader(query).attend(query, key, value, query_index, query_padding, key_padding,
+                                        seed, scale, dropout, causal, informer, output, log_sum));
+      });
+  module.def("attend_backward", [=](T query, T key, T value, T query_index, T query_padding,
+                                    T key_padding, T seed, double scale, double dropout,
+                                    bool causal, bool informer, T output, T log_sum, T grad_output,
+                                    T grad_query, T grad_key, T grad_value) {
+    const Reader reader(query);
+    const AttendProblem forward =
+        reader.attend(query, key, value, query_index, query_padding, key_padding, seed, scale,
+                      dropout, causal, informer, output, log_sum);
+    run(query, reader.attend_backward(forward, grad_output, grad_query, grad_key, grad_value));
+  });
+}
+
+}  // namespace probsparse::arguments

@@ -1,0 +1,103 @@
+// What a kernel is asked to do: pointers, sizes and strides. Every compiled backend takes these.
+#pragma once
+
+#include <cstdint>
+
+#if defined(__CUDACC__)
+#define PROBSPARSE_INLINE __host__ __device__ __forceinline__
+#elif defined(__GNUC__) || defined(__clang__)
+#define PROBSPARSE_INLINE inline __attribute__((always_inline))
+#else
+#define PROBSPARSE_INLINE inline
+#endif
+
+namespace probsparse {
+
+enum class DType { kFloat32, kFloat64, kFloat16, kBFloat16 };
+
+PROBSPARSE_INLINE int64_t item_size(DType dtype) {
+  return dtype == DType::kFloat64 ? 8 : dtype == DType::kFloat32 ? 4 : 2;
+}
+
+PROBSPARSE_INLINE int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
+PROBSPARSE_INLINE int64_t round_up(int64_t a, int64_t b) { return ceil_div(a, b) * b; }
+
+constexpr int kMaxHeadDim = 256;
+constexpr double kLog2E = 1.4426950408889634;
+constexpr double kLn2 = 0.6931471805599453;
+
+// A [batch, heads, length, dim] tensor. Strides count elements.
+struct Tensor {
+  char* data = nullptr;
+  DType dtype = DType::kFloat32;
+  int64_t batch_stride = 0, head_stride = 0, row_stride = 0, column_stride = 0;
+
+  PROBSPARSE_INLINE char* row(int64_t batch, int64_t head, int64_t position) const {
+    return data +
+           (batch * batch_stride + head * head_stride + position * row_stride) * item_size(dtype);
+  }
+};
+
+// A contiguous [batch, length] mask, nonzero for padding. Null when nothing is padded.
+struct Padding {
+  const uint8_t* data = nullptr;
+  int64_t length = 0;
+
+  PROBSPARSE_INLINE bool at(int64_t batch, int64_t position) const {
+    return data && data[batch * length + position];
+  }
+  PROBSPARSE_INLINE const uint8_t* from(int64_t batch, int64_t position) const {
+    return data ? data + batch * length + position : nullptr;
+  }
+};
+
+// What measure and attend have in common.
+struct Scoring {
+  int64_t batch = 0, heads = 0, query_length = 0, key_length = 0, key_dim = 0;
+  Tensor query, key;
+  Padding query_padding, key_padding;
+  double scale = 1;
+  bool causal = false;
+  bool informer = false;
+};
+
+// "Real" arrays below are contiguous, and hold doubles for float64 inputs and floats otherwise.
+
+struct MeasureProblem : Scoring {
+  int64_t samples = 0;
+  const int64_t* sample_index = nullptr;  // [batch, query_length, samples], last stride 1
+  int64_t sample_batch_stride = 0;
+  int64_t sample_query_stride = 0;  // 0 when all queries share one sample
+  bool stratified = false;          // the shared sample is still random draws; see sampled_key
+  void* measure = nullptr;          // Real [batch, heads, query_length]
+
+  // The key that entry `s` of a sample stands for. A draw picks from the `s`th stretch of the keys.
+  PROBSPARSE_INLINE int64_t sampled_key(const int64_t* sample, int64_t s) const {
+    if (!stratified) return sample[s];
+    const int64_t start = s * key_length / samples, stop = (s + 1) * key_length / samples;
+    return start + static_cast<int64_t>(static_cast<uint64_t>(sample[s]) % (stop - start));
+  }
+};
+
+struct SelectProblem {
+  int64_t rows = 0, length = 0, slots = 0;
+  bool online = false;
+  DType dtype = DType::kFloat32;
+  const void* measure = nullptr;   // Real [rows, length]
+  int64_t* query_index = nullptr;  // [rows, slots]
+};
+
+struct AttendProblem : Scoring {
+  int64_t value_dim = 0, slots = 0;
+  Tensor value, output;
+  const int64_t* query_index = nullptr;  // [batch, heads, slots], ascending apart from any -1
+  void* log_sum = nullptr;               // Real [batch, heads, slots]: log2 of the softmax's sum
+  double dropout = 0;
+  const int64_t* seed = nullptr;  // null without dropout
+};
+
+struct AttendBackwardProblem : AttendProblem {
+  Tensor grad_output, grad_query, grad_key, grad_value;
+};
+
+}  // namespace probsparse

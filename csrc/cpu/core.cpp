@@ -1,0 +1,134 @@
+#include "cpu/core.h"
+
+#include <atomic>
+#include <stdexcept>
+
+#if defined(__linux__)
+#include <sys/mman.h>
+#endif
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
+#include "cpu/kernels.h"
+
+namespace probsparse::cpu {
+namespace {
+
+struct Target {
+  const char* name;
+  const Kernels* kernels;
+};
+
+std::vector<Target> detect_targets() {
+  std::vector<Target> found;
+#if defined(PROBSPARSE_X86)
+  const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  unsigned a = 0, b = 0, c = 0, d = 0;
+  if (__get_cpuid(1, &a, &b, &c, &d) && has(c, bit_OSXSAVE | bit_AVX | bit_FMA | bit_F16C) &&
+      __get_cpuid_count(7, 0, &a, &b, &c, &d)) {
+    unsigned saved_registers;  // those that the operating system preserves
+    __asm__("xgetbv" : "=a"(saved_registers), "=d"(d) : "c"(0));
+    if (has(saved_registers, 0xe6) &&
+        has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL)) {
+      found.push_back({"avx512", &avx512::kKernels});
+    }
+    if (has(saved_registers, 0x6) && has(b, bit_AVX2)) found.push_back({"avx2", &avx2::kKernels});
+  }
+#endif
+  found.push_back({"baseline", &baseline::kKernels});
+  return found;
+}
+
+const std::vector<Target> targets = detect_targets();
+std::atomic<const Target*> current{&targets.front()};
+
+const Kernels& kernels() { return *current.load()->kernels; }
+
+// A fresh output otherwise takes a page fault for every 4 KiB, which costs more than filling it.
+void request_huge_pages([[maybe_unused]] const Scoring& p, [[maybe_unused]] const Tensor& output,
+                        [[maybe_unused]] int64_t length, [[maybe_unused]] int64_t dim) {
+#if defined(MADV_HUGEPAGE)
+  constexpr int64_t kHugePage = 2 << 20;
+  const int64_t bytes = p.batch * p.heads * length * dim * item_size(output.dtype);
+  const int64_t address = reinterpret_cast<intptr_t>(output.data);
+  const int64_t start = round_up(address, kHugePage);
+  const int64_t stop = (address + bytes) / kHugePage * kHugePage;
+  if (start < stop) madvise(reinterpret_cast<void*>(start), stop - start, MADV_HUGEPAGE);
+#endif
+}
+
+void check_sample_index(const MeasureProblem& p) {
+  if (p.batch == 0 || p.stratified) return;
+  bool outside = false;
+  for (int64_t b = 0; b < (p.sample_batch_stride ? p.batch : 1); ++b) {
+    for (int64_t q = 0; q < (p.sample_query_stride ? p.query_length : 1); ++q) {
+      const int64_t* sample =
+          p.sample_index + b * p.sample_batch_stride + q * p.sample_query_stride;
+      for (int64_t s = 0; s < p.samples; ++s) outside |= sample[s] < 0 || sample[s] >= p.key_length;
+    }
+  }
+  if (outside) {
+    throw std::out_of_range("sample_index must lie in [0, " + std::to_string(p.key_length) + ")");
+  }
+}
+
+void check_query_index(const AttendProblem& p) {
+  for (int64_t head = 0; head < p.batch * p.heads; ++head) {
+    int64_t previous = -1;
+    for (int64_t slot = 0; slot < p.slots; ++slot) {
+      const int64_t position = p.query_index[head * p.slots + slot];
+      if (position == -1) continue;
+      if (position < 0 || position >= p.query_length) {
+        throw std::out_of_range("query_index must lie in [-1, " + std::to_string(p.query_length) +
+                                ")");
+      }
+      if (position <= previous) {
+        throw std::invalid_argument("query_index must ascend, and name no query twice");
+      }
+      previous = position;
+    }
+  }
+}
+
+}  // namespace
+
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> names;
+  for (const Target& target : targets) names.push_back(target.name);
+  return names;
+}
+
+std::string instruction_set() { return current.load()->name; }
+
+void use_instruction_set(const std::string& name) {
+  std::string known;
+  for (const Target& target : targets) {
+    if (name == target.name) return current.store(&target);
+    known += (known.empty() ? "" : ", ") + std::string(target.name);
+  }
+  throw std::invalid_argument("this processor runs " + known + ", not '" + name + "'");
+}
+
+void run(const MeasureProblem& p, int threads) {
+  check_sample_index(p);
+  kernels().measure(p, threads);
+}
+
+void run(const SelectProblem& p, int threads) { kernels().select(p, threads); }
+
+void run(const AttendProblem& p, int threads) {
+  check_query_index(p);
+  request_huge_pages(p, p.output, p.query_length, p.value_dim);
+  kernels().attend(p, threads);
+}
+
+void run(const AttendBackwardProblem& p, int threads) {
+  check_query_index(p);
+  request_huge_pages(p, p.grad_query, p.query_length, p.key_dim);
+  request_huge_pages(p, p.grad_key, p.key_length, p.key_dim);
+  request_huge_pages(p, p.grad_value, p.key_length, p.value_dim);
+  kernels().attend_backward(p, threads);
+}
+
+}  // namespace probsparse::cpu

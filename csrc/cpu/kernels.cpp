@@ -1,0 +1,29 @@
+// Compiled once for each instruction set, with PROBSPARSE_ISA naming its namespace.
+#include "cpu/kernels.h"
+
+#include "cpu/attend.h"
+#include "cpu/attend_backward.h"
+#include "cpu/measure.h"
+#include "cpu/select.h"
+
+namespace probsparse::PROBSPARSE_ISA {
+namespace {
+
+DType dtype_of(const Scoring& p) { return p.query.dtype; }
+DType dtype_of(const SelectProblem& p) { return p.dtype; }
+
+template <class Problem, void (*kSingle)(const Problem&, int), void (*kDouble)(const Problem&, int)>
+void by_precision(const Problem& p, int threads) {
+  (dtype_of(p) == DType::kFloat64 ? kDouble : kSingle)(p, threads);
+}
+
+}  // namespace
+
+const Kernels kKernels = {
+    by_precision<MeasureProblem, measure<float>, measure<double>>,
+    by_precision<SelectProblem, select<float>, select<double>>,
+    by_precision<AttendProblem, attend<float>, attend<double>>,
+    by_precision<AttendBackwardProblem, attend_backward<float>, attend_backward<double>>,
+};
+
+}  // namespace probsparse::PROBSPARSE_ISA

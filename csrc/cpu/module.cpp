@@ -1,0 +1,28 @@
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <algorithm>
+
+#include "common/arguments.h"
+#include "cpu/core.h"
+#include "cpu/parallel.h"
+
+namespace py = pybind11;
+
+PYBIND11_MODULE(_probsparse_cpu, module) {
+  using namespace probsparse;
+  module.doc() = "The CPU kernels of probsparse. Private: use the probsparse package.";
+  module.def("instruction_sets", &cpu::instruction_sets);
+  module.def("instruction_set", &cpu::instruction_set);
+  module.def("use_instruction_set", &cpu::use_instruction_set);
+  module.def("use_openmp", &use_openmp);
+
+  arguments::define_entry_points(module, [](py::handle tensor, const auto& problem) {
+    if (!tensor.attr("is_cpu").cast<bool>()) {
+      throw py::value_error("the cpu backend needs CPU tensors");
+    }
+    const int threads = py::module_::import("torch").attr("get_num_threads")().cast<int>();
+    const py::gil_scoped_release unlocked;
+    cpu::run(problem, std::max(threads, 1));
+  });
+}

@@ -1,0 +1,99 @@
+// Top-u and online selection of the active queries.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "common/ranking.h"
+#include "cpu/parallel.h"
+
+namespace probsparse::PROBSPARSE_ISA {
+
+// The loops over `ranks` in this file are written for the compiler to vectorise.
+template <class R>
+int64_t count_above(const R* ranks, int64_t length, R bound) {
+  constexpr int64_t kMostPerCounter = 1 << 30;
+  int64_t total = 0;
+  for (int64_t start = 0; start < length; start += kMostPerCounter) {
+    R count = 0;
+    for (int64_t i = start; i < std::min(length, start + kMostPerCounter); ++i) {
+      count += ranks[i] > bound;
+    }
+    total += count;
+  }
+  return total;
+}
+
+// Bisects for the cut between active and lazy: a few passes without a branch, and no sort.
+template <class Real>
+void select_top(const Rank<Real>* ranks, int64_t length, int64_t slots, int64_t* selected) {
+  using R = Rank<Real>;
+  using Distance = std::make_unsigned_t<R>;
+  R least = Ranking<Real>::kMagnitude, high = kNeverSelected<Real>;
+  for (int64_t i = 0; i < length; ++i) {
+    least =
+        std::min(least, ranks[i] == kNeverSelected<Real> ? Ranking<Real>::kMagnitude : ranks[i]);
+    high = std::max(high, ranks[i]);
+  }
+  // At most `slots` ranks exceed `high`; more than `slots` exceed anything below `low`.
+  R low = std::min<R>(least - 1, high);
+  int64_t above = 0;
+  while (low < high && above < slots) {
+    const R middle = low + static_cast<R>((Distance(high) - Distance(low)) / 2);
+    const int64_t count = count_above(ranks, length, middle);
+    if (count <= slots) {
+      high = middle, above = count;
+    } else {
+      low = middle + 1;
+    }
+  }
+  int64_t ties = high == kNeverSelected<Real> ? 0 : slots - above, used = 0;
+  for (int64_t i = 0; i < length && used < slots; ++i) {
+    const bool tie = (ranks[i] == high) & (ties > 0);
+    ties -= tie;
+    selected[used] = i;
+    used += (ranks[i] > high) | tie;
+  }
+  std::fill(selected + used, selected + slots, -1);
+}
+
+template <class Real>
+void select_online(const Rank<Real>* ranks, int64_t length, int64_t slots, int64_t* selected) {
+  Rank<Real> bar = Ranking<Real>::kMagnitude;  // nothing in the first block can exceed it
+  for (int64_t slot = 0, start = 0; slot < slots; ++slot) {
+    const int64_t stop = (slot + 1) * length / slots;
+    Rank<Real> top = kNeverSelected<Real>;
+    for (int64_t i = start; i < stop; ++i) top = std::max(top, ranks[i]);
+    int64_t choice = top > bar ? start : stop - 1;
+    if (top > bar) {
+      while (ranks[choice] <= bar) ++choice;
+    } else {
+      while (choice >= start && ranks[choice] == kNeverSelected<Real>) --choice;
+    }
+    selected[slot] = choice >= start ? choice : -1;
+    bar = top, start = stop;
+  }
+}
+
+template <class Real>
+void select(const SelectProblem& p, int threads) {
+  constexpr int64_t kMeasuresPerTask = 4096;
+  if (p.slots == 0) return;
+  const int64_t rows_per_task = ceil_div(kMeasuresPerTask, p.length);
+  parallel(threads, ceil_div(p.rows, rows_per_task), [&](TaskQueue& queue) {
+    std::vector<Rank<Real>> ranks;
+    for (int64_t task; (task = queue.take()) >= 0;) {
+      ranks.resize(p.length);
+      const int64_t stop = std::min(p.rows, (task + 1) * rows_per_task);
+      for (int64_t row = task * rows_per_task; row < stop; ++row) {
+        const Real* measure = static_cast<const Real*>(p.measure) + row * p.length;
+        std::transform(measure, measure + p.length, ranks.begin(),
+                       [](Real x) { return rank_of(x); });
+        const auto choose = p.online ? select_online<Real> : select_top<Real>;
+        choose(ranks.data(), p.length, p.slots, p.query_index + row * p.slots);
+      }
+    }
+  });
+}
+
+}  // namespace probsparse::PROBSPARSE_ISA

@@ -1,0 +1,1 @@
+"""The Yformer forecaster."""
