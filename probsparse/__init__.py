@@ -1,0 +1,22 @@
+"""Fused ProbSparse attention for PyTorch."""
+
+from .backends import backend_for, use_backend
+from .functional import (
+    probsparse_attention,
+    sample_keys,
+    select_queries,
+    sparse_attention,
+    sparsity_measure,
+)
+from .modules import ProbSparseAttention
+
+__all__ = [
+    "ProbSparseAttention",
+    "backend_for",
+    "probsparse_attention",
+    "sample_keys",
+    "select_queries",
+    "sparse_attention",
+    "sparsity_measure",
+    "use_backend",
+]

@@ -1,0 +1,55 @@
+"""The C++ kernels in csrc/cpu."""
+
+import ctypes
+import functools
+import importlib
+import os
+from typing import Any
+
+import torch
+
+from .protocol import UnavailableError
+
+
+@functools.cache
+def load() -> Any:
+    try:
+        core = importlib.import_module("_probsparse_cpu")
+    except ImportError as error:
+        raise UnavailableError(
+            f"its compiled core did not load ({error}); `pip install .` builds it"
+        ) from error
+    if name := os.environ.get("PROBSPARSE_CPU_ISA"):
+        try:
+            core.use_instruction_set(name.lower())
+        except ValueError as error:
+            raise ValueError(f"PROBSPARSE_CPU_ISA: {error}") from None
+    core.use_openmp(openmp_entry())
+    return core
+
+
+def require(device: torch.device, dtype: torch.dtype) -> None:
+    if device.type != "cpu":
+        raise UnavailableError(f"it runs on CPU tensors, not on {device}")
+    load()
+
+
+def openmp_entry() -> int:
+    """The address of GOMP_parallel among the libraries that torch links to, or 0.
+
+    The GNU, LLVM and Intel runtimes all have it. Borrowing torch's means one pool of threads.
+    """
+    try:
+        entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return 0
+    return ctypes.cast(entry, ctypes.c_void_p).value or 0
+
+
+def describe() -> str:
+    core = load()
+    pool = "torch's OpenMP pool" if openmp_entry() else "its own threads"
+    return (
+        f"{core.instruction_set()} (of {', '.join(core.instruction_sets())}), "
+        f"{torch.get_num_threads()} threads, on {pool}"
+    )

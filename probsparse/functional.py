@@ -1,0 +1,260 @@
+"""ProbSparse attention and its stages. Arguments are checked here, and trusted below."""
+
+import torch
+from torch import Tensor
+
+from . import checks, ops, sampling
+from .backends import backend_for, reference
+
+
+def probsparse_attention(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    *,
+    factor: int = 5,
+    is_causal: bool = False,
+    scale: float | None = None,
+    key_padding_mask: Tensor | None = None,
+    query_padding_mask: Tensor | None = None,
+    dropout_p: float = 0.0,
+    variant: str = "standard",
+    sample_index: Tensor | None = None,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Softmax attention for the queries that stand out, and the mean of the values for the rest.
+
+    Args:
+        query: [B, H, Lq, D], with any strides.
+        key: [B, H, Lk, D].
+        value: [B, H, Lk, Dv].
+        factor: `factor * ceil(ln L)` keys are sampled, and as many queries are active.
+        is_causal: a query sees no later key. Needs Lq == Lk.
+        scale: multiplies the scores. The default is 1 / sqrt(D).
+        key_padding_mask: boolean [B, Lk], True for padding.
+        query_padding_mask: boolean [B, Lq], True for padding. These rows give zeros.
+        dropout_p: the share of the active rows' weights to drop.
+        variant: "standard", or "informer" for the numbers of Informer's ProbAttention.
+        sample_index: the keys to score against, int64 and broadcastable to [B, Lq, U]. By default
+            they are drawn at random.
+        generator: the source of the sample and of the dropout.
+
+    Returns:
+        [B, H, Lq, Dv], laid out in memory like `query`.
+    """
+    return _attention(
+        query,
+        key,
+        value,
+        factor=factor,
+        is_causal=is_causal,
+        scale=scale,
+        key_padding_mask=key_padding_mask,
+        query_padding_mask=query_padding_mask,
+        dropout_p=dropout_p,
+        variant=variant,
+        sample_index=sample_index,
+        generator=generator,
+    )[0]
+
+
+def _attention(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    *,
+    factor: int,
+    is_causal: bool,
+    dropout_p: float,
+    variant: str,
+    scale: float | None = None,
+    key_padding_mask: Tensor | None = None,
+    query_padding_mask: Tensor | None = None,
+    sample_index: Tensor | None = None,
+    generator: torch.Generator | None = None,
+    fixed_sample: bool = False,
+    causal_queries: bool = False,
+    need_weights: bool = False,
+) -> tuple[Tensor, Tensor | None]:
+    """probsparse_attention with what the modules need besides.
+
+    `fixed_sample` uses no generator. `causal_queries` selects online although every key is visible,
+    for a decoder's cross attention. `need_weights` also returns the [B, H, Lq, Lk] weights.
+    """
+    query, key, value = _autocast(query), _autocast(key), _autocast(value)
+    checks.inputs(query, key, is_causal)
+    checks.value(value, query, key)
+    checks.generator(generator)
+    factor = checks.integer("factor", factor, least=1)
+    informer = checks.variant(variant)
+    scale = checks.scale(scale, query)
+    dropout_p = checks.probability("dropout_p", dropout_p)
+    key_padding = checks.padding("key_padding_mask", key_padding_mask, key)
+    query_padding = checks.padding("query_padding_mask", query_padding_mask, query)
+    is_causal, backend, device = bool(is_causal), backend_for(query), query.device
+    query_length, key_length = query.shape[2], key.shape[2]
+
+    samples = sampling.sparse_count(key_length, factor)
+    seed, stratified = None, False
+    if sample_index is not None:
+        sample_index = checks.sample_index(sample_index, query, key)
+    elif informer:
+        sample_index = sampling.sample_per_query(
+            query_length, key_length, samples, device, generator, fixed_sample
+        )
+    else:
+        # On a GPU each tensor operation is a launch. So one draw serves the dropout too, and
+        # without padding the kernel itself turns draws into keys.
+        if fixed_sample:
+            draws = sampling.fixed_draws(samples, device)
+        elif dropout_p:
+            draws = sampling.random_draws(samples + 1, device, generator)
+            draws, seed = draws[:-1], draws[-1]
+        else:
+            draws = sampling.random_draws(samples, device, generator)
+        stratified = key_padding is None and backend != "reference"
+        sample_index = (
+            draws.view(1, 1, samples)
+            if stratified
+            else sampling.stratify(draws, key_length, key_padding)
+        )
+    if dropout_p and seed is None:
+        seed = sampling.random_draws(1, device, generator)[0]
+
+    measure = ops.measure(
+        query, key, sample_index, query_padding, key_padding,
+        scale, is_causal, informer, stratified, backend,
+    )  # fmt: skip
+    online = (is_causal or causal_queries) and not informer
+    query_index = ops.select(measure, sampling.sparse_count(query_length, factor), online, backend)
+    del measure
+    rest = (query_index, query_padding, key_padding, seed, scale, dropout_p, is_causal, informer)
+    output = ops.attend(query, key, value, *rest, backend)
+    return output, reference.weights(query, key, *rest) if need_weights else None
+
+
+def sample_keys(
+    query: Tensor,
+    key: Tensor,
+    *,
+    factor: int = 5,
+    key_padding_mask: Tensor | None = None,
+    variant: str = "standard",
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Draws the keys that queries are scored against.
+
+    Returns int64 indices that broadcast to [B, Lq, U]: [1, 1, U] in the standard variant,
+    [B, 1, U] there with padding, and [1, Lq, U] in Informer's.
+    """
+    query, key = _autocast(query), _autocast(key)
+    checks.inputs(query, key, is_causal=False)
+    checks.generator(generator)
+    key_padding = checks.padding("key_padding_mask", key_padding_mask, key)
+    count = sampling.sparse_count(key.shape[2], checks.integer("factor", factor, least=1))
+    if checks.variant(variant):
+        return sampling.sample_per_query(query.shape[2], key.shape[2], count, key.device, generator)
+    draws = sampling.random_draws(count, key.device, generator)
+    return sampling.stratify(draws, key.shape[2], key_padding)
+
+
+def sparsity_measure(
+    query: Tensor,
+    key: Tensor,
+    sample_index: Tensor | None,
+    *,
+    is_causal: bool = False,
+    scale: float | None = None,
+    key_padding_mask: Tensor | None = None,
+    query_padding_mask: Tensor | None = None,
+    variant: str = "standard",
+) -> Tensor:
+    """How far each query's largest sampled score lies above its mean score.
+
+    With `sample_index=None` it gives the paper's exact form instead, the log-sum-exp minus the mean
+    over all visible keys. That takes quadratic time, though not quadratic memory.
+
+    Returns [B, H, Lq] in float32 (float64 for float64 inputs), with -inf for padded queries. It has
+    no gradient.
+    """
+    query, key = _autocast(query), _autocast(key)
+    checks.inputs(query, key, is_causal)
+    informer = checks.variant(variant)
+    common = (
+        checks.padding("query_padding_mask", query_padding_mask, query),
+        checks.padding("key_padding_mask", key_padding_mask, key),
+        checks.scale(scale, query),
+        bool(is_causal),
+    )
+    if sample_index is None:
+        return reference.exact_measure(query, key, *common)
+    sample_index = checks.sample_index(sample_index, query, key)
+    return ops.measure(query, key, sample_index, *common, informer, False, backend_for(query))
+
+
+def select_queries(
+    measure: Tensor, count: int, *, is_causal: bool = False, variant: str = "standard"
+) -> Tensor:
+    """Picks `count` active queries from a [B, H, Lq] measure.
+
+    They are those of largest measure, with ties to the lower index and NaN above all. The causal
+    standard variant selects online instead: one query from each of `count` blocks, without looking
+    ahead. A measure of -inf is never picked.
+
+    Returns int64 [B, H, count], ascending, with -1 for an unused slot.
+    """
+    checks.floating("measure", measure, ("batch", "heads", "length"))
+    count = checks.integer("count", count, least=0)
+    if count > measure.shape[2]:
+        raise ValueError(f"count is {count}, but measure has only {measure.shape[2]} queries")
+    online = not checks.variant(variant) and bool(is_causal)
+    measure = measure.detach().to(reference.accumulator(measure.dtype)).contiguous()
+    return ops.select(measure, count, online, backend_for(measure))
+
+
+def sparse_attention(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    query_index: Tensor,
+    *,
+    is_causal: bool = False,
+    scale: float | None = None,
+    key_padding_mask: Tensor | None = None,
+    query_padding_mask: Tensor | None = None,
+    dropout_p: float = 0.0,
+    variant: str = "standard",
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Softmax attention for the queries in `query_index`, and the mean of the values for the rest.
+
+    `query_index` is int64 [B, H, u], in any order, with -1 for an unused slot. The other arguments
+    are those of `probsparse_attention`. Differentiable in query, key and value.
+    """
+    query, key, value = _autocast(query), _autocast(key), _autocast(value)
+    checks.inputs(query, key, is_causal)
+    checks.value(value, query, key)
+    checks.generator(generator)
+    dropout_p = checks.probability("dropout_p", dropout_p)
+    return ops.attend(
+        query,
+        key,
+        value,
+        checks.query_index(query_index, query),
+        checks.padding("query_padding_mask", query_padding_mask, query),
+        checks.padding("key_padding_mask", key_padding_mask, key),
+        sampling.random_draws(1, query.device, generator)[0] if dropout_p else None,
+        checks.scale(scale, query),
+        dropout_p,
+        bool(is_causal),
+        checks.variant(variant),
+        backend_for(query),
+    )
+
+
+def _autocast(x: Tensor) -> Tensor:
+    """Lowers the precision where autocast would lower it for scaled_dot_product_attention."""
+    if not isinstance(x, Tensor) or not x.is_floating_point() or x.dtype == torch.float64:
+        return x
+    kind = x.device.type
+    return x.to(torch.get_autocast_dtype(kind)) if reference.autocasting(kind) else x

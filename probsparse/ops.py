@@ -1,0 +1,177 @@
+"""The stages as torch.library ops, with fake kernels and autograd.
+
+The ops allocate, and a backend's kernels fill. The backend is an argument, so that the backward
+pass runs on the one that the forward pass used. The reference backend bypasses the ops.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .backends import kernels, reference
+
+_PADDING = "Tensor? query_padding, Tensor? key_padding"
+_ATTEND = (
+    f"Tensor query, Tensor key, Tensor value, Tensor query_index, {_PADDING}, Tensor? seed, "
+    "float scale, float dropout_p, bool causal, bool informer"
+)
+
+
+def measure(
+    query: Tensor,
+    key: Tensor,
+    sample_index: Tensor,
+    query_padding: Tensor | None,
+    key_padding: Tensor | None,
+    scale: float,
+    causal: bool,
+    informer: bool,
+    stratified: bool,
+    backend: str,
+) -> Tensor:
+    """With `stratified`, sample_index holds the draws that sampling.stratify would be given."""
+    options = (query_padding, key_padding, scale, causal, informer)
+    if backend == "reference":
+        return reference.measure(query, key, sample_index, *options)
+    return _measure(query.detach(), key.detach(), sample_index, *options, stratified, backend)
+
+
+def select(measure: Tensor, count: int, online: bool, backend: str) -> Tensor:
+    if backend == "reference":
+        return reference.select(measure, count, online)
+    return _select(measure, count, online, backend)
+
+
+def attend(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    query_index: Tensor,
+    query_padding: Tensor | None,
+    key_padding: Tensor | None,
+    seed: Tensor | None,
+    scale: float,
+    dropout_p: float,
+    causal: bool,
+    informer: bool,
+    backend: str,
+) -> Tensor:
+    tensors = (query, key, value, query_index, query_padding, key_padding, seed)
+    if backend == "reference":
+        return reference.attend(*tensors, scale, dropout_p, causal, informer)
+    return _attend(*tensors, scale, dropout_p, causal, informer, backend)[0]
+
+
+def _empty_rows(like: Tensor, dim: int) -> Tensor:
+    """[B, H, L, dim] in the layout of `like`, so that merging the heads again needs no copy."""
+    batch, heads, length, _ = like.shape
+    if like.stride(1) < like.stride(2):
+        strides = (length * heads * dim, dim, heads * dim, 1)
+        return like.new_empty_strided((batch, heads, length, dim), strides)
+    return like.new_empty((batch, heads, length, dim))
+
+
+def _new_measure(query: Tensor, *_: Any) -> Tensor:
+    return query.new_empty(query.shape[:3], dtype=reference.accumulator(query.dtype))
+
+
+def _run_measure(*arguments: Any) -> Tensor:
+    result = _new_measure(*arguments)
+    kernels(arguments[-1]).measure(*arguments[:-1], result)
+    return result
+
+
+def _new_selection(measure: Tensor, count: int, *_: Any) -> Tensor:
+    return measure.new_empty((*measure.shape[:2], count), dtype=torch.int64)
+
+
+def _run_select(measure: Tensor, count: int, online: bool, backend: str) -> Tensor:
+    result = _new_selection(measure, count)
+    kernels(backend).select(measure, online, result)
+    return result
+
+
+def _new_output(
+    query: Tensor, key: Tensor, value: Tensor, query_index: Tensor, *_: Any
+) -> tuple[Tensor, Tensor]:
+    log_sum = query.new_empty(query_index.shape, dtype=reference.accumulator(query.dtype))
+    return _empty_rows(query, value.shape[3]), log_sum
+
+
+def _run_attend(*arguments: Any) -> tuple[Tensor, Tensor]:
+    results = _new_output(*arguments)
+    kernels(arguments[-1]).attend(*arguments[:-1], *results)
+    return results
+
+
+def _new_gradients(query: Tensor, key: Tensor, value: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    return tuple(_empty_rows(x, x.shape[3]) for x in (query, key, value))
+
+
+def _run_attend_backward(*arguments: Any) -> tuple[Tensor, ...]:
+    results = _new_gradients(*arguments)
+    kernels(arguments[-1]).attend_backward(*arguments[:-1], *results)
+    return results
+
+
+def _define(
+    name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]
+) -> Callable[..., Any]:
+    tags = (torch.Tag.pt2_compliant_tag, torch.Tag.needs_fixed_stride_order)
+    torch.library.define(f"probsparse::{name}", schema, tags=tags)
+    torch.library.impl(f"probsparse::{name}", ("cpu", "cuda"), run)
+    torch.library.register_fake(f"probsparse::{name}", fake)
+    return getattr(torch.ops.probsparse, name).default
+
+
+_measure = _define(
+    "measure",
+    f"(Tensor query, Tensor key, Tensor sample_index, {_PADDING}, float scale, bool causal, "
+    "bool informer, bool stratified, str backend) -> Tensor",
+    _run_measure,
+    _new_measure,
+)
+_select = _define(
+    "select",
+    "(Tensor measure, SymInt count, bool online, str backend) -> Tensor",
+    _run_select,
+    _new_selection,
+)
+_attend = _define(
+    "attend", f"({_ATTEND}, str backend) -> (Tensor, Tensor)", _run_attend, _new_output
+)
+_attend_backward = _define(
+    "attend_backward",
+    f"({_ATTEND}, Tensor output, Tensor log_sum, Tensor grad_output, str backend) "
+    "-> (Tensor, Tensor, Tensor)",
+    _run_attend_backward,
+    _new_gradients,
+)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(*inputs[:7], *output)
+    ctx.options, ctx.backend = inputs[7:-1], inputs[-1]
+    ctx.mark_non_differentiable(output[1])
+    ctx.set_materialize_grads(False)
+
+
+def _differentiate(ctx: Any, grad_output: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+    if grad_output is None:
+        return (None,) * 12
+    *tensors, output, log_sum = ctx.saved_tensors
+    gradients = _attend_backward(*tensors, *ctx.options, output, log_sum, grad_output, ctx.backend)
+    return (*gradients, *(None,) * 9)
+
+
+def _refuse_second_order(ctx: Any, *_: Tensor) -> None:
+    raise RuntimeError(
+        "the fused probsparse kernels have no second derivative; run the forward pass under "
+        "probsparse.use_backend('reference')"
+    )
+
+
+torch.library.register_autograd("probsparse::attend", _differentiate, setup_context=_save)
+torch.library.register_autograd("probsparse::attend_backward", _refuse_second_order)

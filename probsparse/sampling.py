@@ -1,0 +1,70 @@
+"""How many keys are sampled and queries kept active, and which keys."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_POWERS_OF_E = tuple(int(math.exp(k)) for k in range(24))
+
+
+def sparse_count(length: int, factor: int) -> int:
+    """clamp(factor * ceil(ln length), 1, length): U of the keys' length, u of the queries'."""
+    # Comparisons, because a logarithm would tie a compiled graph to a single length.
+    ceil_log = 0
+    while length > _POWERS_OF_E[ceil_log]:
+        ceil_log += 1
+    return min(max(factor * ceil_log, 1), length)
+
+
+def random_draws(count: int, device: torch.device, generator: torch.Generator | None) -> Tensor:
+    source = device if generator is None else generator.device
+    return _randint(1 << 62, (count,), source, generator).to(device)
+
+
+def fixed_draws(count: int, device: torch.device) -> Tensor:
+    """Stands in for random draws where the result must not depend on any generator."""
+    # Two rounds of a quadratic modulo a prime: plain arithmetic, which every exporter can follow.
+    x = torch.arange(1, count + 1, device=device) * 1_327_217_885 % 2_147_483_647
+    return (x * x + 12_345) % 2_147_483_647
+
+
+def stratify(draws: Tensor, key_length: int, key_padding: Tensor | None) -> Tensor:
+    """A key from each of len(draws) equal stretches of the valid keys: [B or 1, 1, U]."""
+    count = draws.shape[0]
+    edges = torch.arange(count + 1, device=draws.device)[None]
+    valid = key_length if key_padding is None else (~key_padding).sum(1, keepdim=True)
+    edges = edges * valid // max(count, 1)
+    rank = edges[:, :-1] + draws % (edges[:, 1:] - edges[:, :-1]).clamp(min=1)
+    if key_padding is None:
+        return rank[:, None]
+
+    # Valid keys move to the front in order, and padding to the back.
+    position = torch.arange(key_length, device=draws.device).expand_as(key_padding)
+    valid_so_far = (~key_padding).long().cumsum(1)
+    place = torch.where(key_padding, valid + position - valid_so_far, valid_so_far - 1)
+    return torch.zeros_like(place).scatter(1, place, position).gather(1, rank)[:, None]
+
+
+def sample_per_query(
+    query_length: int,
+    key_length: int,
+    count: int,
+    device: torch.device,
+    generator: torch.Generator | None,
+    fixed: bool = False,
+) -> Tensor:
+    """Informer's sample, drawn as its code draws it, so that seeds carry over: [1, Lq, U]."""
+    keys = max(key_length, 1)
+    if fixed:
+        return (fixed_draws(query_length * count, device) % keys).view(1, query_length, count)
+    source = torch.device("cpu") if generator is None else generator.device
+    return _randint(keys, (query_length, count), source, generator).to(device)[None]
+
+
+def _randint(
+    high: int, shape: tuple[int, ...], device: torch.device, generator: torch.Generator | None
+) -> Tensor:
+    if generator is None:  # torch.compile does not take generator=None with symbolic sizes
+        return torch.randint(high, shape, device=device)
+    return torch.randint(high, shape, device=device, generator=generator)
