@@ -1,0 +1,250 @@
+"""Inputs whose right result is known without running anything."""
+
+import math
+
+import pytest
+import torch
+from support.cases import Case, with_gradients
+from torch.nn.functional import scaled_dot_product_attention
+from torch.testing import assert_close
+
+import probsparse
+from probsparse import probsparse_attention
+
+both_modes = pytest.mark.parametrize("causal", [False, True])
+both_variants = pytest.mark.parametrize("variant", ["standard", "informer"])
+
+
+def randn(target, *shape):
+    return torch.randn(shape).to(target.device)
+
+
+def test_causal_rows_are_running_means(target):
+    zeros = torch.zeros(1, 1, 200, 4, device=target.device)
+    steps = torch.arange(1.0, 201, device=target.device).view(1, 1, 200, 1)
+    assert_close(probsparse_attention(zeros, zeros, steps, is_causal=True), (steps + 1) / 2)
+
+
+def test_informers_causal_lazy_rows_are_plain_sums(target):
+    zeros = torch.zeros(1, 1, 200, 4, device=target.device)
+    ones = torch.ones(1, 1, 200, 1, device=target.device)
+    output = probsparse_attention(zeros, zeros, ones, is_causal=True, variant="informer")
+    assert_close(output.flatten().cpu(), torch.cat([torch.ones(30), torch.arange(31.0, 201)]))
+
+
+@both_modes
+def test_values_of_one_give_one(target, causal):
+    query, key = randn(target, 2, 2, 2, 90, 8)
+    ones = torch.ones_like(key)
+    assert_close(probsparse_attention(query, key, ones, is_causal=causal), ones)
+
+
+@both_modes
+@both_variants
+def test_a_single_position_gives_its_value(target, causal, variant):
+    query, key, value = randn(target, 3, 2, 3, 1, 8)
+    assert_close(probsparse_attention(query, key, value, is_causal=causal, variant=variant), value)
+
+
+@both_variants
+@pytest.mark.parametrize(("query_length", "key_length"), [(1, 96), (96, 1)])
+def test_one_query_or_one_key_is_dense(target, variant, query_length, key_length):
+    query = randn(target, 2, 2, query_length, 8)
+    key, value = randn(target, 2, 2, 2, key_length, 8)
+    assert_close(
+        probsparse_attention(query, key, value, variant=variant),
+        scaled_dot_product_attention(query, key, value),
+    )
+
+
+@both_modes
+@both_variants
+def test_all_queries_active_is_dense(target, causal, variant):
+    query, key, value = randn(target, 3, 1, 2, 110, 8)
+    assert_close(
+        probsparse_attention(query, key, value, factor=99, is_causal=causal, variant=variant),
+        scaled_dot_product_attention(query, key, value, is_causal=causal),
+    )
+
+
+@both_modes
+@both_variants
+def test_an_item_or_head_alone_gives_the_same(target, causal, variant):
+    query, key, value = randn(target, 3, 2, 3, 70, 8)
+    sample = probsparse.sample_keys(query, key, variant=variant)
+    options = {"is_causal": causal, "variant": variant, "sample_index": sample}
+    together = probsparse_attention(query, key, value, **options)
+    for part in [(slice(1, 2),), (slice(None), slice(2, 3)), (slice(0, 1), slice(1, 2))]:
+        alone = probsparse_attention(query[part], key[part], value[part], **options)
+        assert_close(alone, together[part], **({} if target.backend == "reference" else EXACT))
+
+
+EXACT = {"rtol": 0, "atol": 0}
+
+
+def test_the_module_does_not_mix_heads_with_time(target):
+    module = probsparse.ProbSparseAttention(8, 2, bias=False, batch_first=True)
+    with torch.no_grad():
+        module.in_proj_weight.copy_(torch.cat([torch.zeros(16, 8), torch.eye(8)]))
+        module.out_proj.weight.copy_(torch.eye(8))
+    x = torch.tensor([0.0] * 4 + [1.0] * 4, device=target.device).expand(2, 60, 8)
+    assert_close(module.to(target.device)(x, x, x)[0], x)
+
+
+@pytest.mark.parametrize("filler", ["random", math.nan, math.inf])
+@pytest.mark.parametrize("cut", [1, 37, 64, 149])
+def test_the_future_changes_no_causal_output(target, cut, filler):
+    inputs = randn(target, 3, 1, 2, 150, 8)
+    changed = inputs.clone()
+    changed[..., cut:, :] = (
+        9 * torch.randn_like(inputs[..., cut:, :]) if filler == "random" else filler
+    )
+    sample = probsparse.sample_keys(*inputs[:2])
+    before, after = (
+        probsparse_attention(*x, is_causal=True, sample_index=sample) for x in (inputs, changed)
+    )
+    assert torch.equal(before[:, :, :cut], after[:, :, :cut])
+    assert not torch.equal(before[:, :, cut:], after[:, :, cut:])
+
+
+def test_float16_sums_do_not_overflow(target):
+    query, key = randn(target, 2, 1, 1, 4096, 8).half()
+    value = torch.full_like(key, 100)
+    output, *gradients = with_gradients(
+        lambda *x: probsparse_attention(*x, is_causal=True), query, key, value, torch.ones_like(key)
+    )
+    assert (output == 100).all()
+    assert all(gradient.isfinite().all() for gradient in gradients)
+
+
+@both_variants
+def test_cross_attention_counts(target, variant):
+    query, (key, value) = randn(target, 1, 2, 72, 8), randn(target, 2, 1, 2, 400, 8)
+    assert probsparse.sample_keys(query, key, variant=variant).shape[-1] == 30
+    output = probsparse_attention(query, key, value, variant=variant)
+    active = (output - value.mean(2, keepdim=True)).abs().amax(-1) > 1e-5
+    assert active.sum(-1).tolist() == [[25, 25]]
+
+
+def test_nan_reaches_the_outputs_that_depend_on_it(target):
+    clean = randn(target, 3, 1, 2, 100, 8)
+
+    def spoilt(which, **options):
+        inputs = clean.clone()
+        inputs[which, 0, 0, 40, 3] = math.nan
+        nan = probsparse_attention(*inputs, **options).isnan().cpu()
+        assert not nan[0, 1].any()
+        return nan[0, 0]
+
+    assert spoilt(0).all(-1).nonzero().flatten().tolist() == [40]
+    assert spoilt(1).all(-1).sum() == spoilt(1).any(-1).sum() == 25
+    assert torch.equal(spoilt(2), (torch.arange(8) == 3).expand(100, 8))
+    assert torch.equal(
+        spoilt(2, is_causal=True), (torch.arange(8) == 3) & (torch.arange(100) >= 40)[:, None]
+    )
+
+
+@both_modes
+@both_variants
+@pytest.mark.parametrize("filler", [math.nan, math.inf, -math.inf])
+def test_inputs_that_are_all_special_do_not_crash(target, causal, variant, filler):
+    x = torch.full((1, 1, 70, 8), filler, device=target.device)
+    output, *_ = with_gradients(
+        lambda *x: probsparse_attention(*x, is_causal=causal, variant=variant), x, x, x, x
+    )
+    assert not output.isfinite().any()
+
+
+@both_modes
+@both_variants
+def test_what_padding_holds_changes_nothing(target, causal, variant):
+    case = Case(causal=causal, variant=variant, query_padding="holes", key_padding="holes")
+    query_padding, key_padding = (m[:, None, :, None] for m in case.masks(target.device))
+    masks = (query_padding, key_padding, key_padding, query_padding)
+
+    def run(filler):
+        return with_gradients(
+            lambda *x: probsparse_attention(
+                *x, dropout_p=0.2, generator=case.generator(4), **case.options(target.device)
+            ),
+            *(
+                x.masked_fill(m, filler)
+                for x, m in zip(case.tensors(target.device), masks, strict=True)
+            ),
+        )
+
+    masks_of_results = (query_padding, query_padding, key_padding, key_padding)
+    for plain, spoilt, mask in zip(run(1.0), run(math.nan), masks_of_results, strict=True):
+        assert torch.equal(plain, spoilt)
+        assert not plain.masked_select(mask.cpu()).any()
+
+
+@both_modes
+def test_a_query_that_sees_no_key_gives_zeros(target, causal):
+    tensors = randn(target, 4, 2, 1, 70, 8)
+    padding = (torch.arange(70) < torch.tensor([[70], [66]])).to(target.device)
+    results = with_gradients(
+        lambda *x: probsparse_attention(*x, key_padding_mask=padding, is_causal=causal), *tensors
+    )
+    assert all(x.isfinite().all() and not x[0].any() for x in results)
+    assert results[0][1, 0].any(-1).tolist() == [not causal] * 66 + [True] * 4
+
+
+@both_variants
+@pytest.mark.parametrize(
+    ("batch", "heads", "query_length", "key_length"),
+    [(0, 2, 9, 9), (2, 0, 9, 9), (2, 2, 0, 9), (2, 2, 9, 0), (2, 2, 0, 0)],
+)
+def test_empty_inputs(target, variant, batch, heads, query_length, key_length):
+    case = Case(batch, heads, query_length, key_length, variant=variant)
+    tensors = case.tensors(target.device)
+    for causal in {False, query_length == key_length}:
+        for mask in (None, torch.zeros(batch, key_length, dtype=torch.bool, device=target.device)):
+            options = {"is_causal": causal, "variant": variant, "key_padding_mask": mask}
+            output, *gradients = with_gradients(
+                lambda *x, options=options: probsparse_attention(*x, **options), *tensors
+            )
+            assert output.shape == tensors[3].shape
+            assert [x.shape for x in gradients] == [x.shape for x in tensors[:3]]
+            assert not any(x.any() for x in (output, *gradients))
+
+
+def test_huge_scores_pick_one_value(target):
+    key = torch.eye(70, device=target.device)[None, None]
+    value, grad_output = randn(target, 2, 1, 1, 70, 8)
+    output, *gradients = with_gradients(
+        lambda *x: probsparse_attention(*x, factor=99, scale=1.0),
+        1e12 * key,
+        key,
+        value,
+        grad_output,
+    )
+    assert_close(output, value.cpu())
+    assert_close(gradients[2], grad_output.cpu())
+
+
+def test_dropout_drops_its_share_of_active_weights(target):
+    zeros = torch.zeros(2, 2, 128, 4, device=target.device)
+    identity = torch.eye(128, device=target.device).expand(2, 2, -1, -1)
+    weights = 128 * probsparse_attention(zeros, zeros, identity, dropout_p=0.25)
+    active, lazy = weights[:, :, :25], weights[:, :, 25:]
+    assert_close(lazy, torch.ones_like(lazy))
+    assert_close(active, (active > 0) / 0.75)
+    assert abs((active == 0).float().mean() - 0.25) < 0.02
+    assert len(active.flatten(0, 2).unique(dim=0)) == 100
+    assert not probsparse_attention(zeros, zeros, identity, dropout_p=1.0)[:, :, :25].any()
+
+
+@both_modes
+def test_results_repeat_bit_for_bit(target, causal):
+    case = Case(causal=causal, heads=3, query_length=130, key_length=130)
+    first, second = (
+        with_gradients(
+            lambda *x: probsparse_attention(
+                *x, is_causal=causal, dropout_p=0.1, generator=case.generator(4)
+            ),
+            *case.tensors(target.device),
+        )
+        for _ in range(2)
+    )
+    assert all(map(torch.equal, first, second))

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from support import targets
+
+
+def pytest_configure():
+    if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
+        torch.set_num_threads(1)
+        os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=targets.NAMES)
+def target(request):
+    with targets.activate(request.param) as active:
+        yield active
+
+
+@pytest.fixture
+def threads():
+    """Call it to set torch's thread count for the rest of the test."""
+    previous = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(previous)
+
+
+@pytest.fixture
+def data_dir():
+    if not os.environ.get("YFORMER_DATA"):
+        pytest.skip("YFORMER_DATA is not set")
+    return Path(os.environ["YFORMER_DATA"])

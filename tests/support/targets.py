@@ -1,0 +1,59 @@
+"""Everything that the conformance suite runs on."""
+
+import contextlib
+from dataclasses import dataclass
+
+import pytest
+import torch
+
+import probsparse
+from probsparse.backends import cpu
+
+NAMES = ("reference", "avx512", "avx2", "baseline")
+
+
+@dataclass(frozen=True)
+class Target:
+    backend: str
+    device: str = "cpu"
+    simulated: bool = False  # orders of magnitude slower, so it gets fewer random cases
+
+    def require(self, dtype):
+        if dtype == torch.float64 and self.backend in ("triton", "cuda"):
+            pytest.skip("the GPU kernels take no float64")
+
+
+@contextlib.contextmanager
+def instruction_set(name):
+    core = cpu.load()  # a missing core is an error, never a skip
+    if name not in core.instruction_sets():
+        pytest.skip(f"this processor has no {name}")
+    previous = core.instruction_set()
+    core.use_instruction_set(name)
+    try:
+        yield
+    finally:
+        core.use_instruction_set(previous)
+
+
+@contextlib.contextmanager
+def poisoned_allocations():
+    """torch.empty gives NaN or the largest integer, which exposes anything left unwritten."""
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+@contextlib.contextmanager
+def activate(name):
+    with contextlib.ExitStack() as stack:
+        if name == "reference":
+            target = Target("reference")
+        else:
+            stack.enter_context(instruction_set(name))
+            target = Target("cpu")
+        stack.enter_context(poisoned_allocations())
+        stack.enter_context(probsparse.use_backend(target.backend))
+        yield target
