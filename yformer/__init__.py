@@ -1,1 +1,21 @@
-"""The Yformer forecaster."""
+"""The Yformer forecaster, on the kernels of probsparse."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError
+
+if TYPE_CHECKING:
+    from .data.reader import read_series
+    from .forecaster import Forecaster
+
+__all__ = ["Forecaster", "InputError", "read_series"]
+
+# Imported on first use, so that `yformer --help` does not wait for torch and pandas.
+_HOMES = {"Forecaster": ".forecaster", "read_series": ".data.reader"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'yformer' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name], __name__), name)

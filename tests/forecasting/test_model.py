@@ -1,0 +1,103 @@
+import ast
+from pathlib import Path
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import probsparse
+import yformer
+from yformer.models import Prediction, Yformer, YformerConfig, blocks
+
+
+def small(**changes):
+    sizes = {"past": 1, "known": 2, "calendar": 4, "width": 16, "heads": 2, "feed_forward": 32}
+    return Yformer(YformerConfig(**{"targets": 3, **sizes, "dropout": 0.0, **changes}))
+
+
+def inputs(history, horizon, batch=2):
+    both = history + horizon
+    return torch.randn(batch, history, 4), torch.randn(batch, both, 2), torch.randn(batch, both, 4)
+
+
+@pytest.mark.parametrize(("history", "horizon"), [(1, 1), (2, 5), (37, 11), (96, 24), (9, 70)])
+@pytest.mark.parametrize("depth", [1, 4])
+def test_any_lengths_stay_aligned(history, horizon, depth):
+    model, lengths = small(blocks=depth), []
+    for layer in model.decoder:
+        layer.register_forward_pre_hook(lambda _, x: lengths.append((x[0].shape[1], x[1].shape[1])))
+    past, future = model(*inputs(history, horizon))
+    assert (past.shape, future.shape) == ((2, history, 3), (2, horizon, 3))
+    levels = [-(-history // 2**i) + -(-horizon // 2**i) for i in range(depth, 0, -1)]
+    assert lengths == [(length, length) for length in levels]
+
+
+def test_every_weight_and_input_gets_a_gradient():
+    model, tensors = small(), [x.requires_grad_() for x in inputs(45, 13)]
+    model(*tensors).loss(torch.randn(2, 45, 3), torch.randn(2, 13, 3), 0.5).backward()
+    assert all(x.grad.any() for x in (*tensors, *model.parameters()))
+
+
+def test_the_loss_weighs_past_and_future_and_skips_missing_truth():
+    prediction = Prediction(torch.zeros(1, 4, 1), torch.zeros(1, 2, 1))
+    future = torch.tensor([[[3.0], [torch.nan]]])
+    assert prediction.loss(torch.full((1, 4, 1), 2.0), future, 0.25) == 0.25 * 4 + 0.75 * 9
+
+
+def test_it_overfits_a_small_batch():
+    model, tensors, future = small(width=32), inputs(21, 7), torch.randn(2, 7, 3)
+    optimizer = torch.optim.Adam(model.parameters(), 5e-3)
+    for _ in range(120):
+        optimizer.zero_grad()
+        loss = model(*tensors).loss(tensors[0][..., :3], future, 0.5)
+        loss.backward()
+        optimizer.step()
+    assert loss < 0.02
+
+
+def test_dense_attention_is_sparse_attention_with_every_query_active():
+    dense, sparse, tensors = small(factor=None), small(factor=99), inputs(50, 20)
+    sparse.load_state_dict(dense.state_dict())
+    assert_close(sparse(*tensors), dense(*tensors))
+
+
+def test_the_layers_are_the_papers_convolutions():
+    x, functional = torch.randn(2, 9, 4), torch.nn.functional
+    distil, upsample = blocks.Distil(4), blocks.Upsample(4)
+    convolved = functional.conv1d(x.mT, distil.conv.weight, distil.conv.bias, padding=1)
+    assert_close(distil(x), functional.max_pool1d(functional.elu(convolved), 3, 2, 1).mT)
+    torch.nn.init.zeros_(upsample.linear.bias)
+    kernel = upsample.linear.weight.view(2, 4, 4).permute(2, 1, 0)
+    assert_close(
+        upsample(x), functional.elu(functional.conv_transpose1d(x.mT, kernel, stride=2)).mT
+    )
+
+
+def test_wrong_inputs_are_named():
+    past, known, calendar = inputs(8, 4)
+    with pytest.raises(ValueError, match=r"known must be \[batch, length, 2\]"):
+        small()(past, calendar, calendar)
+    with pytest.raises(ValueError, match="must span the history"):
+        small()(past, known[:, :8], calendar[:, :8])
+    with pytest.raises(ValueError, match="multiple of heads"):
+        small(heads=3)
+
+
+def test_only_the_public_api_of_probsparse_is_used():
+    used = set()
+    for path in Path(yformer.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("probsparse"):
+                used |= {f"{node.module}.{alias.name}" for alias in node.names}
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "probsparse":
+                used.add(f"probsparse.{node.attr}")
+    assert used
+    assert used <= {f"probsparse.{name}" for name in probsparse.__all__}
+
+
+def test_dropout_drops_its_share_and_keeps_the_mean():
+    dropout, ones = blocks.Dropout(0.2), torch.ones(333, 301)
+    output = dropout(ones)
+    assert output.unique().tolist() == pytest.approx([0, 1.25], abs=1e-4)
+    assert (output.flatten()[:100_000].view(-1, 4).mean(0) - 1).abs().max() < 0.015
+    assert torch.equal(dropout.eval()(ones), ones)

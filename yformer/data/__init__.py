@@ -1,0 +1,1 @@
+"""From a file to windows of numbers: reader, timeline, windows."""
