@@ -1,0 +1,1 @@
+"""The benchmarks: `pytest bench/ --benchmark-only`. docs/performance.md has the method."""

@@ -1,0 +1,164 @@
+"""Turns a case into a function that runs it once."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+from torch.nn.functional import scaled_dot_product_attention
+
+import probsparse
+from probsparse import ops
+from probsparse.backends import cpu
+from probsparse.sampling import sparse_count
+from yformer.models import Yformer, YformerConfig
+
+from . import plain
+from .case import Case
+
+DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+Attention = Callable[[Tensor, Tensor, Tensor], Tensor]
+Step = Callable[[], Tensor]
+
+_PACKAGES = {"neuralforecast": "neuralforecast", "huggingface": "transformers"}
+
+
+def obstacle(case: Case) -> str | None:
+    """Why the case cannot run on this machine."""
+    if case.contender in _PACKAGES and not find_spec(_PACKAGES[case.contender]):
+        return f"{_PACKAGES[case.contender]} is not installed"
+    if case.isa and (DEVICE != "cpu" or case.isa not in cpu.load().instruction_sets()):
+        return f"no {case.isa} here"
+    try:
+        with probsparse.use_backend(case.backend or "reference"):
+            probsparse.backend_for(torch.empty(0, device=DEVICE))
+    except RuntimeError as error:
+        return str(error)
+    return None
+
+
+@contextlib.contextmanager
+def prepared(case: Case) -> Iterator[Step]:
+    """Allocates the inputs. The step waits for the device, and returns one of its results."""
+    with contextlib.ExitStack() as stack:
+        if case.backend:
+            stack.enter_context(probsparse.use_backend(case.backend))
+        if case.threads:
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(case.threads)
+        if case.isa:
+            stack.callback(cpu.load().use_instruction_set, cpu.load().instruction_set())
+            cpu.load().use_instruction_set(case.isa)
+        torch.manual_seed(0)
+        step = _training_step(case) if case.contender.startswith("yformer") else _step(case)
+
+        def synchronised() -> Tensor:
+            result = step()
+            torch.cuda.synchronize()
+            return result
+
+        yield synchronised if DEVICE == "cuda" else step
+
+
+def _step(case: Case) -> Step:
+    shape, dtype = (case.batch, case.length, case.heads, case.dim), getattr(torch, case.dtype)
+    q, k, v, spare = (
+        torch.randn(shape, dtype=dtype, device=DEVICE).transpose(1, 2) for _ in "qkvo"
+    )
+    if case.contender == "floor":
+        return lambda: torch.addcmul(q, k, v, out=spare)
+    if case.contender in ("measure", "select", "attend"):
+        backend, scale, causal = probsparse.backend_for(q), case.dim**-0.5, case.causal
+        sample, count = probsparse.sample_keys(q, k), sparse_count(case.length, 5)
+        measure = functools.partial(
+            ops.measure, q, k, sample, None, None, scale, causal, False, False, backend
+        )
+        select = functools.partial(ops.select, measure(), count, causal, backend)
+        if case.contender != "attend":
+            return measure if case.contender == "measure" else select
+        rest = (select(), None, None, None, scale, 0.0, causal, False, backend)
+        attention: Attention = lambda q, k, v: ops.attend(q, k, v, *rest)  # noqa: E731
+    else:
+        attention = _attention(case)
+    if not case.backward:
+        return lambda: attention(q, k, v)
+    leaves = [x.requires_grad_() for x in (q, k, v)]
+    return lambda: torch.autograd.grad(attention(*leaves), leaves, spare)[2]
+
+
+def _attention(case: Case) -> Attention:
+    if case.contender == "sdpa":
+        return functools.partial(scaled_dot_product_attention, is_causal=case.causal)
+    if case.contender == "plain":
+        return functools.partial(plain.attention, causal=case.causal)
+    if case.contender == "plain-compiled":
+        torch.compiler.reset()
+        return functools.partial(torch.compile(plain.attention, dynamic=False), causal=case.causal)
+    if case.contender == "neuralforecast":
+        from neuralforecast.models.informer import ProbAttention
+
+        module = ProbAttention(case.causal, factor=5)
+        return lambda *inputs: module(*(x.transpose(1, 2) for x in inputs), None)[0]
+    if case.contender == "huggingface":
+        return _huggingface(case)
+    padding = None
+    if case.padding:  # items fill three quarters to all of the length
+        kept = torch.linspace(0.75 * case.length, case.length, case.batch, device=DEVICE)
+        padding = torch.arange(case.length, device=DEVICE) >= kept[:, None]
+    return functools.partial(
+        probsparse.probsparse_attention,
+        is_causal=case.causal,
+        variant={"probsparse": "standard", "probsparse-informer": "informer"}[case.contender],
+        key_padding_mask=padding,
+        query_padding_mask=padding,
+        dropout_p=case.dropout,
+    )
+
+
+def _huggingface(case: Case) -> Attention:
+    """Its module with the four projections taken out."""
+    from transformers.models.informer.modeling_informer import InformerProbSparseAttention
+
+    module = InformerProbSparseAttention(case.heads * case.dim, case.heads, is_decoder=case.causal)
+    del module.q_proj, module.k_proj, module.v_proj
+    module.out_proj = torch.nn.Identity()
+
+    def attention(*inputs: Tensor) -> Tensor:
+        q, k, v = (x.transpose(1, 2).flatten(2) for x in inputs)
+        module.q_proj, module.k_proj, module.v_proj = lambda _: q, lambda _: k, lambda _: v
+        mask = None
+        if case.causal:
+            mask = q.new_full((case.length,) * 2, -torch.inf).triu(1).expand(len(q), 1, -1, -1)
+        output = module(q, attention_mask=mask)[0]
+        return output.unflatten(2, (case.heads, -1)).transpose(1, 2)
+
+    return attention
+
+
+def _training_step(case: Case) -> Step:
+    """Seven columns, a horizon of a quarter of the history, and the optimiser's update."""
+    width, horizon = case.heads * case.dim, case.length // 4
+    config = YformerConfig(
+        targets=7,
+        calendar=4,
+        width=width,
+        heads=case.heads,
+        feed_forward=2 * width,
+        dropout=case.dropout,
+        factor=None if case.contender == "yformer-dense" else 5,
+    )
+    model = Yformer(config).to(DEVICE)
+    optimizer = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
+    rows = torch.randn(case.batch, case.length + horizon, 11, device=DEVICE)
+    past, future = rows[..., :7].split([case.length, horizon], 1)
+
+    def step() -> Tensor:
+        loss = model(past, rows[..., :0], rows[..., 7:]).loss(past, future, 0.5)
+        loss.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+        return loss
+
+    return step

@@ -1,0 +1,81 @@
+"""Peak memory beyond the inputs, in a fresh process, so that a kernel's own scratch counts."""
+
+import dataclasses
+import functools
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+from . import contenders
+from .case import Case
+
+DOES_NOT_FIT = "does not fit"
+_LINUX = sys.platform == "linux"
+
+
+@functools.cache
+def peak_bytes(case: Case) -> int | None:
+    """None if the case does not fit in memory."""
+    done = subprocess.run(
+        [sys.executable, "-m", "bench.peak", json.dumps(dataclasses.asdict(case))],
+        cwd=Path(__file__).parent.parent,
+        capture_output=True,
+        text=True,
+    )
+    refused = any(sign in done.stderr for sign in ("allocate memory", "MemoryError", "bad_alloc"))
+    if refused or done.returncode == -9:
+        return None
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return int(done.stdout.split()[-1])
+
+
+def available_bytes() -> int:
+    if contenders.DEVICE == "cuda":
+        torch.cuda.empty_cache()
+        return torch.cuda.mem_get_info()[0]
+    return _kernel_figure("/proc/meminfo", "MemAvailable") if _LINUX else 4 << 30
+
+
+def _kernel_figure(file: str, name: str) -> int:
+    line = next(x for x in Path(file).read_text().splitlines() if x.startswith(name))
+    return int(line.split()[1]) * 1024
+
+
+def _resident_peak() -> int:
+    if _LINUX:
+        return _kernel_figure("/proc/self/status", "VmHWM")
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS
+
+
+def _measure(case: Case) -> int:
+    # A small run first, which loads the code and starts the threads.
+    with contenders.prepared(case.but(batch=2, length=64)) as step:
+        step()
+    with contenders.prepared(case) as step:
+        if contenders.DEVICE == "cuda":
+            torch.cuda.reset_peak_memory_stats()
+            before = torch.cuda.memory_allocated()
+            step()
+            return torch.cuda.max_memory_allocated() - before
+        if _LINUX:
+            import resource
+
+            # An allocation past this fails, where it would otherwise wake the OOM killer.
+            limit = _kernel_figure("/proc/self/status", "VmData") + available_bytes() * 3 // 4
+            resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
+            Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from here
+        before = _resident_peak()
+        result = step()
+        after = _resident_peak()
+        del result
+        return after - before
+
+
+if __name__ == "__main__":
+    print(_measure(Case(**json.loads(sys.argv[1]))))

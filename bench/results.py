@@ -1,0 +1,85 @@
+"""The one CSV of results, a row for each case."""
+
+import csv
+import dataclasses
+import math
+import platform
+import statistics
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+from .case import Case
+
+
+@dataclass
+class Result:
+    median_ms: float | None = None
+    fastest_ms: float | None = None
+    peak_mib: float | None = None
+    note: str = ""
+
+
+Results = dict[Case, Result]
+
+
+def _environment() -> dict[str, str]:
+    import torch
+
+    from probsparse.backends import cpu
+
+    hardware = platform.processor() or platform.machine()
+    if (info := Path("/proc/cpuinfo")).exists():
+        names = [x for x in info.read_text().splitlines() if x.startswith("model name")]
+        hardware = names[0].split(":")[1].strip() if names else hardware
+    hardware += f", {cpu.load().instruction_set()}, {torch.get_num_threads()} threads"
+    installed = {x.name.lower(): x.version for x in metadata.distributions()}
+    packages = ("probsparse", "torch", "triton", "neuralforecast", "transformers")
+    return {
+        "hardware": torch.cuda.get_device_name() if torch.cuda.is_available() else hardware,
+        "versions": ", ".join(f"{x} {installed[x]}" for x in packages if x in installed),
+    }
+
+
+def write(results: Results, path: Path) -> None:
+    environment, rows = _environment(), []
+    for case, result in results.items():
+        row = dataclasses.asdict(case) | dataclasses.asdict(result) | environment
+        rows.append({key: f"{x:.5g}" if isinstance(x, float) else x for key, x in row.items()})
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def read(path: Path) -> tuple[Results, str]:
+    """The results, and the hardware that they came from."""
+    parsers: dict[object, object] = {bool: "True".__eq__}
+    with path.open(newline="") as file:
+        rows = list(csv.DictReader(file))
+    results = {}
+    for row in rows:
+        fields = {
+            field.name: parsers.get(field.type, field.type)(row[field.name])  # type: ignore[operator]
+            for field in dataclasses.fields(Case)
+        }
+        figures = {x: float(row[x]) for x in ("median_ms", "fastest_ms", "peak_mib") if row[x]}
+        results[Case(**fields)] = Result(**figures, note=row["note"])
+    return results, rows[0]["hardware"]
+
+
+def curve(results: Results, like: Case, figure: str) -> dict[int, float]:
+    """A figure against the length, for the cases that differ from `like` in length alone."""
+    points = {
+        case.length: getattr(result, figure)
+        for case, result in results.items()
+        if case.but(length=like.length) == like
+    }
+    return {length: y for length, y in sorted(points.items()) if y}
+
+
+def slope(points: dict[int, float]) -> float:
+    """Of the least-squares line on log axes."""
+    logs = [[math.log(x) for x in axis] for axis in (points.keys(), points.values())]
+    return statistics.linear_regression(logs[0], logs[1]).slope
