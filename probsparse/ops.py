@@ -79,7 +79,7 @@ def _new_measure(query: Tensor, *_: Any) -> Tensor:
 
 def _run_measure(*arguments: Any) -> Tensor:
     result = _new_measure(*arguments)
-    kernels(arguments[-1]).measure(*arguments[:-1], result)
+    kernels(arguments[-1]).measure(*(*arguments[:-1], result))
     return result
 
 
@@ -102,7 +102,7 @@ def _new_output(
 
 def _run_attend(*arguments: Any) -> tuple[Tensor, Tensor]:
     results = _new_output(*arguments)
-    kernels(arguments[-1]).attend(*arguments[:-1], *results)
+    kernels(arguments[-1]).attend(*(*arguments[:-1], *results))
     return results
 
 
