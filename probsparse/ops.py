@@ -73,13 +73,17 @@ def _empty_rows(like: Tensor, dim: int) -> Tensor:
     return like.new_empty((batch, heads, length, dim))
 
 
+def _call(stage: str, arguments: tuple[Any, ...], *results: Tensor) -> None:
+    getattr(kernels(arguments[-1]), stage)(*arguments[:-1], *results)
+
+
 def _new_measure(query: Tensor, *_: Any) -> Tensor:
     return query.new_empty(query.shape[:3], dtype=reference.accumulator(query.dtype))
 
 
 def _run_measure(*arguments: Any) -> Tensor:
     result = _new_measure(*arguments)
-    kernels(arguments[-1]).measure(*(*arguments[:-1], result))
+    _call("measure", arguments, result)
     return result
 
 
@@ -102,7 +106,7 @@ def _new_output(
 
 def _run_attend(*arguments: Any) -> tuple[Tensor, Tensor]:
     results = _new_output(*arguments)
-    kernels(arguments[-1]).attend(*(*arguments[:-1], *results))
+    _call("attend", arguments, *results)
     return results
 
 
@@ -112,7 +116,7 @@ def _new_gradients(query: Tensor, key: Tensor, value: Tensor, *_: Any) -> tuple[
 
 def _run_attend_backward(*arguments: Any) -> tuple[Tensor, ...]:
     results = _new_gradients(*arguments)
-    kernels(arguments[-1]).attend_backward(*arguments[:-1], *results)
+    _call("attend_backward", arguments, *results)
     return results
 
 
