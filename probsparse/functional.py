@@ -104,7 +104,7 @@ def _attention(
         )
     else:
         # On a GPU each tensor operation is a launch. So one draw serves the dropout too, and
-        # without padding the kernel itself turns draws into keys.
+        # the backend itself turns draws into keys.
         if fixed_sample:
             draws = sampling.fixed_draws(samples, device)
         elif dropout_p:
@@ -112,7 +112,7 @@ def _attention(
             draws, seed = draws[:-1], draws[-1]
         else:
             draws = sampling.random_draws(samples, device, generator)
-        stratified = key_padding is None and backend != "reference"
+        stratified = backend != "reference"
         sample_index = (
             draws.view(1, 1, samples)
             if stratified

@@ -59,7 +59,13 @@ def sample_per_query(
     if fixed:
         return (fixed_draws(query_length * count, device) % keys).view(1, query_length, count)
     source = torch.device("cpu") if generator is None else generator.device
-    return _randint(keys, (query_length, count), source, generator).to(device)[None]
+    eager_gpu = device.type == "cuda" and not torch.compiler.is_compiling()
+    if eager_gpu and generator is None and torch.cuda.is_current_stream_capturing():
+        source = device  # a CUDA graph would replay a copy from the host with one sample for ever
+    sample = _randint(keys, (query_length, count), source, generator)
+    if eager_gpu and sample.is_cpu:  # from pinned memory the copy does not wait for the GPU
+        return sample.pin_memory().to(device, non_blocking=True)[None]
+    return sample.to(device)[None]
 
 
 def _randint(

@@ -104,8 +104,9 @@ class Reader {
     p.sample_batch_stride = index.shape[0] == 1 ? 0 : index.stride[0];
     p.sample_query_stride = index.shape[1] == 1 ? 0 : index.stride[1];
     p.stratified = stratified;
-    index.require(!stratified || (p.sample_query_stride == 0 && p.samples <= p.key_length),
-                  "cannot be stratified");
+    index.require(
+        !stratified || (index.shape[0] == 1 && index.shape[1] == 1 && p.samples <= p.key_length),
+        "cannot be stratified");
     p.measure =
         Array(measure, "measure", device_, {p.batch, p.heads, p.query_length}).reals(p.query.dtype);
     return p;

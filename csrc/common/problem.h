@@ -68,16 +68,15 @@ struct MeasureProblem : Scoring {
   const int64_t* sample_index = nullptr;  // [batch, query_length, samples], last stride 1
   int64_t sample_batch_stride = 0;
   int64_t sample_query_stride = 0;  // 0 when all queries share one sample
-  bool stratified = false;          // the shared sample is still random draws; see sampled_key
+  bool stratified = false;          // the shared sample is still random draws; see rank_in_stretch
   void* measure = nullptr;          // Real [batch, heads, query_length]
-
-  // The key that entry `s` of a sample stands for. A draw picks from the `s`th stretch of the keys.
-  PROBSPARSE_INLINE int64_t sampled_key(const int64_t* sample, int64_t s) const {
-    if (!stratified) return sample[s];
-    const int64_t start = s * key_length / samples, stop = (s + 1) * key_length / samples;
-    return start + static_cast<int64_t>(static_cast<uint64_t>(sample[s]) % (stop - start));
-  }
 };
+
+// Draw `s` picks from the `s`th of `samples` equal stretches of the `keys` unpadded keys.
+PROBSPARSE_INLINE int64_t rank_in_stretch(int64_t draw, int64_t s, int64_t samples, int64_t keys) {
+  const int64_t start = s * keys / samples, width = (s + 1) * keys / samples - start;
+  return start + (width ? static_cast<int64_t>(static_cast<uint64_t>(draw) % width) : 0);
+}
 
 struct SelectProblem {
   int64_t rows = 0, length = 0, slots = 0;

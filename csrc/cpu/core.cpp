@@ -1,5 +1,6 @@
 #include "cpu/core.h"
 
+#include <algorithm>
 #include <atomic>
 #include <stdexcept>
 
@@ -59,7 +60,7 @@ void request_huge_pages([[maybe_unused]] const Scoring& p, [[maybe_unused]] cons
 }
 
 void check_sample_index(const MeasureProblem& p) {
-  if (p.batch == 0 || p.stratified) return;
+  if (p.batch == 0) return;
   bool outside = false;
   for (int64_t b = 0; b < (p.sample_batch_stride ? p.batch : 1); ++b) {
     for (int64_t q = 0; q < (p.sample_query_stride ? p.query_length : 1); ++q) {
@@ -71,6 +72,25 @@ void check_sample_index(const MeasureProblem& p) {
   if (outside) {
     throw std::out_of_range("sample_index must lie in [0, " + std::to_string(p.key_length) + ")");
   }
+}
+
+// Turns the draws into keys: one sample, or with padding one for each item.
+std::vector<int64_t> stratify(const MeasureProblem& p) {
+  std::vector<int64_t> keys;
+  for (int64_t b = 0; b < (p.key_padding.data ? p.batch : 1); ++b) {
+    const uint8_t* padding = p.key_padding.from(b, 0);
+    const int64_t valid = padding ? std::count(padding, padding + p.key_length, 0) : p.key_length;
+    for (int64_t s = 0, position = 0, passed = 0; s < p.samples; ++s) {
+      const int64_t rank = rank_in_stretch(p.sample_index[s], s, p.samples, valid);
+      if (valid == p.key_length || valid == 0) {
+        position = rank;
+      } else {
+        while (padding[position] || passed < rank) passed += !padding[position++];
+      }
+      keys.push_back(position);
+    }
+  }
+  return keys;
 }
 
 void check_query_index(const AttendProblem& p) {
@@ -111,8 +131,15 @@ void use_instruction_set(const std::string& name) {
 }
 
 void run(const MeasureProblem& p, int threads) {
-  check_sample_index(p);
-  kernels().measure(p, threads);
+  if (!p.stratified) {
+    check_sample_index(p);
+    return kernels().measure(p, threads);
+  }
+  const std::vector<int64_t> keys = stratify(p);
+  MeasureProblem sampled = p;
+  sampled.sample_index = keys.data();
+  sampled.sample_batch_stride = p.key_padding.data ? p.samples : 0;
+  kernels().measure(sampled, threads);
 }
 
 void run(const SelectProblem& p, int threads) { kernels().select(p, threads); }

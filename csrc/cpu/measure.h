@@ -50,7 +50,7 @@ class SharedSampleScorer {
     const int64_t* sample = p_.sample_index + task.batch * p_.sample_batch_stride;
     positions_.clear();
     for (int64_t s = 0; s < p_.samples; ++s) {
-      const int64_t position = p_.sampled_key(sample, s);
+      const int64_t position = sample[s];
       if (!p_.key_padding.at(task.batch, position)) positions_.push_back(position);
     }
     std::sort(positions_.begin(), positions_.end());

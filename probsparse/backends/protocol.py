@@ -4,6 +4,8 @@ from typing import Protocol
 
 from torch import Tensor
 
+STAGES = ("measure", "select", "attend", "attend_backward")
+
 
 class UnavailableError(RuntimeError):
     """A backend cannot run here. The message says why."""

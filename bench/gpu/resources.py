@@ -1,0 +1,62 @@
+"""What a compiled kernel uses, and what it may."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+SHARED_BYTES = {75: 65_536, 80: 166_912, 86: 101_376, 89: 101_376, 120: 101_376}  # for a block
+SPILL_FREE_DIMS = (32, 64, 128)
+
+
+@dataclass(frozen=True)
+class Usage:
+    kernel: str
+    target: int
+    dtype: str
+    dim: int
+    registers: int
+    spilled: int  # bytes of stack
+    shared: int
+    variant: str = ""
+    faults: tuple[str, ...] = ()
+
+    def problems(self) -> list[str]:
+        found = list(self.faults)
+        if self.shared > SHARED_BYTES.get(self.target, SHARED_BYTES[75]):
+            found.append(f"needs {self.shared} bytes of shared memory")
+        if self.spilled and self.dim in (0, *SPILL_FREE_DIMS):
+            found.append(f"spills {self.spilled} bytes")
+        where = (
+            f"{self.kernel}, sm_{self.target}, {self.dtype}, head size {self.dim} {self.variant}"
+        )
+        return [f"{where}: {problem}" for problem in found]
+
+
+def parse_cuobjdump(text: str) -> dict[str, tuple[int, int, int]]:
+    """Registers, stack bytes and static shared bytes by function, from `cuobjdump -res-usage`."""
+    pattern = r"Function (\S+):\s+REG:(\d+) STACK:(\d+) SHARED:(\d+)"
+    return {name: (int(a), int(b), int(c)) for name, a, b, c in re.findall(pattern, text)}
+
+
+def table(usages: Iterable[Usage], dims: tuple[int, ...] = (*SPILL_FREE_DIMS, 256)) -> str:
+    """The most registers and shared KiB over all targets and variants, and any spill."""
+    rows: dict[tuple[str, str], list[Usage]] = {}
+    for usage in usages:
+        bits = {"float32": "32", "any": "any"}.get(usage.dtype, "16") if usage.dim else "any"
+        rows.setdefault((usage.kernel, bits), []).append(usage)
+    lines = ["| kernel | bits | " + " | ".join(f"D = {dim}" for dim in dims) + " |"]
+    lines.append("| --- " * (2 + len(dims)) + "|")
+    for (kernel, bits), group in sorted(rows.items()):
+        cells = [_cell([x for x in group if x.dim in (dim, 0)]) for dim in dims]
+        lines.append(f"| {kernel} | {bits} | {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
+def _cell(group: list[Usage]) -> str:
+    if not group:
+        return ""
+    spilled = max(x.spilled for x in group)
+    shared = max(x.shared for x in group)
+    text = f"{max(x.registers for x in group)}" + f" / {math.ceil(shared / 1024)}" * bool(shared)
+    return f"{text}, spills {spilled} B" if spilled else text

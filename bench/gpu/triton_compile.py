@@ -1,0 +1,156 @@
+"""Compiles the Triton kernels for cards that are not here.
+
+`python -m bench.gpu.triton_compile [--all]`. The real launchers run on meta tensors, against a
+driver that only names a target. So Triton specialises each argument just as it would on a card.
+"""
+
+import argparse
+import multiprocessing
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+from unittest import mock
+
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from probsparse.backends import triton as backend
+from probsparse.sampling import sparse_count
+
+from . import resources
+
+TARGETS = (86, 120, 80, 89)
+
+
+class Call(NamedTuple):
+    target: int
+    dtype: str
+    dim: int
+    length: int = 720
+    causal: bool = False
+    extras: bool = False  # padding and dropout
+    informer: bool = False
+    tf32: bool = False
+    heads: int = 8
+    columns_apart: bool = False
+
+
+class _Driver(NamedTuple):
+    target: int
+
+    def get_current_target(self) -> GPUTarget:
+        return GPUTarget("cuda", self.target, 32)
+
+    def get_current_device(self) -> int:
+        return self.target  # Triton caches kernels by device
+
+    def get_current_stream(self, device: int) -> int:
+        return 0
+
+
+def _launch_everything(call: Call) -> None:
+    def empty(*shape: int, dtype: torch.dtype = torch.int64) -> torch.Tensor:
+        return torch.empty(shape, dtype=dtype, device="meta")
+
+    batch, heads, length = min(call.heads, 2), call.heads, call.length
+    count, kernels = sparse_count(length, 5), backend.load()
+    x = y = empty(batch, length, heads, call.dim, dtype=getattr(torch, call.dtype)).transpose(1, 2)
+    if call.columns_apart:
+        x = x.mT.contiguous().mT
+    padding = empty(batch, length, dtype=torch.bool) if call.extras else None
+    measure, index = empty(batch, heads, length, dtype=torch.float32), empty(batch, heads, count)
+    modes = (call.causal, call.informer)
+    sample = empty(1, length if call.informer else 1, count)
+    kernels.measure(x, x, sample, padding, padding, 0.5, *modes, not call.informer, measure)
+    kernels.select(measure, call.causal and not call.informer, index)
+    dropout = (empty(), 0.5, 0.1) if call.extras else (None, 0.5, 0.0)
+    forward = (x, x, x, index, padding, padding, *dropout, *modes, y, index.float())
+    kernels.attend(*forward)
+    kernels.attend_backward(*forward, x, y, y, y)
+
+
+def compile_call(call: Call) -> list[resources.Usage]:
+    compiled, run = [], triton.runtime.JITFunction.run
+
+    def compile_only(kernel: Any, *arguments: Any, **options: Any) -> None:
+        compiled.append(run(kernel, *arguments, **{**options, "warmup": True}))
+
+    torch.set_float32_matmul_precision("high" if call.tf32 else "highest")
+    triton.runtime.driver.set_active(_Driver(call.target))
+    with mock.patch.object(triton.runtime.JITFunction, "run", compile_only):
+        _launch_everything(call)
+    return [_inspect(kernel, call) for kernel in compiled]
+
+
+def _inspect(kernel: Any, call: Call) -> resources.Usage:
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(kernel.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        text = subprocess.check_output(command, text=True)
+    registers, stack, _ = resources.parse_cuobjdump(text)[kernel.name]
+    ptx, layouts, faults = kernel.asm["ptx"], kernel.asm["ttgir"], []
+    products = re.findall(r"= tt\.dot .*-> tensor<\w+, #(\w+)>", layouts)
+    if call.dtype != "float32" or call.tf32:
+        if any(not x.startswith("mma") for x in products) or bool(products) != ("mma.sync" in ptx):
+            faults.append("a matrix product is not on the tensor cores")
+    elif "tf32" in ptx:
+        faults.append("float32 is rounded to TF32")
+    if re.search(r"\b(atom|red)\.", ptx):
+        faults.append("uses atomics")
+    name = kernel.name.removesuffix("_kernel")
+    dim = 0 if name.startswith(("select", "stratify")) else call.dim
+    return resources.Usage(
+        name, call.target, call.dtype, dim, registers, stack, kernel.metadata.shared,
+        str(call[3:]), tuple(faults),
+    )  # fmt: skip
+
+
+def representative() -> list[Call]:
+    """Every kernel, target, dtype and spill-free head size at least once."""
+    return [
+        Call(86, "float16", 64),
+        Call(80, "bfloat16", 128, 1 << 20, causal=True, extras=True),
+        Call(89, "float32", 64, causal=True, extras=True),
+        Call(120, "float16", 32, 4096, informer=True),
+        Call(86, "float16", 1, 1, heads=1),
+    ]
+
+
+def everything() -> Iterator[Call]:
+    """Each target and head size, with the least and the most that a kernel can be asked to do."""
+    for target in TARGETS:
+        for dim in (*resources.SPILL_FREE_DIMS, 256):
+            for dtype in ("float16", "float32"):
+                yield Call(target, dtype, dim)
+                yield Call(target, dtype, dim, causal=True, extras=True)
+            for dtype in ("bfloat16", "float32"):
+                yield Call(target, dtype, dim, 1 << 20, causal=True, extras=True)
+        yield Call(target, "bfloat16", 64, 4096, informer=True)
+        yield Call(target, "float32", 128, 4096, informer=True, tf32=True)
+        yield Call(target, "float16", 1, 1, heads=1)
+        yield Call(target, "float32", 20, causal=True, informer=True, columns_apart=True)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--all", action="store_true", help="every target, dtype and head size")
+    calls = list(everything() if parser.parse_args().all else representative())
+    usages: list[resources.Usage] = []
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        for part in pool.map(compile_call, calls):
+            usages += part
+            for problem in (problem for usage in part for problem in usage.problems()):
+                print(problem, file=sys.stderr, flush=True)
+    print(f"Triton {triton.__version__}, {len(usages)} launches. Registers / shared KiB:\n")
+    print(resources.table(usages))
+    return any(usage.problems() for usage in usages)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,48 @@
+"""Triton kernels for sm_80 and later. Triton itself is imported on first use."""
+
+import functools
+import importlib
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+
+from ..protocol import STAGES, UnavailableError
+
+
+@functools.cache
+def load() -> Any:
+    try:
+        modules = {name: importlib.import_module(f"{__name__}.{name}") for name in STAGES}
+    except Exception as error:  # a Triton that is too old or broken fails in many ways
+        missing = isinstance(error, ModuleNotFoundError) and error.name == "triton"
+        raise UnavailableError(
+            "Triton is not installed" if missing else f"its kernels did not load ({error!r})"
+        ) from error
+    return SimpleNamespace(**{name: getattr(module, name) for name, module in modules.items()})
+
+
+def _interpreting() -> bool:
+    load()
+    from .rows import INTERPRETING
+
+    return bool(INTERPRETING.value)
+
+
+def require(device: torch.device, dtype: torch.dtype) -> None:
+    if dtype == torch.float64:
+        raise UnavailableError("it takes no float64")
+    if device.type == "cuda":
+        if torch.version.hip:
+            raise UnavailableError("it is written for NVIDIA GPUs")
+        major, minor = torch.cuda.get_device_capability(device)
+        if major < 8:
+            raise UnavailableError(f"it needs sm_80 or later, and {device} is sm_{major}{minor}")
+        load()
+    elif device.type != "cpu" or not _interpreting():
+        raise UnavailableError("it needs CUDA tensors, or TRITON_INTERPRET=1 for CPU tensors")
+
+
+def describe() -> str:
+    mode = ", interpreted" if _interpreting() else ""
+    return f"Triton {importlib.import_module('triton').__version__}{mode}"
