@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 TORCH ?= torch
 SOURCES := $(shell find csrc build_support -type f -not -name '*.pyc') setup.py pyproject.toml
 
-.PHONY: demo test lint bench sanitize clean
+.PHONY: demo test lint bench sanitize gpu-report clean
 
 demo: $(VENV)/installed
 	$(BIN)/yformer demo
@@ -23,18 +23,27 @@ lint: $(VENV)/extra-lint
 bench: $(VENV)/extra-bench
 	$(BIN)/python -m pytest bench/ --benchmark-only
 
-# The CPU core under AddressSanitizer and UBSan. It is built apart, and found first on the path.
+# The CPU core, and the CUDA kernels on their stand-in, under AddressSanitizer and UBSan. The core
+# is built apart, and found first on the path.
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
-sanitize: $(VENV)/extra-test
-	CXXFLAGS='$(SANITIZE) -O1 -g1' LDFLAGS='$(SANITIZE)' PROBSPARSE_CUDA=0 \
-		$(BIN)/python setup.py -q build_ext -t build/sanitize/objects -b build/sanitize
+sanitize: export CXXFLAGS := $(SANITIZE) -O1 -g1
+sanitize: export LDFLAGS := $(SANITIZE)
+sanitize:
+	env -u CXXFLAGS -u LDFLAGS $(MAKE) $(VENV)/extra-test
+	PROBSPARSE_CUDA=0 $(BIN)/python -m pip install --no-deps --upgrade --target build/sanitize .
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=build/sanitize $(BIN)/pytest --capture=sys -n auto \
+		ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -o 'pythonpath=build/sanitize tests .' -s -n auto \
 		--maxprocesses 8 tests/conformance tests/attention/test_cpu.py tests/attention/test_ops.py \
-		-k 'not reference and not triton and not cuda'
+		tests/gpu/test_cuda.py -k 'not triton and not removing'
+
+# Compiles every GPU kernel for every target, and prints the tables of docs/gpu.md. Needs no GPU.
+gpu-report: $(VENV)/extra-test
+	$(BIN)/python -m bench.gpu.triton_compile --all
+	TRITON_INTERPRET=1 $(BIN)/python -m bench.gpu.triton_traffic
+	$(BIN)/python -m bench.gpu.cuda_compile
 
 clean:
-	rm -rf $(VENV) build demo *.egg-info *.so
+	rm -rf $(VENV) build demo *.egg-info *.so _probsparse_cuda.py
 
 $(VENV)/created:
 	$(PYTHON) -m venv $(VENV)

@@ -8,16 +8,26 @@ from setuptools.command.build_ext import build_ext
 
 sys.path.insert(0, str(Path(__file__).parent))
 
-from build_support import cpu
+from build_support import cpu, cuda
+
+# Top-level modules, so that a checkout's probsparse/ folder finds the installed kernels too.
+CPU = Extension("_probsparse_cpu", sources=[])
+CUDA = Extension("_probsparse_cuda", sources=[], optional=True)
 
 
 class BuildKernels(build_ext):
-    def build_extension(self, ext: Extension) -> None:
-        cpu.build(Path(self.build_temp), Path(self.get_ext_fullpath(ext.name)))
+    def build_extensions(self) -> None:
+        cpu.build(Path(self.build_temp), Path(self.get_ext_fullpath(CPU.name)))
+        cuda.build(Path(self.build_temp), Path(self.get_ext_fullpath(CUDA.name)))
+
+    def copy_extensions_to_source(self) -> None:
+        """For an editable install, which needs the reason for missing CUDA kernels too."""
+        in_place = Path(self.get_ext_fullpath(CUDA.name))
+        for stale in (in_place, cuda.excuse_for(in_place)):
+            stale.unlink(missing_ok=True)
+        super().copy_extensions_to_source()
+        if (excuse := cuda.excuse_for(Path(self.build_lib) / in_place.name)).exists():
+            self.copy_file(str(excuse), str(cuda.excuse_for(in_place)))
 
 
-setup(
-    # A top-level module, so that a checkout's probsparse/ folder finds the installed kernels too.
-    ext_modules=[Extension("_probsparse_cpu", sources=[])],
-    cmdclass={"build_ext": BuildKernels},
-)
+setup(ext_modules=[CPU, CUDA], cmdclass={"build_ext": BuildKernels})

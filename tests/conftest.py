@@ -3,10 +3,14 @@ from pathlib import Path
 
 import pytest
 import torch
+
+from probsparse import backends
 from support import targets
 
 
 def pytest_configure():
+    if not targets.GPU:
+        os.environ["TRITON_INTERPRET"] = "1"
     if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
         torch.set_num_threads(1)
         os.environ["OMP_NUM_THREADS"] = "1"
@@ -29,6 +33,18 @@ def threads():
     previous = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(previous)
+
+
+@pytest.fixture
+def fresh_choice():
+    """Forgets which backends loaded and were chosen."""
+    loaders = [backends.module(name).load for name in backends.FUSED]
+    caches = [x for x in (*vars(backends).values(), *loaders) if hasattr(x, "cache_clear")]
+    for cache in caches:
+        cache.cache_clear()
+    yield
+    for cache in caches:
+        cache.cache_clear()
 
 
 @pytest.fixture

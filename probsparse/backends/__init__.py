@@ -18,7 +18,7 @@ from torch import Tensor
 from . import selfcheck
 from .protocol import Kernels, UnavailableError
 
-FUSED = ("cpu",)
+FUSED = ("cpu", "triton", "cuda")
 NAMES = ("reference", *FUSED)
 
 # For the whole process, like torch's sdpa_kernel: autograd's threads must see it to recompute.
@@ -80,7 +80,9 @@ _resolve._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 def _candidates(device: torch.device) -> tuple[str, ...]:
     """Fastest first."""
-    return ("cpu",) if device.type == "cpu" else ()
+    if device.type != "cuda":
+        return ("cpu",) if device.type == "cpu" else ()
+    return ("triton", "cuda") if torch.cuda.get_device_capability(device) >= (8, 0) else ("cuda",)
 
 
 @functools.cache

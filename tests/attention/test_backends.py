@@ -6,20 +6,9 @@ import pytest
 import torch
 
 import probsparse
-from probsparse import backends
 from probsparse.backends import cpu, selfcheck
 
 X = torch.zeros(1, 1, 4, 4)
-
-
-@pytest.fixture
-def fresh_choice():
-    caches = [x for x in (*vars(backends).values(), cpu.load) if hasattr(x, "cache_clear")]
-    for cache in caches:
-        cache.cache_clear()
-    yield
-    for cache in caches:
-        cache.cache_clear()
 
 
 def test_cpu_tensors_run_on_the_compiled_core():

@@ -7,12 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from support.cases import Case, with_gradients
-from support.targets import activate
 from torch.testing import assert_close
 
 import probsparse
 from probsparse.backends import cpu
+from support.cases import Case, with_gradients
+from support.targets import activate
 
 
 @pytest.fixture(params=["avx512", "avx2", "baseline"])

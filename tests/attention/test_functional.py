@@ -2,11 +2,11 @@ import math
 
 import pytest
 import torch
-from support.cases import Case
 from torch.testing import assert_close
 
 import probsparse
 from probsparse.sampling import sparse_count
+from support.cases import Case
 
 X = torch.zeros(2, 3, 10, 4)
 

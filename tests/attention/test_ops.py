@@ -1,8 +1,8 @@
 import pytest
 import torch
-from support.cases import Case
 
 import probsparse
+from support.cases import Case
 
 ops = torch.ops.probsparse
 

@@ -4,12 +4,12 @@ import math
 
 import pytest
 import torch
-from support.cases import Case, with_gradients
 from torch.nn.functional import scaled_dot_product_attention
 from torch.testing import assert_close
 
 import probsparse
 from probsparse import probsparse_attention
+from support.cases import Case, with_gradients
 
 both_modes = pytest.mark.parametrize("causal", [False, True])
 both_variants = pytest.mark.parametrize("variant", ["standard", "informer"])

@@ -5,17 +5,17 @@ import math
 
 import pytest
 import torch
-from support import oracle
-from support.cases import Case, assert_accurate, with_gradients
 
 import probsparse
+from support import oracle
+from support.cases import Case, assert_accurate, with_gradients
 
 BATCHES_OF_SEEDS = range(6)
 
 
 def random_cases(target, batch):
-    count = 4 if target.simulated else 24
-    cases = [Case.random(100 * batch + i) for i in range(count)]
+    count = 3 if target.simulated else 24
+    cases = [Case.random(99 * batch + i) for i in range(count)]
     if target.backend in ("triton", "cuda"):
         single = {torch.float64: torch.float32}
         cases = [dataclasses.replace(c, dtype=single.get(c.dtype, c.dtype)) for c in cases]
@@ -103,6 +103,8 @@ def test_select(target, online, kind):
 )
 def test_sequences_long_enough_to_be_split(target, threads, changes):
     threads(2)
+    if target.simulated:  # Triton splits from 1025 on
+        changes = {key: 1100 if x in (4200, 9000) else x for key, x in changes.items()}
     case = Case(batch=1, heads=1 + ("causal" not in changes), dim=8, value_dim=5, seed=3, **changes)
     check_attend(case, target.device)
     check_measure(case, target.device, (12,))

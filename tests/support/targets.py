@@ -8,8 +8,11 @@ import torch
 
 import probsparse
 from probsparse.backends import cpu
+from support import interpreter, stand_in
 
-NAMES = ("reference", "avx512", "avx2", "baseline")
+GPU = torch.cuda.is_available()
+GPU_NAMES = ("triton", "cuda")
+NAMES = ("reference", "avx512", "avx2", "baseline", *GPU_NAMES)
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,16 @@ def activate(name):
     with contextlib.ExitStack() as stack:
         if name == "reference":
             target = Target("reference")
+        elif name == "triton":
+            target = Target("triton", "cuda") if GPU else Target("triton", simulated=True)
+            if GPU and torch.cuda.get_device_capability() < (8, 0):
+                pytest.skip("Triton needs sm_80")
+            if not GPU:
+                stack.enter_context(interpreter.quickened())
+        elif name == "cuda":
+            target = Target("cuda", "cuda" if GPU else "cpu")
+            if not GPU:
+                stack.enter_context(stand_in.installed())
         else:
             stack.enter_context(instruction_set(name))
             target = Target("cpu")

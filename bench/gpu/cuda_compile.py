@@ -1,0 +1,42 @@
+"""Compiles the CUDA kernels for all four targets: `python -m bench.gpu.cuda_compile`.
+
+Their shared memory is dynamic, so it does not show here. A static_assert in launch.cuh holds it to
+sm_75's limit, which is the lowest.
+"""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import triton
+
+from build_support import cuda
+
+from . import resources
+
+
+def inspect(library: Path) -> list[resources.Usage]:
+    """With the cuobjdump in Triton's wheel, since not every nvcc comes with one."""
+    command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", str(library)]
+    usages = []
+    for section in subprocess.check_output(command, text=True).split("arch = sm_")[1:]:
+        target = int(section.split()[0])
+        for symbol, figures in resources.parse_cuobjdump(section).items():
+            name, width = re.findall(r"\d([a-z_]+)_kernel(?:ILi(\d+))?", symbol)[-1]
+            usages.append(resources.Usage(name, target, "any", int(width or 0), *figures))
+    return usages
+
+
+def main() -> int:
+    library = Path("build/gpu-report/kernels.so")
+    cuda.compile_kernels(library.parent, library, list(cuda.DEFAULT_TARGETS))
+    usages = inspect(library)
+    print(f"CUDA C++, {len(usages)} kernels. Registers:\n\n{resources.table(usages)}")
+    problems = [problem for usage in usages for problem in usage.problems()]
+    print(*problems, sep="\n", file=sys.stderr)
+    return bool(problems)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

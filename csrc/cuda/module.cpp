@@ -1,0 +1,31 @@
+#include <pybind11/pybind11.h>
+
+#include <utility>
+
+#include "common/arguments.h"
+#include "cuda/kernels.h"
+
+namespace py = pybind11;
+
+PYBIND11_MODULE(_probsparse_cuda, module) {
+  using namespace probsparse;
+  module.doc() = "The CUDA kernels of probsparse. Private: use the probsparse package.";
+  // probsparse.backends.cuda sets this to a function from a tensor to its device and stream.
+  module.attr("locate") = py::none();
+
+  const py::handle self = module;
+  arguments::define_entry_points(module, [self](py::handle tensor, const auto& problem) {
+    const auto [device, stream] = self.attr("locate")(tensor).cast<std::pair<int, uintptr_t>>();
+    // Torch's allocator reuses memory in stream order, and knows about CUDA graphs.
+    py::list workspace;
+    const auto allocate = [&](int64_t bytes) {
+      const py::object dtype = py::module_::import("torch").attr("float32");
+      const py::object block =
+          tensor.attr("new_empty")(ceil_div(bytes, 4), py::arg("dtype") = dtype);
+      workspace.append(block);
+      return reinterpret_cast<void*>(block.attr("data_ptr")().cast<uintptr_t>());
+    };
+    cuda::use_device(device);
+    cuda::run(problem, {stream, allocate});
+  });
+}
