@@ -1,6 +1,8 @@
 """Fused ProbSparse attention for PyTorch."""
 
+from . import integrations
 from .backends import backend_for, use_backend
+from .conversion import convert
 from .functional import (
     probsparse_attention,
     sample_keys,
@@ -13,6 +15,8 @@ from .modules import ProbSparseAttention
 __all__ = [
     "ProbSparseAttention",
     "backend_for",
+    "convert",
+    "integrations",
     "probsparse_attention",
     "sample_keys",
     "select_queries",

@@ -15,7 +15,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from . import selfcheck
+from . import reference, selfcheck
 from .protocol import Kernels, UnavailableError
 
 FUSED = ("cpu", "triton", "cuda")
@@ -67,6 +67,8 @@ def _known(name: str, source: str) -> str:
 def _resolve(name: str | None, device: torch.device, dtype: torch.dtype) -> str:
     if name is None and (name := os.environ.get("PROBSPARSE_BACKEND") or None):
         _known(name, "PROBSPARSE_BACKEND")
+    if name is None and reference.exporting_onnx():
+        return "reference"  # ONNX knows only torch's own operations
     if name is None:
         return _best(device, dtype)
     if name != "reference" and (obstacle := _obstacle(name, device, dtype)):

@@ -5,6 +5,7 @@ Padding masks are boolean [B, L] with True for padding. Memory is O(L log L) her
 
 import contextlib
 import math
+import sys
 
 import torch
 from torch import Tensor
@@ -52,7 +53,10 @@ def select(measure: Tensor, count: int, online: bool) -> Tensor:
     if online:
         return _select_online(measure, count)
     length = measure.shape[-1]
-    top, index = measure.sort(dim=-1, descending=True, stable=True)  # NaN comes first
+    if exporting_onnx():  # which has no stable sort, but whose TopK gives ties to the lower index
+        top, index = measure.topk(count)
+    else:
+        top, index = measure.sort(dim=-1, descending=True, stable=True)  # NaN comes first
     index = index[..., :count].masked_fill(top[..., :count] == -math.inf, length).sort(-1).values
     return index.masked_fill(index == length, -1)
 
@@ -172,6 +176,10 @@ def accumulator(dtype: torch.dtype) -> torch.dtype:
 
 def autocasting(device_type: str) -> bool:
     return device_type != "meta" and torch.is_autocast_enabled(device_type)
+
+
+def exporting_onnx() -> bool:
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
 def _widen(x: Tensor) -> Tensor:

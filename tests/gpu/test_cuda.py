@@ -15,6 +15,7 @@ CASES = [
     Case(2, 1, 60, 290, 70, 8, variant="informer", dtype=torch.float16, key_padding="right"),
     Case(1, 1, 40, 40, 130, 130, causal=True, dtype=torch.bfloat16),
     Case(1, 1, 300, 70, 8, 8),
+    Case(1, 1, 100, 100, 40, 40, causal=True),
 ]
 
 

@@ -1,0 +1,146 @@
+"""Torch's own machinery around ProbSparseAttention."""
+
+import copy
+import io
+import sys
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
+
+import probsparse
+
+
+class Block(nn.Module):
+    def __init__(self, causal=False, **options):
+        super().__init__()
+        self.attention = probsparse.ProbSparseAttention(16, 2, batch_first=True, **options)
+        self.causal = causal
+
+    def forward(self, x, padding=None):
+        return self.attention(x, x, x, padding, is_causal=self.causal)[0]
+
+
+def padded(batch, length):
+    kept = torch.linspace(length // 2, length, batch)[:, None]
+    return torch.randn(batch, length, 16), torch.arange(length) >= kept
+
+
+def gradients(function, module, x, *rest):
+    x = x.clone().requires_grad_()
+    module.zero_grad()
+    (output := function(x, *rest)).square().sum().backward()
+    return [output, x.grad, *(parameter.grad for parameter in module.parameters())]
+
+
+def test_autocast(kernel_calls):
+    block, (x, _) = Block(factor=99), padded(2, 50)
+    with torch.autocast("cpu", torch.bfloat16):
+        output, *rest = gradients(block, block, x)
+    assert (output.dtype, rest[0].dtype) == (torch.bfloat16, torch.float32)
+    assert "attend_backward" in kernel_calls
+    assert_close(output.float(), block(x), atol=0.02, rtol=0.02)
+
+
+@pytest.mark.parametrize(("backend", "causal"), [("inductor", True), ("aot_eager", False)])
+def test_compile_with_changing_lengths(backend, causal, kernel_calls):
+    torch.compiler.reset()
+    block = Block(causal).eval()
+    compiled = torch.compile(block, fullgraph=True, dynamic=True, backend=backend)
+    for length in (60, 100, 148, *[300] * (backend != "inductor")):
+        inputs = padded(3, length)
+        # The graph holds from one power of e to the next.
+        with torch.compiler.set_stance("fail_on_recompile" if 60 < length < 149 else "default"):
+            actual = gradients(compiled, block, *inputs)
+        assert kernel_calls[-1] == "attend_backward"
+        assert_close(actual, gradients(block, block, *inputs), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("variant", ["standard", "informer"])
+def test_compiled_training_draws_what_eager_draws(variant):
+    torch.compiler.reset()
+    block, inputs = Block(dropout=0.2, variant=variant), padded(2, 80)
+    results = []
+    for function in (
+        torch.compile(block, fullgraph=True, dynamic=True, backend="aot_eager"),
+        block,
+    ):
+        torch.manual_seed(1)
+        results.append(gradients(function, block, *inputs))
+    assert_close(*results)
+
+
+def test_a_converted_transformer_compiles_whole():
+    torch.compiler.reset()
+    model = probsparse.convert(nn.Transformer(16, 2, 1, 1, 16, batch_first=True)).eval()
+    (x, padding), mask = padded(2, 50), torch.ones(50, 50, dtype=torch.bool).triu(1)
+    options = {"tgt_mask": mask, "tgt_is_causal": True, "tgt_key_padding_mask": padding}
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
+    assert_close(compiled(x, x, **options), model(x, x, **options))
+
+
+def test_export_with_any_batch_and_a_range_of_lengths():
+    block = Block(causal=True).eval()
+    shape = {0: torch.export.Dim("batch"), 1: torch.export.Dim("length", min=55, max=148)}
+    program = torch.export.export(block, padded(2, 80), dynamic_shapes=(shape, shape))
+    assert "probsparse.attend" in str(program.graph)
+    torch.export.save(program, file := io.BytesIO())
+    inputs = padded(5, 131)
+    assert_close(torch.export.load(file).module()(*inputs), block(*inputs))
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("variant", ["standard", "informer"])
+def test_checkpointing_recomputes_with_the_same_sample(reentrant, variant):
+    block, inputs = Block(dropout=0.2, variant=variant), padded(2, 90)
+    results = []
+    for function in (block, lambda *x: checkpoint(block, *x, use_reentrant=reentrant)):
+        torch.manual_seed(1)
+        results.append(gradients(function, block, *inputs))
+    assert all(map(torch.equal, *results))
+
+
+def test_the_meta_device():
+    with torch.device("meta"):
+        block = Block(causal=True, dropout=0.1)
+        output, grad_input, *_ = gradients(block, block, *padded(2, 90))
+    assert output.is_meta
+    assert output.shape == grad_input.shape == (2, 90, 16)
+    block.to_empty(device="cpu").load_state_dict((real := Block(causal=True)).state_dict())
+    x = torch.randn(1, 40, 16)
+    assert torch.equal(block.eval()(x), real.eval()(x))
+
+
+def _one_rank(rank, block, x, folder):
+    store = torch.distributed.FileStore(f"{folder}/store", 2)
+    torch.distributed.init_process_group("gloo", store=store, rank=rank, world_size=2)
+    block = copy.deepcopy(block)
+    wrapped = nn.parallel.DistributedDataParallel(block)
+    torch.save(gradients(wrapped, block, x[rank : rank + 1])[2:], f"{folder}/{rank}.pt")
+    torch.distributed.destroy_process_group()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+def test_distributed_data_parallel_averages_the_gradients(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    block, x = Block().eval(), torch.randn(2, 70, 16)
+    torch.multiprocessing.spawn(_one_rank, (block, x, tmp_path), nprocs=2)
+    expected = [gradient / 2 for gradient in gradients(block, block, x)[2:]]
+    for rank in range(2):
+        assert_close(torch.load(tmp_path / f"{rank}.pt"), expected, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("causal", "variant"), [(False, "standard"), (True, "standard"), (True, "informer")]
+)
+def test_onnx_matches_eager_at_other_batch_sizes(causal, variant):
+    onnxruntime = pytest.importorskip("onnxruntime")
+    block, shape = Block(causal, variant=variant, factor=2).eval(), {0: "batch"}
+    program = torch.onnx.export(block, padded(2, 50), dynamic_shapes=(shape, shape), dynamo=True)
+    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
+    for batch in (1, 5):
+        x, padding = padded(batch, 50)
+        (output,) = session.run(None, {"x": x.numpy(), "padding": padding.numpy()})
+        assert_close(torch.from_numpy(output), block(x, padding), atol=1e-4, rtol=1e-4)
