@@ -13,16 +13,16 @@ import probsparse
 from probsparse import ops
 from probsparse.backends import cpu
 from probsparse.sampling import sparse_count
-from yformer.models import Yformer, YformerConfig
 
-from . import plain
+from . import models, plain
 from .case import Case
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 Attention = Callable[[Tensor, Tensor, Tensor], Tensor]
 Step = Callable[[], Tensor]
 
-_PACKAGES = {"neuralforecast": "neuralforecast", "huggingface": "transformers"}
+_PACKAGES = {"huggingface": "transformers"}
+_PACKAGES |= dict.fromkeys(("neuralforecast", "informer", "informer-converted"), "neuralforecast")
 
 
 def obstacle(case: Case) -> str | None:
@@ -52,7 +52,7 @@ def prepared(case: Case) -> Iterator[Step]:
             stack.callback(cpu.load().use_instruction_set, cpu.load().instruction_set())
             cpu.load().use_instruction_set(case.isa)
         torch.manual_seed(0)
-        step = _training_step(case) if case.contender.startswith("yformer") else _step(case)
+        step = models.training_step(case, DEVICE) if case.contender in models.NAMES else _step(case)
 
         def synchronised() -> Tensor:
             result = step()
@@ -135,30 +135,3 @@ def _huggingface(case: Case) -> Attention:
         return output.unflatten(2, (case.heads, -1)).transpose(1, 2)
 
     return attention
-
-
-def _training_step(case: Case) -> Step:
-    """Seven columns, a horizon of a quarter of the history, and the optimiser's update."""
-    width, horizon = case.heads * case.dim, case.length // 4
-    config = YformerConfig(
-        targets=7,
-        calendar=4,
-        width=width,
-        heads=case.heads,
-        feed_forward=2 * width,
-        dropout=case.dropout,
-        factor=None if case.contender == "yformer-dense" else 5,
-    )
-    model = Yformer(config).to(DEVICE)
-    optimizer = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
-    rows = torch.randn(case.batch, case.length + horizon, 11, device=DEVICE)
-    past, future = rows[..., :7].split([case.length, horizon], 1)
-
-    def step() -> Tensor:
-        loss = model(past, rows[..., :0], rows[..., 7:]).loss(past, future, 0.5)
-        loss.backward()
-        optimizer.step()
-        optimizer.zero_grad()
-        return loss
-
-    return step

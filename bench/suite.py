@@ -64,8 +64,10 @@ def scaling(sweep: bool, gpu: bool) -> Iterator[Case]:
                 yield case.but(causal=True)
 
 
-def model() -> list[Case]:
-    return [MODEL, MODEL.but(backend="reference"), MODEL.but(contender="yformer-dense")]
+def model(sweep: bool) -> Iterator[Case]:
+    yield from (MODEL, MODEL.but(backend="reference"), MODEL.but(contender="yformer-dense"))
+    if sweep:
+        yield from (MODEL.but(contender=name) for name in ("informer", "informer-converted"))
 
 
 def memory(sweep: bool, gpu: bool) -> Iterator[Case]:
@@ -74,13 +76,13 @@ def memory(sweep: bool, gpu: bool) -> Iterator[Case]:
         if sweep or not (case.causal or case.backward):
             names = ("probsparse-informer", "plain", "sdpa", "neuralforecast", "huggingface")
             yield from (case.but(contender=name) for name in names)
-    yield from model()
+    yield from model(sweep)
     yield from scaling(sweep, gpu)
 
 
 def timed(sweep: bool, gpu: bool) -> list[Case]:
     """Cases of one problem run back to back, so that the machine's drift spoils fewer ratios."""
-    cases = [*headline(sweep, gpu), *settings(sweep, gpu), *short(sweep), *model()]
+    cases = [*headline(sweep, gpu), *settings(sweep, gpu), *short(sweep), *model(sweep)]
     order = {problem: i for i, problem in enumerate(dict.fromkeys(x.problem for x in cases))}
     slow = ("plain", "plain-compiled", "sdpa", "neuralforecast", "huggingface")
     cases.sort(key=lambda case: (order[case.problem], case.contender in slow))

@@ -1,0 +1,50 @@
+"""What conversion costs a pretrained dense model: `python -m bench.finetune`.
+
+DistilGPT-2 reads the help topics that ship with Python. The first nine tenths are for training and
+the last is scored. The dense model gets the same training, as the control.
+"""
+
+from pydoc_data.topics import topics
+
+import torch
+from torch import Tensor, nn
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+import probsparse
+
+NAME, LENGTH, BATCH, STEPS = "distilbert/distilgpt2", 256, 2, 40
+
+
+@torch.no_grad()
+def perplexity(model: nn.Module, windows: Tensor) -> float:
+    model.eval()
+    return torch.stack([model(x, labels=x).loss for x in windows[:, None]]).mean().exp().item()
+
+
+def main() -> None:
+    # Topics quote each other, so each paragraph is kept once.
+    paragraphs = dict.fromkeys(x for name in sorted(topics) for x in topics[name].split("\n\n"))
+    text = " ".join(" ".join(paragraphs).split())
+    tokens = torch.tensor(AutoTokenizer.from_pretrained(NAME)(text, verbose=False).input_ids)
+    windows = tokens.unfold(0, LENGTH, LENGTH)
+    training, scored = windows.tensor_split([9 * len(windows) // 10])
+    print(f"| perplexity on {scored.numel():,} tokens | as loaded | after {STEPS} steps |")
+    print("| --- | --- | --- |")
+    for name in ("dense", "converted"):
+        torch.manual_seed(0)
+        batches = torch.randperm(len(training))[: STEPS * BATCH].split(BATCH)
+        model = AutoModelForCausalLM.from_pretrained(NAME)
+        if name == "converted":
+            probsparse.convert(model)
+        before = perplexity(model, scored)
+        optimizer = torch.optim.AdamW(model.train().parameters(), 2e-4, fused=True)
+        for batch in batches:
+            model(training[batch], labels=training[batch]).loss.backward()
+            nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+            optimizer.step()
+            optimizer.zero_grad()
+        print(f"| {name} | {before:,.0f} | {perplexity(model, scored):,.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
