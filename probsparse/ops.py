@@ -1,7 +1,7 @@
 """The stages as torch.library ops, with fake kernels and autograd.
 
 The ops allocate, and a backend's kernels fill. The backend is an argument, so that the backward
-pass runs on the one that the forward pass used. The reference backend bypasses the ops.
+pass runs on the one that the forward pass used. The reference backend bypasses the ops, and plain eager calls run the ops' bodies directly.
 """
 
 from collections.abc import Callable
@@ -35,13 +35,15 @@ def measure(
     options = (query_padding, key_padding, scale, causal, informer)
     if backend == "reference":
         return reference.measure(query, key, sample_index, *options)
+    if _unobserved(query, key):
+        return _run_measure(query, key, sample_index, *options, stratified, backend)
     return _measure(query.detach(), key.detach(), sample_index, *options, stratified, backend)
 
 
 def select(measure: Tensor, count: int, online: bool, backend: str) -> Tensor:
     if backend == "reference":
         return reference.select(measure, count, online)
-    return _select(measure, count, online, backend)
+    return (_run_select if _unobserved(measure) else _select)(measure, count, online, backend)
 
 
 def attend(
@@ -61,7 +63,25 @@ def attend(
     tensors = (query, key, value, query_index, query_padding, key_padding, seed)
     if backend == "reference":
         return reference.attend(*tensors, scale, dropout_p, causal, informer)
-    return _attend(*tensors, scale, dropout_p, causal, informer, backend)[0]
+    run = _attend
+    if _unobserved(query, key, value):
+        wanted = query.requires_grad or key.requires_grad or value.requires_grad
+        run = _Attend.apply if wanted and torch.is_grad_enabled() else _run_attend
+    return run(*tensors, scale, dropout_p, causal, informer, backend)[0]
+
+
+def _unobserved(*tensors: Tensor) -> bool:
+    """Whether nothing traces, transforms or profiles this call. It may then skip the dispatcher,
+    which would take longer than the kernels do on a short sequence."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._get_tracing_state()
+        or torch.autograd._profiler_enabled()
+        or torch.autograd.forward_ad._current_level >= 0
+        or any(type(x) is not Tensor or x.is_neg() for x in tensors)
+    )
 
 
 def _empty_rows(like: Tensor, dim: int) -> Tensor:
@@ -166,8 +186,19 @@ def _differentiate(ctx: Any, grad_output: Tensor | None, _: None) -> tuple[Tenso
     if grad_output is None:
         return (None,) * 12
     *tensors, output, log_sum = ctx.saved_tensors
-    gradients = _attend_backward(*tensors, *ctx.options, output, log_sum, grad_output, ctx.backend)
+    plain = not torch.is_grad_enabled() and _unobserved(grad_output, output)
+    run = _run_attend_backward if plain else _attend_backward
+    gradients = run(*tensors, *ctx.options, output, log_sum, grad_output, ctx.backend)
     return (*gradients, *(None,) * 9)
+
+
+class _Attend(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+        _save(ctx, inputs, results := _run_attend(*inputs))
+        return results
+
+    backward = staticmethod(_differentiate)  # type: ignore[assignment]
 
 
 def _refuse_second_order(ctx: Any, *_: Tensor) -> None:

@@ -5,8 +5,8 @@
 
 #include <pybind11/pybind11.h>
 
+#include <initializer_list>
 #include <string>
-#include <vector>
 
 #include "common/problem.h"
 
@@ -16,18 +16,35 @@ namespace py = pybind11;
 
 constexpr int64_t kAny = -1;
 
+// Made once, and never freed: looking these up on each call would take longer than a small kernel.
+struct Names {
+  static py::handle intern(const char* name) { return PyUnicode_InternFromString(name); }
+  static py::handle from_torch(const char* name) {
+    return py::object(py::module_::import("torch").attr(name)).release();
+  }
+
+  py::handle dtype = intern("dtype"), device = intern("device"), shape = intern("shape");
+  py::handle stride = intern("stride"), data_ptr = intern("data_ptr");
+  py::handle float32 = from_torch("float32"), float64 = from_torch("float64");
+  py::handle float16 = from_torch("float16"), bfloat16 = from_torch("bfloat16");
+  py::handle int64 = from_torch("int64"), boolean = from_torch("bool");
+};
+inline const Names* names = nullptr;
+
 class Array {
  public:
-  Array(py::handle tensor, const char* name, py::handle device, std::vector<int64_t> expected)
-      : name_(name), dtype_(py::str(tensor.attr("dtype"))) {
-    require(device.equal(tensor.attr("device")), "is on the wrong device");
-    for (py::handle size : tensor.attr("shape")) shape.push_back(size.cast<int64_t>());
-    for (py::handle step : tensor.attr("stride")()) stride.push_back(step.cast<int64_t>());
-    require(shape.size() == expected.size(), "has the wrong number of dimensions");
-    for (size_t i = 0; i < shape.size(); ++i) {
-      require(expected[i] == kAny || expected[i] == shape[i], "has the wrong shape");
+  Array(py::handle tensor, const char* name, py::handle device,
+        std::initializer_list<int64_t> expected)
+      : name_(name), dtype_(tensor.attr(names->dtype)), dimensions_(expected.size()) {
+    require(device.equal(tensor.attr(names->device)), "is on the wrong device");
+    const py::tuple sizes = tensor.attr(names->shape), steps = tensor.attr(names->stride)();
+    require(sizes.size() == dimensions_, "has the wrong number of dimensions");
+    for (size_t i = 0; i < dimensions_; ++i) {
+      shape[i] = sizes[i].cast<int64_t>(), stride[i] = steps[i].cast<int64_t>();
+      require(expected.begin()[i] == kAny || expected.begin()[i] == shape[i],
+              "has the wrong shape");
     }
-    data = reinterpret_cast<char*>(tensor.attr("data_ptr")().cast<uintptr_t>());
+    data = reinterpret_cast<char*>(tensor.attr(names->data_ptr)().cast<uintptr_t>());
     require(data || empty(), "has no storage");
   }
 
@@ -36,10 +53,10 @@ class Array {
   }
 
   DType floating() const {
-    if (dtype_ == "torch.float32") return DType::kFloat32;
-    if (dtype_ == "torch.float64") return DType::kFloat64;
-    if (dtype_ == "torch.float16") return DType::kFloat16;
-    require(dtype_ == "torch.bfloat16", "has an unsupported dtype");
+    if (dtype_.is(names->float32)) return DType::kFloat32;
+    if (dtype_.is(names->float64)) return DType::kFloat64;
+    if (dtype_.is(names->float16)) return DType::kFloat16;
+    require(dtype_.is(names->bfloat16), "has an unsupported dtype");
     return DType::kBFloat16;
   }
 
@@ -57,21 +74,21 @@ class Array {
 
   // The data, which must be contiguous from dimension `first` on.
   template <class T>
-  T* packed(const char* dtype, size_t first = 0) const {
-    require(dtype_ == dtype, "has the wrong dtype");
+  T* packed(py::handle dtype, size_t first = 0) const {
+    require(dtype_.is(dtype), "has the wrong dtype");
     int64_t step = 1;
-    for (size_t i = shape.size(); i-- > first; step *= shape[i]) {
+    for (size_t i = dimensions_; i-- > first; step *= shape[i]) {
       require(empty() || shape[i] == 1 || stride[i] == step, "must be contiguous");
     }
     return reinterpret_cast<T*>(data);
   }
 
   void* reals(DType inputs) const {
-    return packed<void>(inputs == DType::kFloat64 ? "torch.float64" : "torch.float32");
+    return packed<void>(inputs == DType::kFloat64 ? names->float64 : names->float32);
   }
 
   char* data;
-  std::vector<int64_t> shape, stride;
+  int64_t shape[4] = {1, 1, 1, 1}, stride[4] = {};
 
  private:
   bool empty() const {
@@ -82,13 +99,14 @@ class Array {
   }
 
   const char* name_;
-  std::string dtype_;
+  py::object dtype_;
+  size_t dimensions_;
 };
 
 // Reads the arguments of one call, all of which live on the device of `anchor`.
 class Reader {
  public:
-  explicit Reader(py::handle anchor) : device_(anchor.attr("device")) {}
+  explicit Reader(py::handle anchor) : device_(anchor.attr(names->device)) {}
 
   MeasureProblem measure(py::handle query, py::handle key, py::handle sample_index,
                          py::handle query_padding, py::handle key_padding, double scale,
@@ -100,7 +118,7 @@ class Reader {
                       (index.shape[1] == 1 || index.shape[1] == p.query_length),
                   "has the wrong shape");
     p.samples = index.shape[2];
-    p.sample_index = index.packed<int64_t>("torch.int64", 2);
+    p.sample_index = index.packed<int64_t>(names->int64, 2);
     p.sample_batch_stride = index.shape[0] == 1 ? 0 : index.stride[0];
     p.sample_query_stride = index.shape[1] == 1 ? 0 : index.stride[1];
     p.stratified = stratified;
@@ -123,7 +141,7 @@ class Reader {
     p.online = online;
     p.dtype = in.floating();
     p.measure = in.reals(p.dtype);
-    p.query_index = out.packed<int64_t>("torch.int64");
+    p.query_index = out.packed<int64_t>(names->int64);
     return p;
   }
 
@@ -138,14 +156,14 @@ class Reader {
     const Array index(query_index, "query_index", device_, {p.batch, p.heads, kAny});
     p.value = values.input(dtype);
     p.value_dim = values.shape[3];
-    p.query_index = index.packed<int64_t>("torch.int64");
+    p.query_index = index.packed<int64_t>(names->int64);
     p.slots = index.shape[2];
     p.output = rows(output, "output", p, p.query_length, p.value_dim).output(dtype);
-    p.log_sum = Array(log_sum, "log_sum", device_, index.shape).reals(dtype);
+    p.log_sum = Array(log_sum, "log_sum", device_, {p.batch, p.heads, p.slots}).reals(dtype);
     if (!(dropout >= 0 && dropout <= 1)) throw py::value_error("dropout_p must be in [0, 1]");
     if (dropout > 0) {
       if (seed.is_none()) throw py::value_error("dropout needs a seed");
-      p.seed = Array(seed, "seed", device_, {}).packed<int64_t>("torch.int64");
+      p.seed = Array(seed, "seed", device_, {}).packed<int64_t>(names->int64);
       p.dropout = dropout;
     }
     return p;
@@ -172,7 +190,7 @@ class Reader {
 
   Padding padding(py::handle mask, const char* name, int64_t batch, int64_t length) const {
     if (mask.is_none()) return {};
-    return {Array(mask, name, device_, {batch, length}).packed<uint8_t>("torch.bool"), length};
+    return {Array(mask, name, device_, {batch, length}).packed<uint8_t>(names->boolean), length};
   }
 
   void read_scoring(Scoring& p, py::handle query, py::handle key, py::handle query_padding,
@@ -201,6 +219,7 @@ class Reader {
 template <class Run>
 void define_entry_points(py::module_& module, Run run) {
   using T = py::handle;
+  names = new Names;
   module.def("measure", [=](T query, T key, T sample_index, T query_padding, T key_padding,
                             double scale, bool causal, bool informer, bool stratified, T measure) {
     run(query, Reader(query).measure(query, key, sample_index, query_padding, key_padding, scale,

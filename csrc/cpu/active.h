@@ -5,6 +5,7 @@
 
 #include "common/dropout.h"
 #include "cpu/plan.h"
+#include "cpu/scores.h"
 
 namespace probsparse::PROBSPARSE_ISA {
 
@@ -20,60 +21,65 @@ class ActiveRows {
     uint32_t dropout_stream;
   };
 
-  explicit ActiveRows(const AttendProblem& p) : queries(p.slots, p.key_dim), p_(p) {
-    rows_.reserve(p.slots);
-  }
+  explicit ActiveRows(const AttendProblem& p) : p_(p), positions_(p.slots + 1), rows_(p.slots) {}
 
   // Unused slots and padded queries are left out.
   void find(int64_t batch, int64_t head) {
     const int64_t flat_head = batch * p_.heads + head;
-    rows_.clear();
+    size_ = 0;
     for (int64_t slot = flat_head * p_.slots; slot < (flat_head + 1) * p_.slots; ++slot) {
       const int64_t position = p_.query_index[slot];
       if (position < 0 || p_.query_padding.at(batch, position)) continue;
-      rows_.push_back(
-          {position, slot, p_.seed ? Dropout::row_stream(*p_.seed, flat_head, position) : 0});
+      positions_[size_] = position;
+      rows_[size_++] = {position, slot,
+                        p_.seed ? Dropout::row_stream(*p_.seed, flat_head, position) : 0};
     }
+    positions_[size_] = -1;
   }
 
-  // Starts fetching these rows of `tensor`. They are scattered, so each would miss the cache alone.
   void prefetch(const Tensor& tensor, int64_t dim, int64_t batch, int64_t head) const {
-    if (tensor.column_stride != 1) return;
-    const int64_t bytes = dim * item_size(tensor.dtype);
-    for (const Row& row : rows_) {
-      const auto address = reinterpret_cast<uintptr_t>(tensor.row(batch, head, row.position));
-      for (int64_t at = 0; at < bytes; at += kCacheLine) Prefetcher::fetch(address + at);
-    }
+    prefetch_rows(Rows(tensor, dim, batch, head, 0, size_), positions_.data());
   }
 
   void gather(const Tensor& tensor, int64_t dim, int64_t batch, int64_t head,
               const Matrix<Real>& to, Real factor = 1) const {
-    for (int64_t r = 0; r < size(); ++r) {
-      load_rows(Rows(tensor, dim, batch, head, rows_[r].position, 1), to[r], factor);
-    }
+    load_rows(Rows(tensor, dim, batch, head, 0, size_), to[0], factor, positions_.data());
   }
 
-  void gather_queries(int64_t batch, int64_t head) {
-    gather(p_.query, p_.key_dim, batch, head, queries, static_cast<Real>(p_.scale * kLog2E));
+  void gather(const Scorer<Real>& scorer, const Tensor& tensor, int64_t dim, int64_t batch,
+              int64_t head, const Matrix<Real>& to) const {
+    scorer.gather(Rows(tensor, dim, batch, head, 0, size_), positions_.data(), to[0]);
   }
 
-  int64_t size() const { return rows_.size(); }
+  const int64_t* positions() const { return positions_.data(); }  // ended by -1
+  int64_t size() const { return size_; }
   const Row& operator[](int64_t r) const { return rows_[r]; }
 
+  // A bisection without a branch to mispredict.
   int64_t count_before(int64_t position) const {
-    const auto before = [&](const Row& row) { return row.position < position; };
-    return std::partition_point(rows_.begin(), rows_.end(), before) - rows_.begin();
+    if (size_ == 0) return 0;
+    int64_t low = 0;
+    for (int64_t span = size_; span > 1; span -= span / 2) {
+      low += positions_[low + span / 2 - 1] < position ? span / 2 : 0;
+    }
+    return low + (positions_[low] < position);
   }
 
   // The first row that may see the key at `position`. All later rows may too.
   int64_t first_seeing(int64_t position) const { return p_.causal ? count_before(position) : 0; }
 
-  Matrix<Real> queries;  // scaled, so that scores are exponents of 2
-
  private:
   const AttendProblem& p_;
+  std::vector<int64_t> positions_;
   std::vector<Row> rows_;
+  int64_t size_ = 0;
 };
+
+// Its scores are exponents of 2.
+template <class Real>
+Scorer<Real> key_scorer(const AttendProblem& p) {
+  return {p.query, p.key, p.key_dim, p.scale * kLog2E};
+}
 
 inline int64_t count_valid_keys(const Scoring& p, int64_t batch, int64_t stop) {
   const uint8_t* padding = p.key_padding.from(batch, 0);
@@ -140,20 +146,32 @@ class KeyTile {
   int64_t start_ = 0;
 };
 
-// Writes one row of `rows` to every position of each head of `task`, in address order.
+// A head's part of a tensor that is one repeated row apart from the active ones.
 template <class Real>
-void fill_rows(const Tensor& tensor, int64_t dim, const Task& task, const Padding& padding,
-               const Real* rows, int64_t stride, bool streaming) {
-  if (tensor.head_stride == dim && stride == dim) {  // the heads make one long row
-    store_rows<Real>(head_rows(tensor, task.heads * dim, task, 0, padding), rows, 0, 1, streaming);
-    return;
-  }
-  for (int64_t t = 0; t < tile_count(task); ++t) {
-    for (int64_t i = 0; i < task.heads; ++i) {
-      store_rows<Real>(head_rows(tensor, dim, tile_of(task, t), i, padding), rows + i * stride, 0,
-                       1, streaming);
-    }
-  }
+struct SparseRows {
+  SparseRows(const ActiveRows<Real>& active, const Matrix<Real>& active_rows, const Real* lazy_row,
+             int64_t start)
+      : position(active.positions() + active.count_before(start)),
+        row{lazy_row, active_rows[active.count_before(start)]} {}
+
+  const int64_t* position;  // of the next active row
+  const Real* row[2];       // the lazy row, and the next active one
+};
+
+// Writes each row at the task's positions once, in address order.
+template <class Real>
+void write_rows(const Tensor& tensor, int64_t dim, const Task& task, const Padding& padding,
+                SparseRows<Real>* heads, bool streaming) {
+  const auto source = [heads, start = task.start, width = round_up(dim, kLanes<Real>)](int64_t i,
+                                                                                       int64_t h) {
+    SparseRows<Real>& head = heads[h];
+    const bool active = *head.position == start + i;
+    const Real* row = head.row[active];
+    head.position += active, head.row[1] += active * width;
+    return row;
+  };
+  store_heads<Real>(head_rows(tensor, dim, task, 0, padding), task.heads, tensor.head_stride,
+                    source, 1, streaming);
 }
 
 template <class T, class... Arguments>

@@ -56,15 +56,20 @@ struct Softmax {
 template <class Real>
 class Attender {
  public:
-  Attender(const AttendProblem& p, int64_t group)
+  // `whole` says that each task has all the keys of its heads.
+  Attender(const AttendProblem& p, int64_t group, bool whole)
       : p_(p),
+        whole_(whole),
+        gain_(static_cast<Real>(Dropout(p.dropout).gain)),
         streaming_(worth_streaming(p, p.output, p.query_length, p.value_dim)),
         active_(make_many<ActiveRows<Real>>(group, p)),
+        scorer_(key_scorer<Real>(p)),
+        queries_(make_many<Matrix<Real>>(group, p.slots, scorer_.columns)),
         tile_(p),
-        keys_(round_up(p.key_dim, kW), kTile),
-        values_(kTile, p.value_dim),
+        keys_(round_up(std::max(p.key_dim, p.value_dim), kW), kTile),
+        // With one block of rows, K and V take turns in one buffer, which keeps it in cache.
+        values_(kTile, p.value_dim, p.slots <= kRowBlock ? &keys_ : nullptr),
         weights_(kRowBlock, kTile),
-        means_(group, p.value_dim),
         tile_sum_(1, p.value_dim) {}
 
   void find_active(const Task& task) {
@@ -95,7 +100,9 @@ class Attender {
                     states[i * stride].value_sum[0]);
       }
     }
-    for (int64_t i = 0; i < task.heads; ++i) active_[i].gather_queries(task.batch, task.head + i);
+    for (int64_t i = 0; i < task.heads; ++i) {
+      active_[i].gather(scorer_, p_.query, p_.key_dim, task.batch, task.head + i, queries_[i]);
+    }
 
     int64_t valid_before = p_.causal ? count_valid_keys(p_, task.batch, task.start) : 0;
     for (int64_t t = 0, tiles = tile_count(task); t < tiles; ++t) {
@@ -113,27 +120,34 @@ class Attender {
 
   // Writes what is left of the output at the task's positions, which now count queries.
   void write(const Task& task, const Softmax<Real>* states, int64_t stride) {
-    if (!p_.causal) {
-      const Real weight = lazy_weight<Real>(p_, count_valid_keys(p_, task.batch, p_.key_length));
+    if (p_.causal) {
       for (int64_t i = 0; i < task.heads; ++i) {
-        const Real* sum = states[i * stride].value_sum[0];
-        std::transform(sum, sum + means_.width, means_[i], [&](Real x) { return x * weight; });
+        const int64_t stop = active_[i].count_before(task.stop);
+        for (int64_t r = active_[i].count_before(task.start); r < stop; ++r) {
+          const Rows row(p_.output, p_.value_dim, task.batch, task.head + i, active_[i][r].position,
+                         1);
+          store_rows<Real>(row, states[i * stride].weighted[r], 1, streaming_);
+        }
       }
-      fill_rows(p_.output, p_.value_dim, task, p_.query_padding, means_[0], means_.width,
-                streaming_);
+      return;
     }
-    const Real gain = static_cast<Real>(Dropout(p_.dropout).gain);
+    std::vector<SparseRows<Real>> heads;
+    heads.reserve(task.heads);
     for (int64_t i = 0; i < task.heads; ++i) {
-      const ActiveRows<Real>& active = active_[i];
-      const Softmax<Real>& state = states[i * stride];
-      const int64_t stop = active.count_before(task.stop);
-      for (int64_t r = active.count_before(task.start); r < stop; ++r) {
-        const Real sum = lane_sum<Real>(load(state.sum[r]));
-        const Rows row(p_.output, p_.value_dim, task.batch, task.head + i, active[r].position, 1);
-        store_rows<Real>(row, state.weighted[r], 0, sum == 0 ? 0 : gain / sum, streaming_);
-        static_cast<Real*>(p_.log_sum)[active[r].slot] =
-            sum == 0 ? 0 : state.shift[r] + std::log2(sum);
-      }
+      heads.emplace_back(active_[i], states[i * stride].weighted, states[i * stride].value_sum[0],
+                         task.start);
+    }
+    write_rows(p_.output, p_.value_dim, task, p_.query_padding, heads.data(), streaming_);
+  }
+
+  // Once all keys are absorbed: turns the sums into the rows of the output.
+  void normalise(const Task& task, Softmax<Real>* states, int64_t stride) {
+    const Real weight = lazy_weight<Real>(p_, count_valid_keys(p_, task.batch, p_.key_length));
+    for (int64_t i = 0; i < task.heads; ++i) {
+      Softmax<Real>& state = states[i * stride];
+      scale_row(state.value_sum[0], state.value_sum[0], weight, values_.width);
+      for (int64_t r = 0; r < active_[i].size(); ++r)
+        finish_row(active_[i], state, r, state.weighted[r]);
     }
   }
 
@@ -142,12 +156,19 @@ class Attender {
     for (int64_t i = 0; i < task.heads; ++i, states += chunks) {
       for (int64_t c = 1; c < chunks; ++c) states[0].merge(states[c], active_[i].size());
     }
+    normalise(task, states - task.heads * chunks, chunks);
   }
 
  private:
   static constexpr int kW = kLanes<Real>;
   // The shift may trail the largest score by this much, which makes raising it rare.
   static constexpr Real kSlack = 8;
+
+  void finish_row(const ActiveRows<Real>& active, const Softmax<Real>& state, int64_t r, Real* to) {
+    const Real sum = lane_sum<Real>(load(state.sum[r]));
+    scale_row<Real>(to, state.weighted[r], sum == 0 ? 0 : gain_ / sum, values_.width);
+    static_cast<Real*>(p_.log_sum)[active[r].slot] = sum == 0 ? 0 : state.shift[r] + std::log2(sum);
+  }
 
   void absorb_tile(const Task& tile, int64_t i, Softmax<Real>& state) {
     const ActiveRows<Real>& active = active_[i];
@@ -163,11 +184,10 @@ class Attender {
       finite = lane_sum<Real>(poison) == 0;
     };
 
-    if (first < active.size()) load_transposed(head_rows(p_.key, p_.key_dim, tile, i), keys_[0]);
+    if (first < active.size()) scorer_.transpose(head_rows(p_.key, p_.key_dim, tile, i), keys_[0]);
     for (int64_t block = first; block < active.size(); block += kRowBlock) {
       const int64_t rows = std::min<int64_t>(kRowBlock, active.size() - block);
-      matmul(left(active.queries, block), rows_of(keys_), rows_of(weights_), rows, p_.key_dim,
-             tile_.width, Into::kOverwrite, ahead_);
+      scorer_.score(left(queries_[i], block), keys_, weights_, rows, tile_.width, ahead_);
       exponentiate(active, block, rows, state);
       load_values();  // as late as possible, so that the keys have the cache to themselves
       // A weight of 0 does not cancel a NaN, so rows must then stop at their own position.
@@ -181,8 +201,14 @@ class Attender {
     load_values();
     if (p_.causal) {
       running_means(state.value_sum[0]);
-      store_rows<Real>(head_rows(p_.output, p_.value_dim, tile, i, p_.query_padding), values_[0],
-                       values_.width, 1, streaming_);
+      if (whole_) {  // the active rows here have seen all their keys
+        for (int64_t r = active.count_before(tile.start), stop = active.count_before(tile.stop);
+             r < stop; ++r) {
+          finish_row(active, state, r, values_[active[r].position - tile.start]);
+        }
+      }
+      store_rows<Real>(head_rows(p_.output, p_.value_dim, tile, i, p_.query_padding), values_[0], 1,
+                       streaming_);
     }
     blend_row<Real>(state.value_sum[0], 1, tile_sum_[0], 1, values_.width);
   }
@@ -238,10 +264,14 @@ class Attender {
   }
 
   const AttendProblem& p_;
+  const bool whole_;
+  const Real gain_;
   const bool streaming_;
   std::vector<ActiveRows<Real>> active_;
+  const Scorer<Real> scorer_;
+  std::vector<Matrix<Real>> queries_;
   KeyTile<Real> tile_;
-  Matrix<Real> keys_, values_, weights_, means_, tile_sum_;
+  Matrix<Real> keys_, values_, weights_, tile_sum_;
   Prefetcher ahead_;
 };
 
@@ -255,11 +285,13 @@ void attend(const AttendProblem& p, int threads) {
 
   if (keys.chunks == 1 && queries.chunks == 1) {
     keys.run([&] {
-      return [&, attender = Attender<Real>(p, keys.group),
+      return [&, attender = Attender<Real>(p, keys.group, true),
               states = make_many<Softmax<Real>>(keys.group, p)](Task task,
                                                                 const Task& upcoming) mutable {
         attender.absorb(task, upcoming, states.data(), 1, nullptr);
+        if (p.causal) return;
         task.stop = p.query_length;
+        attender.normalise(task, states.data(), 1);
         attender.write(task, states.data(), 1);
       };
     });
@@ -270,7 +302,7 @@ void attend(const AttendProblem& p, int threads) {
   const auto each_task = [&](const Plan& plan, auto step) {
     plan.run([&] {
       return
-          [&, attender = Attender<Real>(p, plan.group)](
+          [&, attender = Attender<Real>(p, plan.group, false)](
               const Task& task, const Task& upcoming) mutable { step(attender, task, upcoming); };
     });
   };

@@ -14,18 +14,18 @@ class Differentiator {
   Differentiator(const AttendBackwardProblem& p, int64_t group)
       : p_(p),
         streaming_(worth_streaming(p, p.grad_key, p.key_length, p.key_dim)),
-        heads_(make_many<Head>(group, p)),
+        key_scorer_(key_scorer<Real>(p)),
+        value_scorer_(p.grad_output, p.value, p.value_dim, Dropout(p.dropout).gain),
+        heads_(make_many<Head>(group, p, key_scorer_, value_scorer_)),
         tile_(p),
-        transposed_(round_up(std::max(p.key_dim, p.value_dim), kW), kTile),
-        values_transposed_(p.slots > kRowBlock ? round_up(p.value_dim, kW) : 0, kTile),
-        keys_(kTile, p.key_dim),
-        grad_keys_(kTile, p.key_dim),
-        grad_values_(kTile, p.value_dim),
+        keys_transposed_(round_up(std::max(p.key_dim, p.value_dim), kW), kTile),
+        values_transposed_(round_up(p.value_dim, kW), kTile, lender()),
+        keys_(kTile, p.key_dim, lender()),
+        grad_keys_(kTile, p.key_dim, lender()),
+        grad_values_(kTile, p.value_dim, lender()),
         weights_(kRowBlock, kTile),
         grad_scores_(kRowBlock, kTile),
-        zeros_(group, p.key_dim) {
-    zeros_.fill(group, 0);
-  }
+        outputs_(p.slots, p.value_dim) {}
 
   void find_active(const Task& task) {
     for (int64_t i = 0; i < task.heads; ++i) heads_[i].active.find(task.batch, task.head + i);
@@ -90,43 +90,64 @@ class Differentiator {
 
   // Writes dQ at the task's positions, adding up `chunks` parts for each active row.
   void write_grad_query(const Task& task, const Matrix<Real>* parts, int64_t chunks) {
-    fill_rows(p_.grad_query, p_.key_dim, task, {}, zeros_[0], zeros_.width, streaming_);
-    for (int64_t i = 0; i < task.heads; ++i, parts += chunks) {
+    for (int64_t i = 0; i < task.heads; ++i) {
       const ActiveRows<Real>& active = heads_[i].active;
       const int64_t stop = active.count_before(task.stop);
       for (int64_t r = active.count_before(task.start); r < stop; ++r) {
-        for (int64_t c = 1; c < chunks; ++c) {
-          blend_row<Real>(parts[0][r], 1, parts[c][r], 1, keys_.width);
-        }
-        const Rows row(p_.grad_query, p_.key_dim, task.batch, task.head + i, active[r].position, 1);
-        store_rows(row, parts[0][r], 0, static_cast<Real>(p_.scale), streaming_);
+        Real* row = parts[i * chunks][r];
+        for (int64_t c = 1; c < chunks; ++c)
+          blend_row<Real>(row, 1, parts[i * chunks + c][r], 1, keys_.width);
+        scale_row(row, row, static_cast<Real>(p_.scale), keys_.width);
       }
     }
+    std::vector<SparseRows<Real>> heads;
+    heads.reserve(task.heads);
+    for (int64_t i = 0; i < task.heads; ++i)
+      heads.emplace_back(heads_[i].active, parts[i * chunks], kZeros<Real>, task.start);
+    write_rows(p_.grad_query, p_.key_dim, task, {}, heads.data(),
+               worth_streaming(p_, p_.grad_query, p_.query_length, p_.key_dim));
   }
 
  private:
   static constexpr int kW = kLanes<Real>;
 
   struct Head {
-    explicit Head(const AttendProblem& p)
-        : active(p), grad_outputs(p.slots, p.value_dim), mean_grad_weight(p.slots) {}
+    Head(const AttendProblem& p, const Scorer<Real>& keys, const Scorer<Real>& values)
+        : active(p),
+          queries(p.slots, p.key_dim),
+          grad_outputs(p.slots, p.value_dim),
+          scored_queries(p.slots, keys.columns, keys.paired() ? nullptr : &queries),
+          scored_grad_outputs(p.slots, values.columns, values.paired() ? nullptr : &grad_outputs),
+          mean_grad_weight(p.slots) {}
 
     ActiveRows<Real> active;
-    Matrix<Real> grad_outputs;           // times the dropout's gain
-    std::vector<Real> mean_grad_weight;  // dO . O, the softmax's correction term
+    Matrix<Real> queries;                              // scaled, so that scores are exponents of 2
+    Matrix<Real> grad_outputs;                         // times the dropout's gain
+    Matrix<Real> scored_queries, scored_grad_outputs;  // the same, as the scorers take them
+    std::vector<Real> mean_grad_weight;                // dO . O, the softmax's correction term
   };
+
+  // With one block of rows, the five tiles take turns in one buffer, which keeps it in cache.
+  const Matrix<Real>* lender() const { return p_.slots <= kRowBlock ? &keys_transposed_ : nullptr; }
 
   void gather(Head& head, int64_t batch, int64_t index) {
     const Real gain = static_cast<Real>(Dropout(p_.dropout).gain);
-    Real* output = grad_values_[0];
-    head.active.gather_queries(batch, index);
+    head.active.gather(p_.query, p_.key_dim, batch, index, head.queries,
+                       static_cast<Real>(p_.scale * kLog2E));
+    if (key_scorer_.paired()) {
+      head.active.gather(key_scorer_, p_.query, p_.key_dim, batch, index, head.scored_queries);
+    }
+    if (value_scorer_.paired()) {
+      head.active.gather(value_scorer_, p_.grad_output, p_.value_dim, batch, index,
+                         head.scored_grad_outputs);
+    }
     head.active.gather(p_.grad_output, p_.value_dim, batch, index, head.grad_outputs);
+    head.active.gather(p_.output, p_.value_dim, batch, index, outputs_);
     for (int64_t r = 0; r < head.active.size(); ++r) {
-      load_rows(Rows(p_.output, p_.value_dim, batch, index, head.active[r].position, 1), output);
       Vec<Real> products{};
       for (int64_t d = 0; d < grad_values_.width; d += kW) {
         const Vec<Real> gradient = load(head.grad_outputs[r] + d);
-        products += gradient * load(output + d);
+        products += gradient * load(outputs_[r] + d);
         store(head.grad_outputs[r] + d, gradient * gain);
       }
       head.mean_grad_weight[r] = lane_sum<Real>(products);
@@ -167,37 +188,49 @@ class Differentiator {
     const ActiveRows<Real>& active = head.active;
     const int64_t first = tile_.valid ? active.first_seeing(tile.start) : active.size();
     const Rows keys = head_rows(p_.key, p_.key_dim, tile, i, p_.key_padding);
-    // With one block of rows, K and V take turns in one buffer, which keeps it in cache.
-    const Matrix<Real>& values = p_.slots > kRowBlock ? values_transposed_ : transposed_;
+    const Rows grad_key = head_rows(p_.grad_key, p_.key_dim, tile, i, p_.key_padding);
+    const Rows grad_value = head_rows(p_.grad_value, p_.value_dim, tile, i, p_.key_padding);
 
     if (first == active.size()) {
       start_grad_values(tile, i, lazy);
+      store_rows<Real>(grad_value, grad_values_[0], 1, streaming_);
       grad_keys_.fill(tile_.count, 0);
+      store_rows<Real>(grad_key, grad_keys_[0], 1, streaming_);
     }
     for (int64_t block = first; block < active.size(); block += kRowBlock) {
       const int64_t rows = std::min<int64_t>(kRowBlock, active.size() - block);
-      const bool fresh = block == first;
-      if (fresh) load_transposed(keys, transposed_[0]);
-      matmul(left(active.queries, block), rows_of(transposed_), rows_of(weights_), rows, p_.key_dim,
-             tile_.width, Into::kOverwrite, ahead_);
-      if (fresh) load_transposed(head_rows(p_.value, p_.value_dim, tile, i), values[0]);
-      matmul(left(head.grad_outputs, block), rows_of(values), rows_of(grad_scores_), rows,
-             p_.value_dim, tile_.width, Into::kOverwrite, ahead_);
+      const bool fresh = block == first, last = block + rows == active.size();
+      if (fresh)
+        value_scorer_.transpose(head_rows(p_.value, p_.value_dim, tile, i), values_transposed_[0]);
+      value_scorer_.score(left(head.scored_grad_outputs, block), values_transposed_, grad_scores_,
+                          rows, tile_.width, ahead_);
+      if (fresh) key_scorer_.transpose(keys, keys_transposed_[0]);
+      key_scorer_.score(left(head.scored_queries, block), keys_transposed_, weights_, rows,
+                        tile_.width, ahead_);
       differentiate_softmax(head, block, rows);
       if (fresh) start_grad_values(tile, i, lazy);
-      matmul(left_transposed(weights_), rows_of(head.grad_outputs, block), rows_of(grad_values_),
-             tile_.count, rows, grad_values_.width, Into::kAdd, ahead_);
-      matmul(left_transposed(grad_scores_), rows_of(active.queries, block), rows_of(grad_keys_),
-             tile_.count, rows, keys_.width, fresh ? Into::kOverwrite : Into::kAdd, ahead_);
+      add_product(weights_, rows_of(head.grad_outputs, block), rows, grad_values_, Into::kAdd,
+                  last ? &grad_value : nullptr, 1);
       if (fresh) load_rows(keys, keys_[0]);
       matmul(left(grad_scores_), rows_of(keys_), rows_of(grad_query, block), rows, tile_.count,
              keys_.width, Into::kAdd, ahead_);
+      // The queries carry the scale and a factor of log2(e).
+      add_product(grad_scores_, rows_of(head.queries, block), rows, grad_keys_,
+                  fresh ? Into::kOverwrite : Into::kAdd, last ? &grad_key : nullptr,
+                  static_cast<Real>(kLn2));
     }
-    store_rows<Real>(head_rows(p_.grad_value, p_.value_dim, tile, i, p_.key_padding),
-                     grad_values_[0], grad_values_.width, 1, streaming_);
-    // The queries carry the scale and a factor of log2(e).
-    store_rows(head_rows(p_.grad_key, p_.key_dim, tile, i, p_.key_padding), grad_keys_[0],
-               grad_keys_.width, static_cast<Real>(kLn2), streaming_);
+  }
+
+  // sums = or += a^T b. With a `result`, the sums are also stored there, times `factor`: a few rows
+  // at a time, so that the stores drain while the next rows are computed.
+  void add_product(const Matrix<Real>& a, Strided<Real> b, int64_t depth, const Matrix<Real>& sums,
+                   Into into, const Rows* result, Real factor) {
+    for (int64_t j = 0; j < tile_.count; j += kBlockRows) {
+      const int64_t count = std::min<int64_t>(kBlockRows, tile_.count - j);
+      matmul<Real>({a[0] + j, 1, a.width}, b, rows_of(sums, j), count, depth, sums.width, into,
+                   ahead_);
+      if (result) store_rows(result->part(j, count), sums[j], factor, streaming_);
+    }
   }
 
   // From scores in weights_ and dO V^T in grad_scores_, to the kept weights and the scores'
@@ -231,10 +264,11 @@ class Differentiator {
 
   const AttendBackwardProblem& p_;
   const bool streaming_;
+  const Scorer<Real> key_scorer_, value_scorer_;
   std::vector<Head> heads_;
   KeyTile<Real> tile_;
-  Matrix<Real> transposed_, values_transposed_, keys_, grad_keys_, grad_values_;
-  Matrix<Real> weights_, grad_scores_, zeros_;
+  Matrix<Real> keys_transposed_, values_transposed_, keys_, grad_keys_, grad_values_;
+  Matrix<Real> weights_, grad_scores_, outputs_;
   Prefetcher ahead_;
 };
 

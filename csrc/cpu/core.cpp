@@ -19,6 +19,7 @@ namespace {
 struct Target {
   const char* name;
   const Kernels* kernels;
+  Product product = Product::kPlain;
 };
 
 std::vector<Target> detect_targets() {
@@ -32,7 +33,11 @@ std::vector<Target> detect_targets() {
     __asm__("xgetbv" : "=a"(saved_registers), "=d"(d) : "c"(0));
     if (has(saved_registers, 0xe6) &&
         has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL)) {
+      unsigned more[4] = {};  // bit 5 of leaf 7.1 is AVX-512 BF16
+      if (a >= 1) __get_cpuid_count(7, 1, &more[0], &more[1], &more[2], &more[3]);
+      if (has(more[0], 1 << 5)) found.push_back({"avx512bf16", &avx512::kKernels, Product::kPairs});
       found.push_back({"avx512", &avx512::kKernels});
+      found.push_back({"emulated-bf16", &avx512::kKernels, Product::kEmulatedPairs});
     }
     if (has(saved_registers, 0x6) && has(b, bit_AVX2)) found.push_back({"avx2", &avx2::kKernels});
   }
@@ -124,7 +129,7 @@ std::string instruction_set() { return current.load()->name; }
 void use_instruction_set(const std::string& name) {
   std::string known;
   for (const Target& target : targets) {
-    if (name == target.name) return current.store(&target);
+    if (name == target.name) return bfloat16_product = target.product, current.store(&target);
     known += (known.empty() ? "" : ", ") + std::string(target.name);
   }
   throw std::invalid_argument("this processor runs " + known + ", not '" + name + "'");
@@ -159,3 +164,5 @@ void run(const AttendBackwardProblem& p, int threads) {
 }
 
 }  // namespace probsparse::cpu
+
+std::atomic<probsparse::Product> probsparse::bfloat16_product{cpu::targets.front().product};

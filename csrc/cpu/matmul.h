@@ -1,6 +1,7 @@
 // The one matrix product behind every stage.
 #pragma once
 
+#include "cpu/kernels.h"
 #include "cpu/prefetch.h"
 
 namespace probsparse::PROBSPARSE_ISA {
@@ -31,41 +32,56 @@ Left<Real> left(const Matrix<Real>& m, int64_t first_row = 0) {
   return {m[first_row], m.width, 1};
 }
 template <class Real>
-Left<Real> left_transposed(const Matrix<Real>& m) {
-  return {m[0], 1, m.width};
-}
-template <class Real>
 Strided<Real> rows_of(const Matrix<Real>& m, int64_t first_row = 0) {
   return {m[first_row], m.width};
 }
 
 enum class Into { kOverwrite, kAdd };
 
-template <class Real, int kRows, int kVectors>
+template <class Real>
+constexpr bool kHasPairs = kVectorBytes == 64 && std::is_same_v<Real, float>;
+
+template <Product kProduct, class V>
+PROBSPARSE_INLINE V multiply_add(V sum, V a, V b) {
+  if constexpr (kProduct == Product::kPairs) {
+    __asm__("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+  } else if constexpr (kProduct == Product::kEmulatedPairs) {
+    const auto odd = [](V pairs) { return bit_cast<V>(bit_cast<Words>(pairs) & 0xffff0000u); };
+    const auto even = [](V pairs) { return bit_cast<V>(bit_cast<Words>(pairs) << 16); };
+    sum = (sum + odd(a) * odd(b)) + even(a) * even(b);
+  } else {
+    sum += a * b;
+  }
+  return sum;
+}
+
+// Each step of the sum fetches one line, from two streams in turn.
+template <class Real, Product kProduct, int kRows, int kVectors>
 __attribute__((noinline)) void matmul_block(const Left<Real>& a, const Strided<Real>& b,
                                             const Strided<Real>& c, int64_t depth, Into into,
                                             Prefetcher& ahead) {
   constexpr int kW = kLanes<Real>;
+  Prefetcher::Stream even = ahead.take(depth / 2), odd = ahead.take(depth / 2);
   const int64_t a_row = a.row_stride, a_step = a.depth_stride, b_step = b.stride;
   const Real* from_a = a.data;
   const Real* from_b = b.data;
   Vec<Real> sum[kRows * kVectors];
   unroll<kRows * kVectors>([&](auto i) PROBSPARSE_UNROLLED { sum[i] = Vec<Real>{}; });
-  while (depth > 0) {
-    Prefetcher::Run run = ahead.take(depth);
-    depth -= run.lines;
-    do {
-      Prefetcher::fetch(run.address);
-      Vec<Real> right[kVectors];
-      unroll<kVectors>([&](auto v) PROBSPARSE_UNROLLED { right[v] = load(from_b + v * kW); });
-      unroll<kRows>([&](auto r) PROBSPARSE_UNROLLED {
-        const Vec<Real> element = splat(from_a[r * a_row]);
-        unroll<kVectors>([&](auto v)
-                             PROBSPARSE_UNROLLED { sum[r * kVectors + v] += element * right[v]; });
+  const auto step = [&](Prefetcher::Stream& stream) PROBSPARSE_UNROLLED {
+    Prefetcher::fetch(stream.address);
+    Vec<Real> right[kVectors];
+    unroll<kVectors>([&](auto v) PROBSPARSE_UNROLLED { right[v] = load(from_b + v * kW); });
+    unroll<kRows>([&](auto r) PROBSPARSE_UNROLLED {
+      const Vec<Real> element = broadcast(from_a + r * a_row);
+      unroll<kVectors>([&](auto v) PROBSPARSE_UNROLLED {
+        sum[r * kVectors + v] = multiply_add<kProduct>(sum[r * kVectors + v], element, right[v]);
       });
-      from_a += a_step, from_b += b_step, run.address += run.step;
-    } while (--run.lines);
-  }
+    });
+    from_a += a_step, from_b += b_step, stream.address += stream.step;
+    __asm__ volatile("" ::: "memory");  // or the next step's loads start early, and the sums spill
+  };
+  if (depth % 2) step(odd);
+  for (int64_t pairs = depth / 2; pairs > 0; --pairs) step(even), step(odd);
   Real* const to = c.data;
   const int64_t c_row = c.stride;
   const auto at = [&](int i)
@@ -78,7 +94,7 @@ __attribute__((noinline)) void matmul_block(const Left<Real>& a, const Strided<R
 
 // C[rows, width] = or += A[rows, depth] B[depth, width]. `width` is a whole number of vectors.
 // Each element is summed in order of depth, so its bits do not depend on `rows` or `width`.
-template <class Real>
+template <class Real, Product kProduct = Product::kPlain>
 void matmul(Left<Real> a, Strided<Real> b, Strided<Real> c, int64_t rows, int64_t depth,
             int64_t width, Into into, Prefetcher& ahead) {
   for_column_blocks<Real, kBlockVectors>(width, [&](auto vectors, int64_t column) {
@@ -93,8 +109,8 @@ void matmul(Left<Real> a, Strided<Real> b, Strided<Real> c, int64_t rows, int64_
       const Strided<Real> block_c{c.data + row * c.stride + column, c.stride};
       unroll<kBlockRows>([&](auto r) PROBSPARSE_UNROLLED {
         if (take == r + 1) {
-          matmul_block<Real, r + 1, decltype(vectors)::value>(block_a, block_b, block_c, depth,
-                                                              into, ahead);
+          matmul_block<Real, kProduct, r + 1, decltype(vectors)::value>(block_a, block_b, block_c,
+                                                                        depth, into, ahead);
         }
       });
       row += take;

@@ -1,10 +1,11 @@
 // Sampled-key scoring and the sparsity measure.
 #pragma once
 
+#include <numeric>
 #include <vector>
 
-#include "cpu/matmul.h"
 #include "cpu/plan.h"
+#include "cpu/scores.h"
 
 namespace probsparse::PROBSPARSE_ISA {
 
@@ -30,7 +31,8 @@ class SharedSampleScorer {
  public:
   SharedSampleScorer(const MeasureProblem& p, int64_t group)
       : p_(p),
-        keys_(group * p.samples, p.key_dim),
+        scorer_(p.key, p.query, p.key_dim, p.scale),
+        keys_(group * p.samples, scorer_.columns),
         queries_(keys_.width, kTile),
         scores_(p.samples, kTile),
         result_(1, kTile) {}
@@ -54,11 +56,14 @@ class SharedSampleScorer {
       if (!p_.key_padding.at(task.batch, position)) positions_.push_back(position);
     }
     std::sort(positions_.begin(), positions_.end());
-    for (size_t s = 0; s < positions_.size(); ++s) {
-      for (int64_t i = 0; i < task.heads; ++i) {
-        load_rows(Rows(p_.key, p_.key_dim, task.batch, task.head + i, positions_[s], 1),
-                  keys_[i * p_.samples + s], static_cast<Real>(p_.scale));
-      }
+    const int64_t count = positions_.size();
+    const auto rows = [&](int64_t i, int64_t dim) {
+      return Rows(p_.key, dim, task.batch, task.head + i, 0, count);
+    };
+    if (p_.key.head_stride == p_.key_dim)
+      prefetch_rows(rows(0, task.heads * p_.key_dim), positions_.data());
+    for (int64_t i = 0; i < task.heads; ++i) {
+      scorer_.gather(rows(i, p_.key_dim), positions_.data(), keys_[i * p_.samples]);
     }
   }
 
@@ -72,9 +77,8 @@ class SharedSampleScorer {
     const int64_t count = tile.stop - tile.start, width = round_up(count, kW);
     const int64_t seen_by_all = samples_before(tile.start + 1);
     const int64_t seen_by_any = samples_before(tile.stop);
-    load_transposed(head_rows(p_.query, p_.key_dim, tile, i), queries_[0]);
-    matmul(left(keys_, i * p_.samples), rows_of(queries_), rows_of(scores_), seen_by_any,
-           p_.key_dim, width, Into::kOverwrite, ahead_);
+    scorer_.transpose(head_rows(p_.query, p_.key_dim, tile, i), queries_[0]);
+    scorer_.score(left(keys_, i * p_.samples), queries_, scores_, seen_by_any, width, ahead_);
 
     for_column_blocks<Real>(width, [&](auto vectors, int64_t column) PROBSPARSE_UNROLLED {
       Vec<Real> top[vectors], sum[vectors] = {};
@@ -109,6 +113,7 @@ class SharedSampleScorer {
   }
 
   const MeasureProblem& p_;
+  const Scorer<Real> scorer_;
   Matrix<Real> keys_, queries_, scores_, result_;
   std::vector<int64_t> positions_;
   Prefetcher ahead_;
@@ -124,29 +129,28 @@ class OwnSampleScorer {
         // them.
         copies_keys_(p.query_length * p.samples >= 2 * p.key_length &&
                      p.key_length * p.key_dim * sizeof(Real) <= kLargestCopy),
-        keys_(copies_keys_ ? p.key_length : kW, p.key_dim),
-        queries_(kTile, p.key_dim),
-        visible_(round_up(p.samples, kW)) {}
+        keys_(copies_keys_ ? p.key_length : p.samples, p.key_dim),
+        queries_(kW, p.key_dim),
+        visible_(p.samples),
+        in_order_(p.samples) {
+    std::iota(in_order_.begin(), in_order_.end(), 0);
+  }
 
-  void operator()(const Task& task, const Task& upcoming) {
-    for (int64_t i = 0; i < task.heads; ++i) {
-      const int64_t head = task.head + i;
-      if (copies_keys_) {
-        load_rows(Rows(p_.key, p_.key_dim, task.batch, head, 0, p_.key_length), keys_[0]);
+  void operator()(const Task& task, const Task&) {
+    for (int64_t head = task.head; head < task.head + task.heads; ++head) {
+      for (int64_t first = 0; copies_keys_ && first < p_.key_length; first += kW) {
+        fetch(run(p_.key, task.batch, head, first + kW, p_.key_length));
+        load_rows(run(p_.key, task.batch, head, first, p_.key_length), keys_[first]);
       }
       Real* measure = measures_of<Real>(p_, task.batch, head);
-      queue_next_head(i + 1 < task.heads ? task : upcoming, i + 1 < task.heads ? i + 1 : 0);
-      const int64_t lines_per_query =
-          2 * ceil_div(p_.key_dim * item_size(p_.key.dtype), kCacheLine);
-      for (int64_t t = 0; t < tile_count(task); ++t) {
-        const Task tile = tile_of(task, t);
-        load_rows(head_rows(p_.query, p_.key_dim, tile, i), queries_[0],
-                  static_cast<Real>(p_.scale));
-        for (int64_t q = tile.start; q < tile.stop; ++q) {
-          ahead_.fetch_lines(lines_per_query);
+      for (int64_t first = task.start; first < task.stop; first += kW) {
+        const Rows rows = run(p_.query, task.batch, head, first, task.stop);
+        load_rows(rows, queries_[0], static_cast<Real>(p_.scale));
+        for (int64_t q = first; q < first + rows.count; ++q) {
+          fetch(run(p_.query, task.batch, head, q + kW, std::min(q + kW + 1, task.stop)));
           measure[q] = p_.query_padding.at(task.batch, q)
                            ? -kInfinity<Real>
-                           : score(task.batch, head, q, queries_[q - tile.start]);
+                           : score(task.batch, head, q, queries_[q - first]);
         }
       }
     }
@@ -156,12 +160,12 @@ class OwnSampleScorer {
   static constexpr int kW = kLanes<Real>;
   static constexpr size_t kLargestCopy = 4 << 20;
 
-  void queue_next_head(const Task& task, int64_t i) {
-    ahead_.clear();
-    if (task.heads == 0 || !copies_keys_) return;
-    ahead_.add(head_rows(p_.query, p_.key_dim, task, i), 1, 0);
-    ahead_.add(Rows(p_.key, p_.key_dim, task.batch, task.head + i, 0, p_.key_length), 1, 0);
+  // One head's rows fall into few of the cache's sets, so they are fetched only a short run ahead.
+  Rows run(const Tensor& tensor, int64_t batch, int64_t head, int64_t first, int64_t stop) const {
+    return Rows(tensor, p_.key_dim, batch, head, std::min(first, stop - 1),
+                std::clamp<int64_t>(stop - first, 0, kW));
   }
+  static void fetch(const Rows& rows) { prefetch_rows(rows, nullptr); }
 
   Real score(int64_t batch, int64_t head, int64_t position, const Real* query) {
     const int64_t* sample =
@@ -175,50 +179,61 @@ class OwnSampleScorer {
         seen += (sample[s] <= last) & !p_.key_padding.at(batch, sample[s]);
       }
       sample = visible_.data();
+    } else {  // the samples stream past once for each head, and must not evict the keys
+      const auto later =
+          reinterpret_cast<uintptr_t>(sample) + 2 * p_.sample_query_stride * sizeof *sample;
+      for (size_t at = 0; at < seen * sizeof *sample; at += kCacheLine) {
+        __builtin_prefetch(reinterpret_cast<const void*>(later + at), 0, 0);
+      }
+    }
+    if (!copies_keys_) {
+      const Rows rows(p_.key, p_.key_dim, batch, head, 0, seen);
+      prefetch_rows(rows, sample);
+      load_rows<Real>(rows, keys_[0], 1, std::exchange(sample, in_order_.data()));
     }
     Vec<Real> top = splat(-kInfinity<Real>), sum{};
-    for (int64_t first = 0; first < seen; first += kW) {
+    int64_t first = 0;
+    for (; first + kW / 2 < seen; first += kW) {
       const int count = static_cast<int>(std::min<int64_t>(kW, seen - first));
-      const int64_t* rows = sample + first;
-      int64_t in_order[kW];
-      if (!copies_keys_) {
-        for (int s = 0; s < count; ++s) {
-          load_rows(Rows(p_.key, p_.key_dim, batch, head, rows[s], 1), keys_[in_order[s] = s]);
-        }
-        rows = in_order;
-      }
-      const Vec<Real> scores = dots(query, rows, count);
-      top = lane_numbers<Real>() < static_cast<Real>(count) ? max(scores, top) : top;
-      sum += scores;
+      take<kW>(query, sample + first, count, top, sum);
     }
+    if (first < seen) take<kW / 2>(query, sample + first, static_cast<int>(seen - first), top, sum);
     return max_minus_mean<Real>(p_, lane_max<Real>(top), lane_sum<Real>(sum),
                                 static_cast<Real>(seen));
   }
 
-  // Lane s is query . keys_[rows[s]], or 0 from `count` on.
-  PROBSPARSE_INLINE Vec<Real> dots(const Real* query, const int64_t* rows, int count) const {
-    Vec<Real> products[kW];
-    unroll<kW>([&](auto s) PROBSPARSE_UNROLLED { products[s] = Vec<Real>{}; });
+  // Scores keys_[rows[s]] for s below `count`, which is at most kMost.
+  template <int kMost>
+  PROBSPARSE_INLINE void take(const Real* query, const int64_t* rows, int count, Vec<Real>& top,
+                              Vec<Real>& sum) const {
+    Vec<Real> products[kMost];
+    unroll<kMost>([&](auto s) PROBSPARSE_UNROLLED { products[s] = Vec<Real>{}; });
     const int64_t width = keys_.width;
     for_column_blocks<Real>(width, [&](auto vectors, int64_t column) PROBSPARSE_UNROLLED {
       const Real* keys = keys_[0] + column;
       Vec<Real> part[vectors];
       unroll<vectors>([&](auto v) PROBSPARSE_UNROLLED { part[v] = load(query + column + v * kW); });
-      unroll<kW>([&](auto s) PROBSPARSE_UNROLLED {
+      unroll<kMost>([&](auto s) PROBSPARSE_UNROLLED {
         if (s >= count) return;
         const Real* key = keys + rows[s] * width;
         unroll<vectors>([&](auto v)
                             PROBSPARSE_UNROLLED { products[s] += part[v] * load(key + v * kW); });
       });
     });
-    return sum_each<Real>(products);
+    Vec<Real> scores = sum_each<Real, kMost>(products);
+    if constexpr (kMost < kW) {  // adds the upper half to the lower, and leaves zeros in its place
+      Vec<Real> upper{};
+      exchange<kMost>(scores, upper);
+      scores += upper;
+    }
+    top = lane_numbers<Real>() < static_cast<Real>(count) ? max(scores, top) : top;
+    sum += scores;
   }
 
   const MeasureProblem& p_;
   const bool copies_keys_;
   Matrix<Real> keys_, queries_;
-  std::vector<int64_t> visible_;
-  Prefetcher ahead_;
+  std::vector<int64_t> visible_, in_order_;
 };
 
 template <class Real>

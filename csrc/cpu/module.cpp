@@ -17,11 +17,12 @@ PYBIND11_MODULE(_probsparse_cpu, module) {
   module.def("use_instruction_set", &cpu::use_instruction_set);
   module.def("use_openmp", &use_openmp);
 
-  arguments::define_entry_points(module, [](py::handle tensor, const auto& problem) {
+  const py::handle count_threads = arguments::Names::from_torch("get_num_threads");
+  arguments::define_entry_points(module, [count_threads](py::handle tensor, const auto& problem) {
     if (!tensor.attr("is_cpu").cast<bool>()) {
       throw py::value_error("the cpu backend needs CPU tensors");
     }
-    const int threads = py::module_::import("torch").attr("get_num_threads")().cast<int>();
+    const int threads = count_threads().cast<int>();
     const py::gil_scoped_release unlocked;
     cpu::run(problem, std::max(threads, 1));
   });

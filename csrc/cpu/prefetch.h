@@ -11,10 +11,9 @@ namespace probsparse::PROBSPARSE_ISA {
 
 class Prefetcher {
  public:
-  // `lines` cache lines, `step` bytes apart.
-  struct Run {
+  // Addresses to fetch, `step` bytes apart.
+  struct Stream {
     uintptr_t address, step;
-    int64_t lines;
   };
 
   void clear() { count_ = next_ = 0, lines_left_ = 0; }
@@ -32,20 +31,14 @@ class Prefetcher {
                         runs};
   }
 
-  // The next run of at most `most` lines. Once the queue is empty, it is one line already in cache.
-  PROBSPARSE_INLINE Run take(int64_t most) {
-    if (lines_left_ == 0) {
-      if (next_ == count_) return {reinterpret_cast<uintptr_t>(this), 0, most};
-      Region& region = queue_[next_];
-      address_ = region.address;
-      lines_left_ = region.lines;
-      region.address += region.stride;
-      next_ += --region.runs == 0;
-    }
-    const Run run{address_, kCacheLine, std::min(most, lines_left_)};
-    address_ += run.lines * kCacheLine;
-    lines_left_ -= run.lines;
-    return run;
+  // A stream of `steps` addresses. Once the queue is empty, it is one line already in cache.
+  PROBSPARSE_INLINE Stream take(int64_t steps) {
+    if (steps == 0 || !refill()) return {reinterpret_cast<uintptr_t>(this), 0};
+    const int64_t lines = std::min(steps, lines_left_);
+    const Stream stream{
+        address_, lines == steps ? kCacheLine : uint32_t(lines * kCacheLine) / uint32_t(steps)};
+    address_ += lines * kCacheLine, lines_left_ -= lines;
+    return stream;
   }
 
   static PROBSPARSE_INLINE void fetch(uintptr_t address) {
@@ -54,14 +47,21 @@ class Prefetcher {
 
   // For loops without a matrix product to hide behind.
   PROBSPARSE_INLINE void fetch_lines(int64_t lines) {
-    while (lines > 0 && (lines_left_ > 0 || next_ < count_)) {
-      const Run run = take(lines);
-      for (int64_t i = 0; i < run.lines; ++i) fetch(run.address + i * kCacheLine);
-      lines -= run.lines;
-    }
+    for (; lines > 0 && refill(); --lines, --lines_left_, address_ += kCacheLine) fetch(address_);
   }
 
  private:
+  // Whether any line is left.
+  PROBSPARSE_INLINE bool refill() {
+    if (lines_left_ > 0) return true;
+    if (next_ == count_) return false;
+    Region& region = queue_[next_];
+    address_ = region.address, lines_left_ = region.lines;
+    region.address += region.stride;
+    next_ += --region.runs == 0;
+    return true;
+  }
+
   static constexpr int kCapacity = 3, kShortestRun = 4 * kCacheLine;
   struct Region {
     uintptr_t address, stride;

@@ -70,6 +70,15 @@ PROBSPARSE_INLINE Vec<Real> splat(Real x) {
   return x - Vec<Real>{};
 }
 
+// The very bits, which need not be a number.
+template <class Real>
+PROBSPARSE_INLINE Vec<Real> broadcast(const Real* from) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(Real) == 4) return _mm512_set1_ps(*from);
+#endif
+  return splat(*from);
+}
+
 // Calls body(integral_constant<0>) ... body(integral_constant<kCount - 1>).
 template <class Body, int... kIndex>
 PROBSPARSE_INLINE void unroll_each(Body&& body, std::integer_sequence<int, kIndex...>) {
@@ -123,14 +132,17 @@ PROBSPARSE_INLINE void transpose(Vec<Real>* rows) {
   if constexpr (kBlock > 1) transpose<Real, kBlock / 2>(rows);
 }
 
-// Lane i of the result is the sum of the lanes of rows[i]. Overwrites `rows`.
-template <class Real, int kBlock = kLanes<Real> / 2>
+// Lane i of the result is the sum of the lanes of rows[i]. With fewer rows than lanes, that holds
+// for each run of kCount lanes on its own. Overwrites `rows`.
+template <class Real, int kCount>
 PROBSPARSE_INLINE Vec<Real> sum_each(Vec<Real>* rows) {
-  unroll<kBlock>([&](auto i) PROBSPARSE_UNROLLED {
-    exchange<kBlock>(rows[i], rows[i + kBlock]);
-    rows[i] += rows[i + kBlock];
-  });
-  if constexpr (kBlock > 1) return sum_each<Real, kBlock / 2>(rows);
+  if constexpr (kCount > 1) {
+    unroll<kCount / 2>([&](auto i) PROBSPARSE_UNROLLED {
+      exchange<kCount / 2>(rows[i], rows[i + kCount / 2]);
+      rows[i] += rows[i + kCount / 2];
+    });
+    return sum_each<Real, kCount / 2>(rows);
+  }
   return rows[0];
 }
 

@@ -19,7 +19,7 @@ PYBIND11_MODULE(_probsparse_cuda, module) {
     // Torch's allocator reuses memory in stream order, and knows about CUDA graphs.
     py::list workspace;
     const auto allocate = [&](int64_t bytes) {
-      const py::object dtype = py::module_::import("torch").attr("float32");
+      const py::handle dtype = arguments::names->float32;
       const py::object block =
           tensor.attr("new_empty")(ceil_div(bytes, 4), py::arg("dtype") = dtype);
       workspace.append(block);

@@ -48,8 +48,9 @@ def openmp_entry() -> int:
 
 def describe() -> str:
     core = load()
+    real = [name for name in core.instruction_sets() if not name.startswith("emulated")]
     pool = "torch's OpenMP pool" if openmp_entry() else "its own threads"
     return (
-        f"{core.instruction_set()} (of {', '.join(core.instruction_sets())}), "
+        f"{core.instruction_set()} (of {', '.join(real)}), "
         f"{torch.get_num_threads()} threads, on {pool}"
     )

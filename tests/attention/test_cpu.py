@@ -12,10 +12,10 @@ from torch.testing import assert_close
 import probsparse
 from probsparse.backends import cpu
 from support.cases import Case, with_gradients
-from support.targets import activate
+from support.targets import INSTRUCTION_SETS, activate
 
 
-@pytest.fixture(params=["avx512", "avx2", "baseline"])
+@pytest.fixture(params=INSTRUCTION_SETS)
 def isa(request):
     with activate(request.param):
         yield
@@ -146,3 +146,24 @@ def test_the_report_and_the_instruction_set_variable(isa_name, code, expected):
     assert expected in done.stdout + done.stderr
     assert ("cpu: matches the reference" in done.stdout) == (code == 0)
     assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("name", ["avx512bf16", "emulated-bf16"])
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize(("dim", "slots"), [(2, 9), (34, 60), (64, 35), (256, 9)])
+def test_bfloat16_in_pairs_is_another_path_to_the_same_result(name, causal, dim, slots):
+    case = Case(2, 3, 150, 150, dim, 66, slots, causal, dtype=torch.bfloat16, key_padding="holes")
+    query, key, *_ = tensors = case.tensors()
+    sample = probsparse.sample_keys(query, key)
+
+    def results(isa):
+        options = {"dropout_p": 0.2, "generator": case.generator(4), **case.options()}
+        with activate(isa):
+            return probsparse.sparsity_measure(query, key, sample, scale=0.3), with_gradients(
+                lambda *x: probsparse.sparse_attention(*x, case.query_index(), **options), *tensors
+            )
+
+    (measure, rest), (widened_measure, widened_rest) = results(name), results("avx512")
+    assert not torch.equal(measure, widened_measure)
+    assert_close(measure, widened_measure, atol=1e-4, rtol=1e-5)
+    assert_close(rest, widened_rest, atol=5e-3, rtol=2e-2)

@@ -11,8 +11,9 @@ from probsparse.backends import cpu
 from support import interpreter, stand_in
 
 GPU = torch.cuda.is_available()
+INSTRUCTION_SETS = ("avx512bf16", "avx512", "emulated-bf16", "avx2", "baseline")
 GPU_NAMES = ("triton", "cuda")
-NAMES = ("reference", "avx512", "avx2", "baseline", *GPU_NAMES)
+NAMES = ("reference", *INSTRUCTION_SETS, *GPU_NAMES)
 
 
 @dataclass(frozen=True)
