@@ -72,10 +72,14 @@ class Embedding(nn.Module):
 
 
 class Attention(ProbSparseAttention):
-    """ProbSparse attention, or with `factor=None` dense attention on the same weights."""
+    """ProbSparse attention, or with `factor=None` dense attention on the same weights.
 
-    def __init__(self, width: int, heads: int, dropout: float, factor: int | None) -> None:
-        super().__init__(width, heads, dropout, batch_first=True, factor=factor or 1)
+    Like Informer's ProbAttention it drops no weights. On the CPU, dense attention with dropout
+    would leave torch's fused kernel for one with quadratic memory.
+    """
+
+    def __init__(self, width: int, heads: int, factor: int | None) -> None:
+        super().__init__(width, heads, batch_first=True, factor=factor or 1)
         self.dense = factor is None
 
     def attend(self, x: Tensor, memory: Tensor, causal: bool) -> Tensor:
@@ -88,15 +92,16 @@ class Attention(ProbSparseAttention):
             F.linear(source, *part).unflatten(2, (self.num_heads, -1)).transpose(1, 2)
             for source, part in zip((x, memory, memory), parts, strict=True)
         )
-        dropout = self.dropout if self.training else 0.0
-        output = F.scaled_dot_product_attention(query, key, value, None, dropout, causal)
+        output = F.scaled_dot_product_attention(query, key, value, is_causal=causal)
         return self.out_proj(output.transpose(1, 2).flatten(2))
 
 
 class AttentionLayer(nn.Module):
     """Attention, then two pointwise convolutions. Each has a residual and a LayerNorm."""
 
-    def __init__(self, attention: Attention, hidden: int, causal: bool = False) -> None:
+    def __init__(
+        self, attention: Attention, hidden: int, dropout: float, causal: bool = False
+    ) -> None:
         super().__init__()
         width = attention.embed_dim
         self.attention, self.causal = attention, causal
@@ -104,7 +109,7 @@ class AttentionLayer(nn.Module):
             nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width)
         )
         self.attention_norm, self.norm = nn.LayerNorm(width), nn.LayerNorm(width)
-        self.dropout = Dropout(attention.dropout)
+        self.dropout = Dropout(dropout)
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
         attended = self.attention.attend(x, x if memory is None else memory, self.causal)

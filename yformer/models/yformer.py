@@ -43,8 +43,8 @@ class Yformer(nn.Module):
         self.config = c = config
 
         def layer(factor: int | None, causal: bool = False) -> AttentionLayer:
-            attention = Attention(c.width, c.heads, c.dropout, factor)
-            return AttentionLayer(attention, c.feed_forward, causal)
+            attention = Attention(c.width, c.heads, factor)
+            return AttentionLayer(attention, c.feed_forward, c.dropout, causal)
 
         def contracting(factor: int | None, causal: bool) -> nn.ModuleList:
             return nn.ModuleList(
