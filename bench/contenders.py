@@ -93,6 +93,8 @@ def _attention(case: Case) -> Attention:
         return functools.partial(scaled_dot_product_attention, is_causal=case.causal)
     if case.contender == "plain":
         return functools.partial(plain.attention, causal=case.causal)
+    if case.contender == "plain-pieces":
+        return functools.partial(plain.in_pieces, causal=case.causal)
     if case.contender == "plain-compiled":
         torch.compiler.reset()
         return functools.partial(torch.compile(plain.attention, dynamic=False), causal=case.causal)

@@ -39,6 +39,12 @@ def attention(query: Tensor, key: Tensor, value: Tensor, causal: bool) -> Tensor
     return lazy_rows.scatter_(1, rows.transpose(1, 2), active_rows.transpose(1, 2)).transpose(1, 2)
 
 
+def in_pieces(query: Tensor, key: Tensor, value: Tensor, causal: bool) -> Tensor:
+    """An eighth of the batch at a time. Smaller temporaries are reused, with fewer page faults."""
+    pieces = zip(query.chunk(8), key.chunk(8), value.chunk(8), strict=True)
+    return torch.cat([attention(*x, causal).transpose(1, 2) for x in pieces]).transpose(1, 2)
+
+
 def _running_means(values: Tensor) -> Tensor:
     """On the CPU, cumsum along a middle axis is far slower than products with a small triangle."""
     length = values.shape[1]

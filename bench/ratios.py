@@ -38,7 +38,9 @@ def _ratios(results: Results) -> Iterator[Ratio]:
         return lambda case: ms(case.but(**changes))
 
     def best_plain(case: Case) -> float | None:
-        times = [ms(case.but(contender=name)) for name in ("plain", "plain-compiled")]
+        times = [
+            ms(case.but(contender=name)) for name in ("plain", "plain-pieces", "plain-compiled")
+        ]
         return min(filter(None, times), default=None)
 
     def mib(case: Case) -> float | None:

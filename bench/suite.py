@@ -26,7 +26,7 @@ def headline(sweep: bool, gpu: bool) -> Iterator[Case]:
         main = sweep or case.length == HEADLINE.length
         yield from ours(case, gpu)
         names = [] if case.backward else ["floor"]
-        names += ["probsparse-informer", "plain", "sdpa", "neuralforecast"]
+        names += ["probsparse-informer", "plain", "plain-pieces", "sdpa", "neuralforecast"]
         names += ["plain-compiled", "huggingface"] * (sweep or (main and not case.causal))
         yield from (case.but(contender=name) for name in names)
 
@@ -84,6 +84,6 @@ def timed(sweep: bool, gpu: bool) -> list[Case]:
     """Cases of one problem run back to back, so that the machine's drift spoils fewer ratios."""
     cases = [*headline(sweep, gpu), *settings(sweep, gpu), *short(sweep), *model(sweep)]
     order = {problem: i for i, problem in enumerate(dict.fromkeys(x.problem for x in cases))}
-    slow = ("plain", "plain-compiled", "sdpa", "neuralforecast", "huggingface")
+    slow = ("plain", "plain-pieces", "plain-compiled", "sdpa", "neuralforecast", "huggingface")
     cases.sort(key=lambda case: (order[case.problem], case.contender in slow))
     return [*cases, *scaling(sweep, gpu)]
