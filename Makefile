@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# TORCH=torch==2.13.0 pins the version; by default pip chooses.
-TORCH ?= torch
+# The version that the tests are run with. TORCH=torch takes the newest.
+TORCH ?= torch==2.13.0
+INSTALL := $(BIN)/python -m pip install --no-compile
 SOURCES := $(shell find csrc build_support -type f -not -name '*.pyc') setup.py pyproject.toml
 
 .PHONY: demo test lint bench sanitize gpu-report clean
@@ -12,7 +13,7 @@ demo: $(VENV)/installed
 	$(BIN)/yformer demo
 
 test: $(VENV)/extra-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal $(PYTEST_FLAGS)
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .
@@ -30,7 +31,7 @@ sanitize: export CXXFLAGS := $(SANITIZE) -O1 -g1
 sanitize: export LDFLAGS := $(SANITIZE)
 sanitize:
 	env -u CXXFLAGS -u LDFLAGS $(MAKE) $(VENV)/extra-test
-	PROBSPARSE_CUDA=0 $(BIN)/python -m pip install --no-deps --upgrade --target build/sanitize .
+	PROBSPARSE_CUDA=0 $(INSTALL) --no-deps --upgrade --target build/sanitize .
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -o 'pythonpath=build/sanitize tests .' -s -n auto \
 		--maxprocesses 8 tests/conformance tests/attention/test_cpu.py tests/attention/test_ops.py \
@@ -47,14 +48,14 @@ clean:
 
 $(VENV)/created:
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install '$(TORCH)'
+	$(INSTALL) '$(TORCH)'
 	touch $@
 
 $(VENV)/installed: $(VENV)/created $(SOURCES)
-	$(BIN)/python -m pip install --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 # Installs an extra's packages without building the kernels again.
 $(VENV)/extra-%: $(VENV)/installed
-	$(BIN)/python -m pip install 'probsparse[$*]'
+	$(INSTALL) 'probsparse[$*]'
 	touch $@

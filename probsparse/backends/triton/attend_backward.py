@@ -263,7 +263,7 @@ def attend_backward(
         )  # fmt: skip
     tiles = tiles_for("backward", query, max(dim, value_dim))
     if slots > tiles.rows:  # taking turns needs more registers
-        tiles = tiles._replace(rows=min(tiles.rows, 32), warps=8, stages=1)
+        tiles = tiles._replace(rows=min(tiles.rows, 32), keys=16, warps=8, stages=1)
     launch(
         attend_backward_kernel, all_heads * keys.chunks, device,
         *map(rows, (query, key, value, output, grad_output, grad_key, grad_value)),
