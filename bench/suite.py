@@ -23,11 +23,14 @@ def ours(case: Case, gpu: bool) -> list[Case]:
 
 def headline(sweep: bool, gpu: bool) -> Iterator[Case]:
     for case in modes(HEADLINE) + modes(LONG):
-        main = sweep or case.length == HEADLINE.length
+        main = case.length == HEADLINE.length
+        if not (sweep or main) and case.causal:
+            continue
         yield from ours(case, gpu)
         names = [] if case.backward else ["floor"]
         names += ["probsparse-informer", "plain", "plain-pieces", "sdpa", "neuralforecast"]
-        names += ["plain-compiled", "huggingface"] * (sweep or (main and not case.causal))
+        names += ["plain-compiled"] * (sweep or (main and not case.causal))
+        names += ["huggingface"] * (main and (sweep or not case.causal))
         yield from (case.but(contender=name) for name in names)
 
 
@@ -73,7 +76,7 @@ def model(sweep: bool) -> Iterator[Case]:
 def memory(sweep: bool, gpu: bool) -> Iterator[Case]:
     for case in modes(HEADLINE) + modes(LONG) * sweep:
         yield from ours(case, gpu)
-        if sweep or not (case.causal or case.backward):
+        if case == HEADLINE or (sweep and case == HEADLINE.but(backward=True)):
             names = ("probsparse-informer", "plain", "sdpa", "neuralforecast", "huggingface")
             yield from (case.but(contender=name) for name in names)
     yield from model(sweep)

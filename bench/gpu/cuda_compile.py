@@ -22,9 +22,11 @@ def inspect(library: Path) -> list[resources.Usage]:
     usages = []
     for section in subprocess.check_output(command, text=True).split("arch = sm_")[1:]:
         target = int(section.split()[0])
-        for symbol, figures in resources.parse_cuobjdump(section).items():
+        for symbol, (registers, stack, _) in resources.parse_cuobjdump(section).items():
             name, width = re.findall(r"\d([a-z_]+)_kernel(?:ILi(\d+))?", symbol)[-1]
-            usages.append(resources.Usage(name, target, "any", int(width or 0), *figures))
+            usages.append(
+                resources.Usage(name, target, "any", int(width or 0), registers, stack, 0)
+            )
     return usages
 
 
