@@ -12,7 +12,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import probsparse
 
-NAME, LENGTH, BATCH, STEPS = "distilbert/distilgpt2", 256, 2, 40
+NAME, LENGTH, BATCH, STEPS = "distilbert/distilgpt2", 256, 2, 12
 
 
 @torch.no_grad()
