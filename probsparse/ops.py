@@ -1,7 +1,8 @@
 """The stages as torch.library ops, with fake kernels and autograd.
 
 The ops allocate, and a backend's kernels fill. The backend is an argument, so that the backward
-pass runs on the one that the forward pass used. The reference backend bypasses the ops, and plain eager calls run the ops' bodies directly.
+pass runs on the one that the forward pass used. The reference backend bypasses the ops, and plain eager
+calls run the ops' bodies directly.
 """
 
 from collections.abc import Callable
@@ -198,7 +199,7 @@ class _Attend(torch.autograd.Function):
         _save(ctx, inputs, results := _run_attend(*inputs))
         return results
 
-    backward = staticmethod(_differentiate)  # type: ignore[assignment]
+    backward = staticmethod(_differentiate)
 
 
 def _refuse_second_order(ctx: Any, *_: Tensor) -> None:
