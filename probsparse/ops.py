@@ -1,8 +1,8 @@
 """The stages as torch.library ops, with fake kernels and autograd.
 
 The ops allocate, and a backend's kernels fill. The backend is an argument, so that the backward
-pass runs on the one that the forward pass used. The reference backend bypasses the ops, and plain eager
-calls run the ops' bodies directly.
+pass runs on the one that the forward pass used. The reference backend bypasses the ops, and
+plain eager calls run the ops' bodies directly.
 """
 
 from collections.abc import Callable
