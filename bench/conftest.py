@@ -14,9 +14,16 @@ def pytest_addoption(parser):
 
 
 def pytest_generate_tests(metafunc):
-    cases = suite.memory if metafunc.function.__name__ == "test_memory" else suite.timed
-    chosen = cases(metafunc.config.getoption("--sweep"), contenders.DEVICE == "cuda")
-    metafunc.parametrize("case", list(dict.fromkeys(chosen)), ids=str)
+    scope = metafunc.config.getoption("--sweep"), contenders.DEVICE == "cuda"
+    memory = metafunc.function.__name__ == "test_memory"
+    cases = list(dict.fromkeys(suite.memory(*scope))) if memory else suite.timed(*scope)
+    metafunc.parametrize("case", cases, ids=str)
+
+
+@pytest.fixture(scope="session")
+def rounds_so_far():
+    """Each case's times in seconds, pooled over the tests that time it."""
+    return defaultdict(list)
 
 
 @pytest.fixture

@@ -31,6 +31,8 @@ def obstacle(case: Case) -> str | None:
         return f"{_PACKAGES[case.contender]} is not installed"
     if case.isa and (DEVICE != "cpu" or case.isa not in cpu.load().instruction_sets()):
         return f"no {case.isa} here"
+    if case.isa and case.isa == cpu.load().instruction_set():
+        return f"{case.isa} is the default here"
     try:
         with probsparse.use_backend(case.backend or "reference"):
             probsparse.backend_for(torch.empty(0, device=DEVICE))

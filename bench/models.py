@@ -28,6 +28,17 @@ def training_step(case: Case, device: str) -> Loss:
     return step
 
 
+def attention_share(step: Loss) -> float:
+    """Of the time that torch's profiler sees in three steps, the share in our kernels."""
+    with torch.profiler.profile() as profile:
+        for _ in range(3):
+            step()
+    events = profile.key_averages()
+    clock = "device" if torch.cuda.is_available() else "cpu"
+    ours = [getattr(x, f"{clock}_time_total") for x in events if x.key.startswith("probsparse::")]
+    return float(sum(ours) / sum(getattr(x, f"self_{clock}_time_total") for x in events))
+
+
 def _yformer(case: Case, device: str) -> tuple[nn.Module, Loss]:
     width, horizon = case.heads * case.dim, case.length // 4
     config = YformerConfig(

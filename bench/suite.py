@@ -84,9 +84,16 @@ def memory(sweep: bool, gpu: bool) -> Iterator[Case]:
 
 
 def timed(sweep: bool, gpu: bool) -> list[Case]:
-    """Cases of one problem run back to back, so that the machine's drift spoils fewer ratios."""
-    cases = [*headline(sweep, gpu), *settings(sweep, gpu), *short(sweep), *model(sweep)]
+    """Cases of one problem run back to back, so that the machine's drift spoils fewer ratios. Ours,
+    which every ratio rests on, is timed before the others, among them and after them."""
+    cases = list(
+        dict.fromkeys([*headline(sweep, gpu), *settings(sweep, gpu), *short(sweep), *model(sweep)])
+    )
     order = {problem: i for i, problem in enumerate(dict.fromkeys(x.problem for x in cases))}
     slow = ("plain", "plain-pieces", "plain-compiled", "sdpa", "neuralforecast", "huggingface")
     cases.sort(key=lambda case: (order[case.problem], case.contender in slow))
-    return [*cases, *scaling(sweep, gpu)]
+    timings: list[Case] = []
+    for _, group in itertools.groupby(cases, lambda case: (case.problem, case.contender in slow)):
+        timings += group
+        timings += [x for x in modes(HEADLINE) + modes(LONG) if x.problem == timings[-1].problem]
+    return [*timings, *scaling(sweep, gpu)]

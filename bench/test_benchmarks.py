@@ -1,8 +1,9 @@
+import statistics
 import time
 
 import pytest
 
-from . import contenders, peak
+from . import contenders, models, peak, suite
 
 SECONDS = 0.7  # spent on each case, in three rounds at least
 
@@ -12,7 +13,7 @@ def may_not_fit(case):
     return 100 * 4 * case.batch * case.heads * case.length * case.dim > peak.available_bytes()
 
 
-def test_time(benchmark, case, result):
+def test_time(benchmark, case, result, rounds_so_far):
     benchmark.group, benchmark.name = case.problem, case.setting
     if may_not_fit(case) and peak.peak_bytes(case) is None:  # tried in a process that may die
         result.note = peak.DOES_NOT_FIT
@@ -26,8 +27,11 @@ def test_time(benchmark, case, result):
         assert first.detach().sum().isfinite()
         del first
         benchmark.pedantic(lambda: step() is None, rounds=rounds)
-    result.median_ms = 1e3 * benchmark.stats["median"]
-    result.fastest_ms = 1e3 * benchmark.stats["min"]
+        if case == suite.MODEL:
+            result.note = f"attention takes {models.attention_share(step):.1%} of the step"
+    rounds_so_far[case] += benchmark.stats["data"]
+    result.median_ms = 1e3 * statistics.median(rounds_so_far[case])
+    result.fastest_ms = 1e3 * min(rounds_so_far[case])
 
 
 def test_memory(benchmark, case, result):

@@ -60,7 +60,15 @@ void request_huge_pages([[maybe_unused]] const Scoring& p, [[maybe_unused]] cons
   const int64_t address = reinterpret_cast<intptr_t>(output.data);
   const int64_t start = round_up(address, kHugePage);
   const int64_t stop = (address + bytes) / kHugePage * kHugePage;
-  if (start < stop) madvise(reinterpret_cast<void*>(start), stop - start, MADV_HUGEPAGE);
+  if (start >= stop) return;
+  const auto advise = [](int64_t from, int64_t to, int advice) {
+    if (from < to) madvise(reinterpret_cast<void*>(from), to - from, advice);
+  };
+  advise(start, stop, MADV_HUGEPAGE);
+#if defined(MADV_POPULATE_WRITE)  // the small pages at both ends, in one call each
+  advise(round_up(address, 4096), start, MADV_POPULATE_WRITE);
+  advise(stop, (address + bytes) / 4096 * 4096, MADV_POPULATE_WRITE);
+#endif
 #endif
 }
 

@@ -1,6 +1,10 @@
 // How a problem is cut into tasks, and how a task walks its tiles.
 #pragma once
 
+#if defined(__linux__)
+#include <unistd.h>
+#endif
+
 #include "cpu/parallel.h"
 #include "cpu/prefetch.h"
 
@@ -10,6 +14,18 @@ namespace probsparse::PROBSPARSE_ISA {
 struct Task {
   int64_t batch = 0, head = 0, heads = 0, chunk = 0, start = 0, stop = 0;
 };
+
+// What a task's tiles, present and prefetched, may take of a core's second-level cache.
+inline int64_t cache_budget() {
+  static const int64_t budget = [] {
+    int64_t size = 0;
+#if defined(_SC_LEVEL2_CACHE_SIZE)
+    size = sysconf(_SC_LEVEL2_CACHE_SIZE);
+#endif
+    return size > 0 ? std::clamp<int64_t>(size - (256 << 10), 256 << 10, 768 << 10) : 768 << 10;
+  }();
+  return budget;
+}
 
 // Chunks follow from the length alone, and heads never share arithmetic. So results are the same
 // bit for bit whatever the batch, the layout and the number of threads.
@@ -26,7 +42,7 @@ class Plan {
     threads = elements < kLeastParallelElements ? 1 : available_threads;
     if (lead.head_stride < lead.row_stride) {
       const int64_t head_bytes = state_bytes + 4 * kTile * dim * item_size(lead.dtype);
-      group = std::clamp<int64_t>(kCacheBudget / head_bytes, 1, std::max<int64_t>(p.heads, 1));
+      group = std::clamp<int64_t>(cache_budget() / head_bytes, 1, std::max<int64_t>(p.heads, 1));
     }
     const auto count = [&] { return p.batch * ceil_div(p.heads, group) * chunks; };
     while (group > 1 && threads > 1 && count() < 4 * threads) group = ceil_div(group, 2);
@@ -76,7 +92,6 @@ class Plan {
  private:
   static constexpr int64_t kShortestChunk = 4096, kMostChunks = 256;
   static constexpr int64_t kLeastParallelElements = 1 << 14;
-  static constexpr int64_t kCacheBudget = 768 << 10;
 
   int64_t heads_, length_, chunk_length_;
 };
