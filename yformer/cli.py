@@ -1,5 +1,7 @@
-"""The `yformer` command. Each command imports what it needs, so that --help answers at once."""
+"""The `yformer` command's options. The work is imported late, so that --help answers at once."""
 
+import logging
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +10,7 @@ import typer
 from typer import Argument, Option
 
 from .errors import InputError
+from .settings import MODEL_NAMES, RECIPES
 
 app = typer.Typer(
     help="Forecasts the next values of the series in a file.",
@@ -16,68 +19,172 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-MaxSteps = Annotated[int, Option(min=1, help="The most training steps to take.")]
+
+def _option(panel: str | None, text: str, metavar: str | None = None, *names: str) -> object:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+_COLUMNS, _TRAINING, _DOUBTS = "Columns", "Training", "When the file leaves a doubt"
+File = Annotated[Path, Argument(help="A CSV, TSV, gzip, Parquet or xlsx file.", show_default=False)]
+Horizon = Annotated[int | None, _option(None, "How many steps to forecast.", "N")]
+From = Annotated[Path | None, _option(None, "A model from `fit`, in place of training.", "MODEL", "--from")]
+Level = Annotated[float, Option(help="The interval's coverage, in percent.")]
+Plot = Annotated[Path | None, _option(None, "A PNG, SVG or PDF file.")]
+Json = Annotated[bool, Option("--json", help="Print the summary as one JSON object.")]
+Target = Annotated[list[str] | None, _option(_COLUMNS, "To forecast; repeatable. Default: every numeric column without another role.", "NAME")]
+Known = Annotated[list[str] | None, _option(_COLUMNS, "A predictor known for the future; repeatable.", "NAME")]
+Past = Annotated[list[str] | None, _option(_COLUMNS, "A predictor known up to the last row; repeatable.", "NAME")]
+Time = Annotated[list[str] | None, _option(_COLUMNS, "The time, if it is not found; repeat for its parts.", "NAME")]
+Id = Annotated[str | None, _option(_COLUMNS, "Tells several series apart.", "NAME")]
+Model = Annotated[str | None, _option(_TRAINING, "Default: yformer.", "|".join(MODEL_NAMES))]
+Recipe = Annotated[str | None, _option(_TRAINING, "How the model is built and trained.", "|".join(RECIPES))]
+History = Annotated[int | None, _option(_TRAINING, "How many rows to look back.", "N")]
+Width = Annotated[int | None, _option(_TRAINING, "The network's width.", "N")]
+MaxSteps = Annotated[int | None, _option(_TRAINING, "The most training steps to take.", "N")]
+Seed = Annotated[int | None, _option(_TRAINING, "Default: 0.", "N")]
+Device = Annotated[str | None, _option(_TRAINING, "Default: the GPU if there is one.", "cpu|cuda")]
+DateOrder = Annotated[str | None, _option(_DOUBTS, "Of day, month and year.", "dmy|mdy|ymd")]
+DecimalMark = Annotated[str | None, _option(_DOUBTS, "The decimal mark.", ".|,")]
+Repeats = Annotated[str | None, _option(_DOUBTS, "Merges rows of the same time.", "mean|sum|first|last")]
+Encoding = Annotated[str | None, _option(_DOUBTS, "Such as cp1250.", "NAME")]
 
 
 @app.command()
 def demo(
-    out: Annotated[Path, Option(help="The folder for the forecast and its plot.")] = Path("demo"),
-    max_steps: MaxSteps = 500,
+    out: Annotated[Path, Option(help="The folder for the forecast and the plots.")] = Path("demo"),
+    max_steps: MaxSteps = None,
+    device: Device = None,
 ) -> None:
     """Fit, score, forecast and plot a built-in synthetic series."""
     from .demo import run
 
-    run(out, max_steps)
+    run(out, max_steps, device)
+
+
+@app.command()
+def inspect(
+    context: typer.Context,
+    file: File,
+    csv: Annotated[bool, Option("--csv", help="Print the table as it was read.")] = False,
+    time: Time = None,
+    id: Id = None,
+    date_order: DateOrder = None,
+    decimal: DecimalMark = None,
+    repeats: Repeats = None,
+    encoding: Encoding = None,
+) -> None:
+    """Show how FILE is read."""
+    from . import commands
+
+    commands.inspect(file, csv, context.params)
+
+
+@app.command()
+def fit(
+    context: typer.Context,
+    file: File,
+    horizon: Horizon,
+    out: Annotated[Path, _option(None, "The model, a safetensors file.")],
+    resume: Annotated[bool, Option("--resume", help="Go on from a stopped run's checkpoint.")] = False,
+    target: Target = None,
+    known: Known = None,
+    past: Past = None,
+    time: Time = None,
+    id: Id = None,
+    model: Model = None,
+    recipe: Recipe = None,
+    history: History = None,
+    width: Width = None,
+    max_steps: MaxSteps = None,
+    seed: Seed = None,
+    device: Device = None,
+    date_order: DateOrder = None,
+    decimal: DecimalMark = None,
+    repeats: Repeats = None,
+    encoding: Encoding = None,
+) -> None:
+    """Train on FILE and save the model. Ctrl-C keeps the best weights so far."""
+    from . import commands
+
+    commands.fit(file, out, resume, context.params)
 
 
 @app.command()
 def forecast(
-    file: Annotated[Path, Argument(help="A CSV file with a row for each time step.")],
-    horizon: Annotated[int, Option(min=1, help="How many steps to forecast.")],
-    target: Annotated[
-        list[str] | None, Option(help="A column to forecast; repeat for more. Default: all.")
-    ] = None,
-    time: Annotated[str | None, Option(help="The time column, if it is not found.")] = None,
-    history: Annotated[int | None, Option(min=1, help="How many rows to look back.")] = None,
-    width: Annotated[int, Option(min=16, help="The network's width, a multiple of 16.")] = 48,
-    max_steps: MaxSteps = 1500,
-    seed: Annotated[int, Option(min=0, max=2**63 - 1, help="Seeds the training.")] = 0,
-    level: Annotated[float, Option(min=1, max=99.9, help="The interval, in percent.")] = 90,
-    out: Annotated[Path | None, Option(help="A CSV file. Default: standard output.")] = None,
-    plot: Annotated[Path | None, Option(help="A PNG, SVG or PDF file.")] = None,
+    context: typer.Context,
+    file: File,
+    horizon: Horizon = None,
+    saved: From = None,
+    future: Annotated[Path | None, _option(None, "The known predictors over the horizon.")] = None,
+    level: Level = 90,
+    out: Annotated[Path | None, _option(None, "A CSV file. Default: standard output.")] = None,
+    plot: Plot = None,
+    target: Target = None,
+    known: Known = None,
+    past: Past = None,
+    time: Time = None,
+    id: Id = None,
+    model: Model = None,
+    recipe: Recipe = None,
+    history: History = None,
+    width: Width = None,
+    max_steps: MaxSteps = None,
+    seed: Seed = None,
+    device: Device = None,
+    date_order: DateOrder = None,
+    decimal: DecimalMark = None,
+    repeats: Repeats = None,
+    encoding: Encoding = None,
 ) -> None:
-    """Train on FILE and forecast the steps after its last row."""
-    from .data.reader import read_series
-    from .outputs import check_writable, write_table
+    """Forecast the steps after FILE's last row."""
+    from . import commands
 
-    check_writable(out, file)
-    check_writable(plot, file, picture=True)
-    table = read_series(file, time=time)
+    commands.forecast(file, saved, future, level, out, plot, context.params)
 
-    from .forecaster import Forecaster
 
-    model = Forecaster(
-        horizon,
-        targets=target,
-        history=history,
-        width=width,
-        max_steps=max_steps,
-        seed=seed,
-        verbose=True,
-    )
-    try:
-        result = model.fit(table).predict(table, level=level)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from None
-    write_table(result, out)
-    if plot:
-        from .plots import plot_forecast
+@app.command()
+def backtest(
+    context: typer.Context,
+    file: File,
+    horizon: Horizon = None,
+    saved: From = None,
+    level: Level = 90,
+    out: Annotated[Path | None, _option(None, "A CSV file for every forecast.")] = None,
+    plot: Plot = None,
+    json: Json = False,
+    target: Target = None,
+    known: Known = None,
+    past: Past = None,
+    time: Time = None,
+    id: Id = None,
+    model: Model = None,
+    recipe: Recipe = None,
+    history: History = None,
+    width: Width = None,
+    max_steps: MaxSteps = None,
+    seed: Seed = None,
+    device: Device = None,
+    date_order: DateOrder = None,
+    decimal: DecimalMark = None,
+    repeats: Repeats = None,
+    encoding: Encoding = None,
+) -> None:
+    """Score forecasts of rows that the model never saw, beside simple baselines."""
+    from . import commands
 
-        plot_forecast(table, result, level, plot)
+    commands.backtest(file, saved, level, out, plot, json, context.params)
 
 
 def main() -> None:
+    if int(os.environ.get("RANK", 0)):  # under torchrun, the first process speaks for all
+        logging.getLogger("yformer").disabled = True
+    if hasattr(sys.stdout, "reconfigure"):  # or a redirected table would be in a Windows code page
+        sys.stdout.reconfigure(encoding="utf-8")
     try:
-        app()
+        app(prog_name="yformer")
     except (InputError, OSError) as error:
         sys.exit(f"yformer: {error}")
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "allocate" not in str(error):
+            raise
+        sys.exit("yformer: out of memory; try a smaller --history or --width, or fewer columns")

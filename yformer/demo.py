@@ -2,37 +2,25 @@
 
 from pathlib import Path
 
-import numpy as np
-
+from .backtest import describe
 from .data.synthetic import electric_load
 from .forecaster import Forecaster
 from .outputs import check_writable, write_table
-from .plots import plot_forecast
+from .plots import plot_backtest, plot_forecast
 
-_HORIZON, _HELD_OUT_DAYS = 24, 21
+_HORIZON, _HELD_OUT = 24, 24 * 28
 
 
-def run(folder: Path, max_steps: int) -> None:
+def run(folder: Path, max_steps: int | None, device: str | None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     check_writable(folder / "forecast.csv")
     table = electric_load()
-    load, cut = table["load"].to_numpy(), len(table) - 24 * _HELD_OUT_DAYS
-    model = Forecaster(_HORIZON, max_steps=max_steps, verbose=True).fit(table[:cut])
-
-    origins = np.arange(cut, len(table) - _HORIZON + 1, 5)
-    rows = origins[:, None] + np.arange(_HORIZON)
-    forecasts = {
-        "Yformer": np.stack([model.predict(table[:origin])["forecast"] for origin in origins]),
-        "same hour yesterday": load[rows - 24],
-        "last value": load[origins - 1, None],
-    }
-    print(f"Mean absolute error on the last {_HELD_OUT_DAYS} days, which training never saw:")
-    for name, values in forecasts.items():
-        print(f"  {name:<20}{np.abs(values - load[rows]).mean():6.1f}")
-
+    model = Forecaster(_HORIZON, max_steps=max_steps or 800, device=device, verbose=True)
+    backtest = model.fit(table[:-_HELD_OUT]).backtest(table)
+    print(describe(backtest.attrs["summary"], "yformer"))
     forecast = model.predict(table)
+    write_table(table, folder / "load.csv")
     write_table(forecast, folder / "forecast.csv")
-    plot_forecast(table, forecast, 90, folder / "forecast.png")
-    print(
-        f"The next {_HORIZON} hours are in {folder / 'forecast.csv'} and {folder / 'forecast.png'}"
-    )
+    plot_forecast(table, None, forecast, 90, folder / "forecast.png")
+    plot_backtest(backtest, "yformer", folder / "backtest.png")
+    print(f"{folder} now holds the series, its next {_HORIZON} hours, forecast.png and backtest.png")

@@ -1,49 +1,40 @@
-"""Fits a Yformer to a table and forecasts in the table's own dates and units."""
+"""The Python API: fit, predict, backtest, save and load."""
 
-import sys
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from pathlib import Path
 
-import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor, nn
 
-import probsparse
+from . import backtest, fitting, predicting
+from .data.reader import Reading, as_names, require
+from .errors import InputError, about, note
+from .fitted import Fitted
+from .intervals import check_level
+from .outputs import check_writable
+from .settings import Settings
+from .training.machine import Machine, choose_device
 
-from . import training
-from .data.reader import TIME, tidy
-from .data.timeline import Timeline
-from .data.windows import Windows
-from .errors import InputError
-from .models import Yformer, YformerConfig
-from .models.normalized import Normalized
-
-_VALIDATION_SHARE = 0.15
-_MOST_VALIDATION_WINDOWS = 1000
-_HEAD_SIZE = 16
-
-
-@dataclass(frozen=True)
-class _Fitted:
-    network: nn.Module
-    targets: list[str]
-    timeline: Timeline
-    history: int
-    mean: np.ndarray
-    deviation: np.ndarray
-    errors: Tensor  # standardised, on the validation windows: [windows, horizon, targets]
+Names = str | Sequence[str] | None
+PathLike = str | os.PathLike[str]
 
 
 class Forecaster:
-    """Forecasts the `horizon` steps after a table's last row.
+    """Forecasts the `horizon` steps after a table's last row, in its own dates and units.
+
+    Any DataFrame will do as a table, and columns are matched by name. Whatever is None is worked out
+    from the data. Notes on the data go to the logger "yformer".
 
     Args:
-        targets: the columns to forecast; by default all.
-        history: how many rows a forecast looks back. By default it follows from the horizon, the
-            season and the number of rows.
-        width: the network's width, a multiple of 16.
+        targets: the columns to forecast; by default every numeric column without another role.
+        known: predictors that are known for the future too, numeric or categorical.
+        past: predictors that are known only up to the last row.
+        time: the time column, or the columns of its parts.
+        id: the column that tells several series apart.
+        history: how many rows a forecast looks back.
+        width: that of the network's layers.
         max_steps: training stops here, or sooner once the validation error no longer falls.
+        device: such as "cpu" or "cuda:1"; by default the GPU if there is one.
         verbose: show progress on standard error.
     """
 
@@ -51,125 +42,120 @@ class Forecaster:
         self,
         horizon: int,
         *,
-        targets: Sequence[str] | None = None,
+        targets: Names = None,
+        known: Names = None,
+        past: Names = None,
+        time: Names = None,
+        id: str | None = None,
+        model: str = "yformer",
+        recipe: str = "default",
         history: int | None = None,
-        width: int = 48,
-        max_steps: int = 1500,
+        width: int | None = None,
+        max_steps: int | None = None,
         seed: int = 0,
+        device: str | None = None,
         verbose: bool = False,
     ) -> None:
-        counts = {"horizon": horizon, "history": history, "width": width, "max_steps": max_steps}
-        for name, count in counts.items():
-            if count is not None and count < 1:
-                raise InputError(f"{name} must be at least 1, not {count}")
-        if width % _HEAD_SIZE:
-            raise InputError(f"width must be a multiple of {_HEAD_SIZE}, not {width}")
-        self.horizon = horizon
-        self._targets = [targets] if isinstance(targets, str) else list(targets or ())
-        self._history, self._width, self._seed, self._verbose = history, width, seed, verbose
-        self._schedule = training.Schedule(max_steps)
-        self._fitted: _Fitted | None = None
-
-    def fit(self, frame: pd.DataFrame) -> "Forecaster":
-        """Trains on the earlier rows, and stops early on the last 15%."""
-        table = tidy(frame)
-        targets = list(dict.fromkeys(self._targets or table.columns[1:]))
-        values, times = _columns(table, targets), pd.Index(table[TIME])
-        timeline = Timeline.infer(times)
-        history, cut = self._split(len(table), timeline)
-        mean, deviation = values[:cut].mean(0), values[:cut].std(0)
-        deviation = np.where(deviation > 1e-12 * np.abs(mean), deviation, 1.0)
-        scaled = torch.from_numpy((values - mean) / deviation).float()
-        calendar = torch.from_numpy(timeline.calendar(times))
-
-        def windows(first: int, stop: int, most: int) -> Windows:
-            origins = torch.arange(first, stop - self.horizon + 1)
-            if len(origins) > most:  # at random, since a stride could fall in step with a season
-                origins = origins[torch.randperm(len(origins))[:most]]
-            return Windows(scaled, calendar, origins, history, self.horizon)
-
-        config = YformerConfig(
-            len(targets),
-            calendar=calendar.shape[1],
-            width=self._width,
-            heads=self._width // _HEAD_SIZE,
-            feed_forward=2 * self._width,
+        targets, known, past, time = map(as_names, (targets, known, past, time))
+        self._settings = Settings(
+            horizon, targets, known, past, time, id, model, recipe, history, width, max_steps, seed
         )
-        self._note(
-            f"{len(table):,} rows, {len(targets)} target(s), history {history}, horizon "
-            f"{self.horizon}; attention on the {probsparse.backend_for(scaled)} backend"
-        )
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.default_generator.manual_seed(self._seed)
-            network = Normalized(Yformer(config))
-            validation = windows(cut, len(table), _MOST_VALIDATION_WINDOWS)
-            outcome = training.train(
-                network, windows(history, cut, cut), validation, self._schedule, self._verbose
-            )
-        self._note(
-            f"kept the weights of step {outcome.best_step} of {outcome.steps}: validation MSE "
-            f"{outcome.validation_mse:.4f} on standardised values"
-        )
-        errors = training.errors(network, validation)
-        self._fitted = _Fitted(network, targets, timeline, history, mean, deviation, errors)
+        choose_device(device)
+        self._device, self._verbose = device, verbose
+        self._fitted: Fitted | None = None
+
+    @property
+    def horizon(self) -> int:
+        return self._settings.horizon
+
+    @property
+    def history(self) -> int:
+        """How many rows the fitted model looks back."""
+        return self._model.design.history
+
+    def fit(
+        self, frame: pd.DataFrame, *, checkpoint: PathLike | None = None, resume: bool = False
+    ) -> "Forecaster":
+        """Trains on the earlier rows, and stops early on the last 15%.
+
+        Ctrl-C ends training with the best weights so far, and a second one raises. The run's state
+        is kept in the file `checkpoint`, and with `resume` it goes on from there.
+        """
+        path = None if checkpoint is None else Path(checkpoint).expanduser()
+        if resume and path is None:
+            raise InputError("resume needs the checkpoint to go on from")
+        machine = Machine.start(self._device)
+        if machine.leads:
+            check_writable(path)
+        prepared = fitting.prepare(self._tidy(frame), self._settings)
+        self._fitted = fitting.fit(prepared, machine, self._verbose, path, resume)
         return self
 
-    def predict(self, frame: pd.DataFrame, *, level: float = 90) -> pd.DataFrame:
-        """Returns time, target, forecast, lower and upper.
+    def predict(
+        self, frame: pd.DataFrame, *, future: pd.DataFrame | None = None, level: float = 90
+    ) -> pd.DataFrame:
+        """Returns time, target, forecast, lower and upper; with an id, series comes first.
 
-        The interval held `level` percent of the validation errors, at each step.
+        `future` holds the known predictors over the horizon. They may instead stand in rows at the
+        end of `frame` whose targets are blank. `level` is the interval's coverage in percent.
         """
+        check_level(level)
+        machine = Machine(choose_device(self._device))
+        return predicting.predict(self._model, self._tidy(frame), self._tidy_future(future), level, machine)
+
+    def backtest(self, frame: pd.DataFrame, *, level: float = 90) -> pd.DataFrame:
+        """Forecasts from every origin after the rows that the model was fitted and chosen on.
+
+        If there is none, or no model yet, a separate one with the same settings is fitted on the
+        first 80% of the table and scored on the rest.
+
+        Returns origin, time, step, target, actual, forecast, lower and upper. The scores, the
+        baselines' and the intervals' coverage are in its `attrs["summary"]`.
+        """
+        check_level(level)
+        table, fitted, machine = self._tidy(frame), self._fitted, Machine.start(self._device)
+        if fitted is None or not len(windows := backtest.unseen_windows(fitted, table)):
+            settings = self._settings if fitted is None else fitted.settings
+            if fitted is not None:
+                note(
+                    "the table has no whole horizon after the rows that the model was fitted on, so "
+                    "this scores a new model of the same settings, fitted on its first 80%"
+                )
+            earlier = backtest.earlier_rows(table, settings)
+            fitted = fitting.fit(fitting.prepare(earlier, settings), machine, self._verbose)
+            if not len(windows := backtest.unseen_windows(fitted, table)):
+                raise InputError("the last fifth of the table has no whole window with values to score")
+        return backtest.run(fitted, table, windows, level, machine)
+
+    def save(self, path: PathLike) -> None:
+        """As one safetensors file, written atomically. Under torchrun the first process writes it."""
+        if int(os.environ.get("RANK", 0)) == 0:
+            self._model.save(Path(path).expanduser())
+
+    @classmethod
+    def load(cls, path: PathLike, *, device: str | None = None, verbose: bool = False) -> "Forecaster":
+        fitted = Fitted.load(Path(path).expanduser())
+        forecaster = cls(fitted.settings.horizon, device=device, verbose=verbose)
+        forecaster._settings, forecaster._fitted = fitted.settings, fitted
+        return forecaster
+
+    @property
+    def _model(self) -> Fitted:
         if self._fitted is None:
-            raise InputError("fit the forecaster before you predict with it")
-        if not 0 < level < 100:
-            raise InputError(f"level must lie between 0 and 100, not {level}")
-        fitted, table = self._fitted, tidy(frame)
-        if len(table) < fitted.history:
-            raise InputError(f"there are {len(table)} rows, and {fitted.history} are needed")
-        table = table.iloc[-fitted.history :]
-        times = pd.Index(table[TIME])
-        if not fitted.timeline.following(times[:1], len(times) - 1).equals(times[1:]):
-            raise InputError(f"the last {len(times)} rows are not {fitted.timeline.step} apart")
-        future = fitted.timeline.following(times, self.horizon)
-        past = torch.from_numpy((_columns(table, fitted.targets) - fitted.mean) / fitted.deviation)
-        calendar = torch.from_numpy(fitted.timeline.calendar(times.append(future)))[None]
-        with torch.no_grad():
-            scaled = fitted.network(past.float()[None], calendar[..., :0], calendar).future[0]
-        forecast = scaled.numpy() * fitted.deviation + fitted.mean
-        reach = np.quantile(fitted.errors.abs().numpy(), level / 100, axis=0) * fitted.deviation
-        return pd.DataFrame(
-            {
-                "time": future[np.tile(np.arange(self.horizon), len(fitted.targets))],
-                "target": np.repeat(fitted.targets, self.horizon),
-                "forecast": forecast.T.ravel(),
-                "lower": (forecast - reach).T.ravel(),
-                "upper": (forecast + reach).T.ravel(),
-            }
-        )
+            raise InputError("the forecaster has no model yet; fit or load one first")
+        return self._fitted
 
-    def _split(self, rows: int, timeline: Timeline) -> tuple[int, int]:
-        """The history, and the first validation row."""
-        cut = rows - max(round(_VALIDATION_SHARE * rows), self.horizon)
-        usual = min(max(4 * self.horizon, 2 * timeline.season, 32), 720)
-        history = self._history or max(min(usual, (cut - self.horizon) // 3), 4)
-        if cut < history + self.horizon:
-            window = history + self.horizon
-            needed = max(window + self.horizon, int(np.ceil(window / (1 - _VALIDATION_SHARE))))
-            raise InputError(
-                f"there are {rows} rows, and a horizon of {self.horizon} with a history of "
-                f"{history} needs {needed}"
-            )
-        return history, cut
+    def _tidy(self, frame: pd.DataFrame) -> pd.DataFrame:
+        id = self._settings.id
+        table = Reading(self._settings.time, id).tidy(frame)
+        return table.rename(columns={require(id, table.columns): id}) if id else table
 
-    def _note(self, text: str) -> None:
-        if self._verbose:
-            print(text, file=sys.stderr, flush=True)
+    def _tidy_future(self, future: pd.DataFrame | None) -> pd.DataFrame | None:
+        if future is None:
+            return None
+        with about("the future values"):
+            return Reading(self._settings.time, self._settings.id, optional=True).tidy(future)
 
-
-def _columns(table: pd.DataFrame, names: list[str]) -> np.ndarray:
-    for name in names:
-        if name not in table.columns[1:]:
-            raise InputError(
-                f"no column is named {name!r}; there are {', '.join(table.columns[1:])}"
-            )
-    return table[names].to_numpy(np.float64)
+    def _check_future(self, frame: pd.DataFrame, future: pd.DataFrame | None) -> None:
+        """Raises before training what `predict` would raise after it."""
+        predicting.check_future(self._tidy(frame), self._tidy_future(future), self._settings)

@@ -1,1 +1,5 @@
-"""From a file to windows of numbers: reader, timeline, windows."""
+"""From a file to windows of numbers.
+
+files -> header -> numbers, dates, time_column -> reader: a tidy table
+timeline, schema -> panel -> windows: what a network is given
+"""

@@ -1,63 +1,284 @@
-"""The step between rows, the times that follow, and calendar features."""
+"""The step between rows: where each time lies on it, the times that follow, calendar features."""
 
-import warnings
+import dataclasses
+import datetime
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from .. import limits
 from ..errors import InputError
 
-_DAY = 86_400.0
-_CYCLES = {"hour": 3600.0, "day": _DAY, "week": 7 * _DAY, "year": 365.2425 * _DAY}  # seconds
+SECOND = 10**6
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+_CYCLES = {"minute": 60 * SECOND, "hour": HOUR, "day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
+_UNITS = {"week": 7 * DAY, "day": DAY, "hour": HOUR, "minute": 60 * SECOND, "second": SECOND}
+_UNITS |= {"millisecond": 1000, "microsecond": 1}
+_JITTER = 0.3  # of a step: a time this near its place is taken to lie there
+_EVERY_DAY = "1111111"
 
 
 @dataclass(frozen=True)
 class Timeline:
-    step: str | int  # a pandas frequency, or the difference between numbered rows
+    unit: str  # "number", "time" or "month"
+    step: float  # in that unit; times are in microseconds
+    weekdays: str = _EVERY_DAY  # from Monday on, 1 for a day that has rows
+    hours: tuple[int, ...] = ()  # the first and last time of day that have rows, if not all do
+    day: str = ""  # of a month: a number, "end", "first weekday" or "last weekday"
+    zone: str = ""  # whose clock the calendar follows
     cycles: tuple[str, ...] = ()  # those that get calendar features
-    season: int = 1  # steps in the day, week or year that the series most likely repeats in
 
     @classmethod
-    def infer(cls, times: pd.Index) -> "Timeline":
-        if len(times) < 3:
-            raise InputError(f"there are {len(times)} rows; at least 3 are needed to find the step")
-        steps = pd.Series(times).diff().iloc[1:]
-        usual = steps.mode().iloc[0]
-        dated = isinstance(times, pd.DatetimeIndex)
-        step = _frequency(times) if dated else int(usual) if (steps == usual).all() else None
-        if step is None or not (times.is_monotonic_increasing and times.is_unique):
-            row = int(((steps != usual) | (steps <= usual * 0)).argmax()) + 1
-            raise InputError(
-                f"times must rise in equal steps, but data row {row + 1} ({times[row]}) follows "
-                f"{times[row - 1]}"
-            )
-        if not dated:
-            return cls(step)
-        span = (times[-1] - times[0]).total_seconds()
-        seconds = span / (len(times) - 1)
-        # A cycle must hold several steps, and be seen twice, or it only helps to memorise dates.
-        cycles = tuple(name for name, length in _CYCLES.items() if 2 * seconds < length <= span / 2)
-        season = next((_CYCLES[name] for name in cycles if name != "hour"), seconds)
-        return cls(step, cycles, round(season / seconds))
+    def infer(cls, series: Sequence[pd.Index]) -> "Timeline":
+        """From the ascending times of each series."""
+        series = [times for times in series if len(times) > 1]
+        if not series:
+            raise InputError("at least 2 rows of one series are needed to find the step")
+        problem = None
+        for timeline in _candidates(series):
+            try:
+                spans = [timeline.positions(times)[0] for times in series]
+            except InputError as error:
+                problem = problem or error
+                continue
+            return timeline._with_cycles(-min(spans), sum(map(len, series)))
+        raise problem or InputError("the times have no regular step")
 
-    def following(self, times: pd.Index, count: int) -> pd.Index:
-        if isinstance(self.step, int):
-            return pd.Index(times[-1] + self.step * np.arange(1, count + 1))
-        return pd.date_range(times[-1], periods=count + 1, freq=self.step)[1:]
+    def __str__(self) -> str:
+        if self.unit == "number":
+            return f"{self.step:g}"
+        unit = "month" if self.unit == "month" else next(u for u in _UNITS if not self.step % _UNITS[u])
+        count = self.step / _UNITS.get(unit, 1)
+        text = f"{count:g} {unit}{'s' * (count != 1)}"
+        if self.hours:
+            text += ", from {:%H:%M} to {:%H:%M}".format(*pd.to_datetime(self.hours, unit="us"))
+        if self.weekdays != _EVERY_DAY:
+            names = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+            closed = [name for name, bit in zip(names, self.weekdays, strict=True) if bit == "0"]
+            text += f", not on {' or '.join(closed)}"
+        return text
+
+    @property
+    def season(self) -> int:
+        """The steps in the day, week or year that the series most likely repeats in, or 1."""
+        lengths = [self._steps_in(name) for name in self.cycles if name not in ("minute", "hour")]
+        return round(lengths[0]) if lengths else 1
+
+    @property
+    def longest_fill(self) -> int:
+        """More missing steps in a row than this separate two recordings."""
+        return min(max(2 * self.season, 14), limits.FILLED_GAP)
+
+    def positions(self, times: pd.Index) -> np.ndarray:
+        """How many steps each time lies from the last: ascending, and ending in 0."""
+        steps = self.steps_from(times, times)
+        whole = np.rint(steps)
+        off = ~(np.abs(steps - whole) <= _JITTER)
+        off[1:] |= whole[1:] <= whole[:-1]
+        if off.any():
+            at = int(off.argmax() if 2 * off.sum() < len(off) else len(off) - 1 - off[::-1].argmax())
+            near = times[at - 1] if at else times[1]
+            raise InputError(
+                f"the times are not evenly spaced: the step is {self}, but {times[at]} and {near} "
+                "do not fit it; correct that row, or resample the table to one step"
+            )
+        return whole.astype(np.int64)
+
+    def steps_from(self, recent: pd.Index, times: pd.Index) -> np.ndarray:
+        """The distance of `times` from the place of the last of `recent`, in steps."""
+        return (self._ticks(times) - self._anchor(recent)) / self.step
+
+    def at(self, recent: pd.Index, positions: np.ndarray) -> pd.Index:
+        """The times that lie so many steps after the last of `recent`."""
+        anchor = self._anchor(recent)
+        if self.unit == "number":
+            values = anchor + positions * self.step
+            whole = recent.dtype.kind == "i" and self.step % 1 == 0
+            return pd.Index(values.astype(np.int64) if whole else values.round(12))
+        assert isinstance(recent, pd.DatetimeIndex)
+        ticks = anchor + np.rint(positions * self.step).astype(np.int64)
+        if self.unit == "month":
+            ticks = _day_of_month(ticks, self.day) * DAY + _clock(recent[-1:])[0] % DAY
+        elif self._has_closures:
+            days, since_opening = np.divmod(ticks, self._day_length)
+            dates = np.busday_offset(np.datetime64(0, "D"), days, "forward", self.weekdays)
+            ticks = dates.astype(np.int64) * DAY + self._opening + since_opening
+        times = pd.DatetimeIndex(ticks.astype("M8[us]"))
+        if recent.tz is None:
+            return times
+        if not self._follows_clock:
+            return times.tz_localize("UTC").tz_convert(recent.tz)
+        return times.tz_localize(recent.tz, np.ones(len(times), bool), "shift_forward")
 
     def calendar(self, times: pd.Index) -> np.ndarray:
         """The sine and cosine of each cycle's phase on the local clock: [rows, 2 * cycles]."""
-        if not self.cycles:
-            return np.empty((len(times), 0), np.float32)
-        local = pd.DatetimeIndex(times).tz_localize(None)
-        seconds = (local - pd.Timestamp(0)).total_seconds().to_numpy()
-        phases = np.stack([seconds / _CYCLES[name] % 1 for name in self.cycles], 1) * 2 * np.pi
-        return np.concatenate([np.sin(phases), np.cos(phases)], 1, dtype=np.float32)
+        features = np.empty((len(times), 2 * len(self.cycles)), np.float32)
+        if self.cycles:
+            assert isinstance(times, pd.DatetimeIndex)
+            clock = _clock(times.tz_convert(_zone(self.zone)) if self.zone and times.tz else times)
+            for i, name in enumerate(self.cycles):
+                angle = clock % _CYCLES[name] * (2 * np.pi / _CYCLES[name])
+                features[:, 2 * i], features[:, 2 * i + 1] = np.sin(angle), np.cos(angle)
+        return features
+
+    @property
+    def _has_closures(self) -> bool:
+        return bool(self.hours) or self.weekdays != _EVERY_DAY
+
+    @property
+    def _follows_clock(self) -> bool:
+        """Whether a step keeps the time of day across a clock change, and not its length."""
+        return self.unit == "month" or self.step >= DAY or self._has_closures
+
+    @property
+    def _opening(self) -> int:
+        return self.hours[0] if self.hours else 0
+
+    @property
+    def _day_length(self) -> int:
+        return int(self.hours[1] - self.hours[0] + self.step) if self.hours else DAY
+
+    def _ticks(self, times: pd.Index) -> np.ndarray:
+        """A count that rises evenly from row to row, since it stands still during closures."""
+        if isinstance(times, pd.DatetimeIndex) == (self.unit == "number"):
+            had, has = ("numbers", "dates") if self.unit == "number" else ("dates", "numbers")
+            raise InputError(f"the model's times were {had}, and these are {has}")
+        if not isinstance(times, pd.DatetimeIndex):
+            return times.to_numpy(np.float64)
+        if not self._follows_clock:
+            return times.as_unit("us").to_numpy("M8[us]").astype(np.int64)
+        clock = _clock(times)
+        if self.unit == "month":
+            return clock.astype("M8[us]").astype("M8[M]").astype(np.int64)
+        if not self._has_closures:
+            return clock
+        dates, since_opening = (clock // DAY).astype("M8[D]"), clock % DAY - self._opening
+        closed = ~np.is_busday(dates, self.weekdays)
+        closed |= (since_opening < -_JITTER * self.step) | (since_opening >= self._day_length)
+        if closed.any():
+            raise InputError(f"the step is {self}, but there is a row at {times[closed.argmax()]}")
+        days = np.busday_count(np.datetime64("1000-01-01"), dates, self.weekdays)
+        days -= np.busday_count("1000-01-01", "1970-01-01", self.weekdays)
+        ticks: np.ndarray = days * self._day_length + since_opening
+        return ticks
+
+    def _anchor(self, times: pd.Index) -> float:
+        """Where the last time would lie if it had none of the jitter of its neighbours."""
+        ticks = self._ticks(times[-5:])
+        lags = (ticks - ticks[-1]) / self.step
+        jitter = np.sort(lags - np.rint(lags))[len(lags) // 2] * self.step
+        if self.unit == "number":
+            return float(ticks[-1] + (jitter if abs(jitter) > 1e-6 * self.step else 0))
+        return int(ticks[-1]) + round(jitter)
+
+    def _steps_in(self, cycle: str) -> float:
+        if self.unit == "month":
+            return 12 / self.step if cycle == "year" else 0
+        share = self._day_length / DAY if _CYCLES[cycle] >= DAY else 1.0
+        share *= self.weekdays.count("1") / 7 if _CYCLES[cycle] > DAY else 1
+        return _CYCLES[cycle] * share / self.step
+
+    def _with_cycles(self, span: int, rows: int) -> "Timeline":
+        """A cycle must hold several steps, and be seen twice, or it only helps to memorise dates."""
+        if self.unit == "number":
+            return self
+        most = min(span + 1, 2 * rows) / 1.95
+        return dataclasses.replace(
+            self, cycles=tuple(name for name in _CYCLES if 2 < self._steps_in(name) <= most)
+        )
 
 
-def _frequency(times: pd.Index) -> str | None:
-    with warnings.catch_warnings():  # pandas says that it will return an offset; either is taken
-        warnings.simplefilter("ignore")
-        found = pd.infer_freq(pd.DatetimeIndex(times))
-    return getattr(found, "freqstr", found)
+def completeness(microseconds: np.ndarray) -> float:
+    """The share of the steps from the first time to the last that have a row; 0 if irregular."""
+    times = pd.DatetimeIndex(np.unique(microseconds).astype("M8[us]"))
+    try:
+        return len(times) / float(1 - Timeline.infer([times]).positions(times)[0])
+    except InputError:
+        return 0.0
+
+
+def _clock(times: pd.DatetimeIndex) -> np.ndarray:
+    return times.tz_localize(None).to_numpy("M8[us]").astype(np.int64)
+
+
+def _zone(name: str) -> str | datetime.timezone:
+    if found := re.fullmatch(r"UTC([+-]\d\d):(\d\d)", name):
+        minutes = int(found[1][0] + found[2])
+        return datetime.timezone(datetime.timedelta(hours=int(found[1]), minutes=minutes))
+    return name
+
+
+def _day_of_month(months: np.ndarray, day: str) -> np.ndarray:
+    first = months.astype("M8[M]").astype("M8[D]")
+    last = (months + 1).astype("M8[M]").astype("M8[D]") - 1
+    if day.endswith("weekday"):
+        forward = day.startswith("first")
+        days = np.busday_offset(first if forward else last, 0, "forward" if forward else "backward")
+    else:
+        days = last if day == "end" else np.minimum(first + (int(day) - 1), last)
+    return days.astype(np.int64)
+
+
+def _mode(values: np.ndarray) -> float:
+    distinct, counts = np.unique(values, return_counts=True)
+    result: float = distinct[counts.argmax()].item()
+    return result
+
+
+def _candidates(series: list[pd.Index]) -> Iterator[Timeline]:
+    """The likeliest first."""
+    dated = [times for times in series if isinstance(times, pd.DatetimeIndex)]
+    if not dated:
+        gaps = np.concatenate([np.diff(times.to_numpy(np.float64)) for times in series])
+        usual = float(f"{np.quantile(gaps, 0.4, method='lower'):.6g}")
+        yield from (Timeline("number", step) for step in _steps(gaps, usual))
+        return
+
+    zone = str(dated[0].tz or "")
+    clocks = [_clock(times) for times in dated]
+    clock, gaps = np.concatenate(clocks), np.concatenate([np.diff(x) for x in clocks])
+    gaps = gaps[gaps > 0] if gaps.max() > 0 else np.array([HOUR])  # the hour of a clock change
+    middle = int(np.quantile(gaps, 0.4, method="lower"))
+    if middle >= 27 * DAY and (gaps % (7 * DAY)).any():
+        months = [x.astype("M8[us]").astype("M8[M]").astype(np.int64) for x in clocks]
+        step = _mode(np.concatenate([np.diff(x) for x in months]))
+        month, days = np.concatenate(months), clock // DAY
+        usual_day = str(int(_mode(days - _day_of_month(month, "1"))) + 1)
+        rules = ["end", usual_day, "last weekday", "first weekday"]
+        rule = max(rules, key=lambda rule: int((_day_of_month(month, rule) == days).sum()))
+        if step > 0 and np.abs(_day_of_month(month, rule) - days).max() <= 6:
+            yield Timeline("month", step, day=rule, zone=zone)
+
+    unit = next(size for size in _UNITS.values() if size <= 1.1 * middle and size != 7 * DAY)
+    rounded = round(middle / unit) * unit
+    for step in _steps(gaps, middle if 3 * (gaps == middle).sum() > len(gaps) else rounded):
+        if step <= DAY and DAY % step == 0 and (closures := _closures(clock, int(step))):
+            yield Timeline("time", step, *closures, zone=zone)
+        yield Timeline("time", step, zone=zone)
+
+
+def _steps(gaps: np.ndarray, usual: float) -> list[float]:
+    """The usual gap; the mean of those near it, for rounded times; and a half, third or so of it,
+    for a series that lacks most of its rows."""
+    near = gaps[np.abs(gaps - usual) <= _JITTER * usual]
+    common = gaps[gaps <= np.quantile(gaps, 0.05, method="lower")].max()
+    steps = [usual, float(near.mean()) if len(near) else usual, float(common)]
+    return [step for step in dict.fromkeys(steps) if step > 0]
+
+
+def _closures(clock: np.ndarray, step: int) -> tuple[str, tuple[int, ...]] | None:
+    """The weekdays and hours that have rows, if others regularly have none."""
+    days = np.unique(clock // DAY)
+    weekdays, hours = _EVERY_DAY, ()
+    seen = np.bincount((days + 3) % 7, minlength=7)
+    if len(days) >= 10 and (np.diff(days) <= 4).mean() > 0.8 and np.median(seen) >= 2:
+        weekdays = "".join("1" if count else "0" for count in seen)
+    first, last = int((clock % DAY).min()), int((clock % DAY).max())
+    daily = len(days) >= 3 and step < DAY and (last - first) % step == 0
+    if daily and last - first + 1.5 * step < DAY:
+        return weekdays, (first, last)
+    return None if weekdays == _EVERY_DAY else (weekdays, hours)

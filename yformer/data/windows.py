@@ -1,37 +1,159 @@
-"""Training windows, cut from the table only when a batch is asked for."""
+"""Windows of a panel. They are row numbers, and values are gathered only for a batch."""
 
+import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .grid import Grid
+
+_VALUES_PER_PIECE = 2_000_000
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Standardised values at each place of a grid, NaN where there is none."""
+
+    grid: Grid
+    targets: Tensor  # [places, targets]
+    past: Tensor  # [places, predictors]; a category is its number
+    known: Tensor
+    calendar: Tensor
+    past_categories: tuple[int, ...]  # how many each predictor has; 0 for a numeric one
+    known_categories: tuple[int, ...]
+    mean: np.ndarray  # [recordings, targets]
+    deviation: np.ndarray
+
+    def without_predictors(self) -> "Panel":
+        none = self.past[:, :0]
+        return dataclasses.replace(
+            self, past=none, known=none, calendar=none, past_categories=(), known_categories=()
+        )
+
+
+def channels(categories: tuple[int, ...]) -> int:
+    """How many inputs predictors make, with one for each category."""
+    return sum(count or 1 for count in categories)
+
+
+class Inputs(NamedTuple):
+    past: Tensor  # [B, history, targets + past channels]
+    known: Tensor  # [B, history + horizon, known channels]
+    calendar: Tensor  # [B, history + horizon, calendar]
+    column: Tensor  # [B]: which target a sample holds, if each holds one
+
+    def to(self, device: torch.device) -> "Inputs":
+        return Inputs(*(x.to(device) for x in self))
+
 
 class Batch(NamedTuple):
-    past: Tensor  # [B, history, targets]
-    known: Tensor  # [B, history + horizon, known]
-    calendar: Tensor  # [B, history + horizon, calendar]
-    future: Tensor  # [B, horizon, targets]: the truth, which no network is given
-
-    @property
-    def inputs(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.past, self.known, self.calendar
+    inputs: Inputs
+    past: Tensor  # [B, history, targets]: the truth, NaN where it is not to be scored
+    future: Tensor  # [B, horizon, targets]
 
 
 @dataclass(frozen=True)
 class Windows:
-    """A window's origin is the row of its first forecast step."""
+    """A sample is a window, or with `by_column` one target of a window."""
 
-    values: Tensor  # [rows, targets], standardised
-    calendar: Tensor  # [rows, calendar]
-    origins: Tensor
+    panel: Panel
+    origins: Tensor  # the place of each window's first forecast step
     history: int
     horizon: int
+    by_column: bool = False
+
+    @property
+    def per_window(self) -> int:
+        return self.panel.targets.shape[1] if self.by_column else 1
 
     def __len__(self) -> int:
-        return len(self.origins)
+        return len(self.origins) * self.per_window
+
+    def but(self, **changes: object) -> "Windows":
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def at_most(self, count: int) -> "Windows":
+        """One window from each of `count` stretches. A plain stride could keep step with a season."""
+        if len(self.origins) <= count:
+            return self
+        edges = np.arange(count + 1) * len(self.origins) // count
+        chosen = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+        return self.but(origins=self.origins[chosen])
+
+    def scaling(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and deviation that lead back to the table's units: [windows, 1, targets]."""
+        recording = self.panel.grid.recording(self.origins.numpy())
+        return self.panel.mean[recording, None], self.panel.deviation[recording, None]
+
+    def targets(self) -> Iterator[Batch]:
+        """Every window in order, with all its targets and nothing else."""
+        bare = self.but(panel=self.panel.without_predictors(), by_column=False)
+        return map(bare.batch, bare.pieces())
+
+    def truth(self) -> Tensor:
+        """[windows, horizon, targets], NaN where it is not to be scored."""
+        return torch.cat([batch.future.clone() for batch in self.targets()])
+
+    def deviation(self) -> np.ndarray:
+        """Of each history: [windows, 1, targets]."""
+        parts = [batch.inputs.past.numpy().std(1, keepdims=True) for batch in self.targets()]
+        return np.concatenate(parts)
+
+    def lowest(self) -> np.ndarray:
+        return torch.cat([batch.inputs.past.amin(1, keepdim=True) for batch in self.targets()]).numpy()
+
+    def pieces(self, most: int = 512) -> Iterator[Tensor]:
+        """Every sample's index once, in order, in pieces of a modest size."""
+        panel = self.panel
+        width = channels(panel.past_categories + panel.known_categories) + panel.calendar.shape[1]
+        width += 1 if self.by_column else panel.targets.shape[1]
+        size = max(1, min(most, _VALUES_PER_PIECE // (width * (self.history + self.horizon))))
+        for start in range(0, len(self), size):
+            yield torch.arange(start, min(start + size, len(self)))
 
     def batch(self, index: Tensor) -> Batch:
-        rows = self.origins[index, None] + torch.arange(-self.history, self.horizon)
-        past, future = self.values[rows].split([self.history, self.horizon], 1)
-        return Batch(past, past.new_empty(*rows.shape, 0), self.calendar[rows], future)
+        """Blanks are filled from within each window, so nothing outside it can reach its inputs."""
+        panel, history = self.panel, self.history
+        first, column = self.origins[index // self.per_window] - history, index % self.per_window
+
+        def cut(values: Tensor, length: int) -> Tensor:
+            return values.unfold(0, length, 1).transpose(1, 2)[first]
+
+        length = history + self.horizon
+        if self.by_column:
+            truth = panel.targets.unfold(0, length, 1)[first, column][..., None]
+        else:
+            truth = cut(panel.targets, length)
+        past, future = truth[:, :history], truth[:, history:]
+        if (seen := _filled(past)) is not past:  # a forecast from nothing is not worth scoring
+            future = future.masked_fill(past.isnan().all(1, keepdim=True), torch.nan)
+        if panel.past_categories:
+            others = _expanded(cut(panel.past, history), panel.past_categories)
+            seen = torch.cat([seen, others], 2)
+        known = _expanded(cut(panel.known, length), panel.known_categories)
+        return Batch(Inputs(seen, known, cut(panel.calendar, length), column), past, future)
+
+
+def _filled(values: Tensor, empty: float = 0.0) -> Tensor:
+    """Each NaN takes the last value before it, or else the window's first, or else `empty`."""
+    if not values.sum().isnan():
+        return values
+    present = ~values.isnan()
+    steps = torch.arange(values.shape[1])[:, None]
+    first = present.to(torch.uint8).argmax(1, keepdim=True)
+    return values.gather(1, torch.where(present, steps, first).cummax(1).values).nan_to_num(empty)
+
+
+def _expanded(values: Tensor, categories: tuple[int, ...]) -> Tensor:
+    """Filled, and with a channel for each category."""
+    if not any(categories):
+        return _filled(values)
+    columns = [
+        (_filled(x, -1) == torch.arange(count)).float() if count else _filled(x)
+        for x, count in zip(values.split(1, 2), categories, strict=True)
+    ]
+    return torch.cat(columns, 2)

@@ -2,19 +2,30 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 
 class Prediction(NamedTuple):
-    past: Tensor  # [B, history, targets]: the reconstruction
+    past: Tensor | None  # [B, history, targets]: the reconstruction, if the model makes one
     future: Tensor  # [B, horizon, targets]: the forecast
 
     def loss(self, past: Tensor, future: Tensor, alpha: float) -> Tensor:
         """alpha * past MSE + (1 - alpha) * future MSE. A true value that is NaN is not scored."""
-        return alpha * _mse(self.past, past) + (1 - alpha) * _mse(self.future, future)
+        forecast = total_error(self.future, future) / observed(future)
+        if self.past is None:
+            return forecast
+        return alpha * total_error(self.past, past) / observed(past) + (1 - alpha) * forecast
 
 
-def _mse(predicted: Tensor, actual: Tensor) -> Tensor:
-    observed = ~actual.isnan()
-    error = (predicted - actual.nan_to_num()) * observed
-    return error.square().sum() / observed.sum().clamp(min=1)
+def observed(actual: Tensor) -> Tensor:
+    return (~actual.isnan()).sum().clamp(min=1)
+
+
+def total_error(predicted: Tensor, actual: Tensor, huber: float | None = None) -> Tensor:
+    """The sum of squares; or of absolute values, rounded off within `huber` of zero."""
+    actual = torch.where(actual.isnan(), predicted.detach(), actual)
+    if huber is None:
+        return (predicted - actual).square().sum()
+    return F.smooth_l1_loss(predicted.to(actual.dtype), actual, reduction="sum", beta=huber)

@@ -23,6 +23,8 @@ class YformerConfig:
     blocks: int = 2
     dropout: float = 0.05
     factor: int | None = 3  # None for dense attention throughout
+    # How the encoders' levels reach the decoder: by "attention", by being "added" as well, or "none".
+    skips: str = "attention"
 
     def __post_init__(self) -> None:
         least = {"targets": 1, "past": 0, "known": 0, "calendar": 0}
@@ -31,6 +33,8 @@ class YformerConfig:
         for name, bound in least.items():
             if getattr(self, name) < bound:
                 raise ValueError(f"{name} must be at least {bound}, not {getattr(self, name)}")
+        if self.skips not in ("attention", "added", "none"):
+            raise ValueError(f"skips must be attention, added or none, not {self.skips!r}")
         if self.width % self.heads:
             raise ValueError(f"width ({self.width}) must be a multiple of heads ({self.heads})")
 
@@ -76,21 +80,26 @@ class Yformer(nn.Module):
         )
         after = self.future_embedding(known[:, history:], calendar[:, history:], start=history)
 
-        levels = []  # each encoder level, with the lengths of the finer level's two parts
+        levels = [(before, after)]
         for past_block, future_block in zip(self.past_encoder, self.future_encoder, strict=True):
-            finer = before.shape[1], after.shape[1]
             before, after = past_block(before), future_block(after)
-            levels.append((torch.cat([before, after], 1), finer))
+            levels.append((before, after))
 
-        x = self.bottom(levels[-1][0])
+        level = torch.cat(levels.pop(), 1)
+        x = self.bottom(level)
         for cross_attention, upsample in zip(self.decoder, self.upsamplers, strict=True):
-            level, (past_length, future_length) = levels.pop()
-            x = upsample(cross_attention(x, level))
+            x = upsample(cross_attention(x, None if self.config.skips == "none" else level))
+            before, after = levels.pop()
+            past_length, future_length = before.shape[1], after.shape[1]
             # A part of odd length comes back one step too long.
             if past_length % 2:
                 x = torch.cat([x[:, :past_length], x[:, past_length + 1 :]], 1)
             if future_length % 2:
                 x = x[:, :-1]
+            if levels or self.config.skips == "added":
+                level = torch.cat([before, after], 1)
+            if self.config.skips == "added":
+                x = x + level
         output = self.head(x)
         return Prediction(output[:, :history], output[:, history:])
 

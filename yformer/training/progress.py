@@ -1,6 +1,7 @@
 """Training progress on standard error: a bar on a terminal, plain lines in a log."""
 
 import sys
+import time
 from types import TracebackType
 
 from rich.console import Console
@@ -9,8 +10,9 @@ from rich.progress import Progress as RichProgress
 
 
 class Progress:
-    def __init__(self, steps: int, shown: bool) -> None:
-        self._steps, self._shown = steps, shown
+    def __init__(self, first: int, steps: int, shown: bool) -> None:
+        self._first, self._steps, self._shown = first, steps, shown
+        self._start = time.monotonic()
         self._bar = RichProgress(
             TextColumn("training"),
             BarColumn(),
@@ -21,7 +23,7 @@ class Progress:
             redirect_stdout=False,
             transient=True,
         )
-        self._task = self._bar.add_task("", total=steps)
+        self._task = self._bar.add_task("", total=steps, completed=first)
         self._terminal = shown and sys.stderr.isatty()
 
     def __enter__(self) -> "Progress":
@@ -42,4 +44,6 @@ class Progress:
         text = f"validation MSE {error:.4f}, best {best:.4f}"
         self._bar.update(self._task, description=text)
         if self._shown and not self._terminal:
-            print(f"step {step}/{self._steps}: {text}", file=sys.stderr, flush=True)
+            pace = (time.monotonic() - self._start) / (step - self._first)
+            left = f"at most {pace * (self._steps - step):.0f} s left"
+            print(f"step {step}/{self._steps}: {text}; {left}", file=sys.stderr, flush=True)

@@ -1,0 +1,79 @@
+"""Which places train, which validate, and the windows that lie wholly within each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..errors import InputError
+from .windows import Panel, Windows
+
+SHORTEST_HISTORY = 4
+_VALIDATION_SHARE = 0.15
+
+
+def rows_needed(horizon: int, history: int | None) -> int:
+    return (history or SHORTEST_HISTORY) + 2 * horizon
+
+
+def require_rows(lengths: np.ndarray, horizon: int, history: int | None) -> None:
+    if lengths.max() < (needed := rows_needed(horizon, history)):
+        where = "there are" if len(lengths) == 1 else "the longest series or stretch between gaps has"
+        settings = f"a horizon of {horizon}" + (f" with a history of {history}" if history else "")
+        raise InputError(f"{where} {lengths.max():,} rows, and {settings} needs {needed:,}")
+
+
+def validation_starts(
+    starts: np.ndarray, stops: np.ndarray, horizon: int, history: int | None
+) -> np.ndarray:
+    """Each recording gives its last 15%, or up to two horizons. One too short for that only trains."""
+    lengths = stops - starts
+    spare = lengths - rows_needed(horizon, history)
+    wanted = np.maximum(_VALIDATION_SHARE * lengths - horizon, np.minimum(horizon, spare // 4))
+    cuts: np.ndarray = stops - np.where(spare >= 0, horizon + np.minimum(wanted.astype(int), spare), 0)
+    return cuts
+
+
+def windows_between(
+    panel: Panel, first: np.ndarray, stop: np.ndarray, history: int, horizon: int
+) -> Windows:
+    """Those whose forecast steps lie from `first` up to `stop` in a recording, and whose history lies
+    in that recording too. A window needs a target's value on both sides of its origin."""
+    first = np.maximum(first, panel.grid.edges[:-1] + history)
+    counts = np.maximum(stop - horizon + 1 - first, 0)
+    origins = np.arange(counts.sum()) + (first - (counts.cumsum() - counts)).repeat(counts)
+    seen = np.append(0, (~panel.targets.isnan().all(1)).numpy().cumsum())
+    useful = (seen[origins] > seen[origins - history]) & (seen[origins + horizon] > seen[origins])
+    return Windows(panel, torch.from_numpy(origins[useful]), history, horizon)
+
+
+@dataclass(frozen=True)
+class Split:
+    panel: Panel
+    horizon: int
+    cuts: np.ndarray  # each recording's first validation place
+    stops: np.ndarray  # and the place after its last
+
+    def training(self, history: int) -> Windows:
+        return windows_between(self.panel, self.panel.grid.edges[:-1], self.cuts, history, self.horizon)
+
+    def validation(self, history: int) -> Windows:
+        return windows_between(self.panel, self.cuts, self.stops, history, self.horizon)
+
+    def allows(self, history: int) -> bool:
+        return len(self.training(history)) > 0 and len(self.validation(history)) > 0
+
+    def require(self, history: int) -> None:
+        if not self.allows(history):
+            part = "validation" if len(self.training(history)) else "training"
+            raise InputError(
+                f"the targets are blank in too many of the {part} rows to make a window of "
+                f"{history} + {self.horizon} steps; leave out the stretch that has no values"
+            )
+
+    @property
+    def room(self) -> int:
+        """The longest history that leaves a typical recording as many windows as it has steps."""
+        lengths = np.sort((self.cuts - self.panel.grid.edges[:-1])[self.cuts < self.stops])
+        typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 3)]
+        return max(int(typical - self.horizon) // 2, SHORTEST_HISTORY)

@@ -1,0 +1,214 @@
+"""The training loop, with early stopping on validation windows."""
+
+import contextlib
+import copy
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ..data.windows import Batch, Inputs, Windows
+from ..errors import InputError, note
+from ..models.prediction import observed, total_error
+from . import scoring
+from .checkpoint import Checkpoint, State
+from .machine import Machine
+from .progress import Progress
+
+_ADVICE = "look for extreme values in the data, or try a smaller --width or another --seed"
+
+
+@dataclass(frozen=True)
+class Schedule:
+    max_steps: int
+    steps_per_check: int
+    patience: int  # checks without a better validation error before training stops
+    batch_size: int  # over all processes
+    learning_rate: float
+    weight_decay: float = 0.0
+    alpha: float = 0.0  # the reconstruction's share of the loss
+    huber: float | None = None  # see total_error
+    averaging: float = 0.0  # the decay of the running average of the weights that is scored and kept
+    halving: bool = False  # of the learning rate at each check, in place of a cosine
+    seed: int = 0
+
+    def rate(self, step: int) -> float:
+        if self.halving:
+            return self.learning_rate / 2 ** ((step - 1) // self.steps_per_check)
+        warm = min(1, step / (1 + self.max_steps / 50))
+        return self.learning_rate * warm * (1 + math.cos(math.pi * (step - 1) / self.max_steps)) / 2
+
+
+@dataclass(frozen=True)
+class Outcome:
+    steps: int
+    best_step: int
+    validation_mse: float
+    untrained_mse: float
+    interrupted: bool = False
+
+
+def train(
+    network: nn.Module,
+    training: Windows,
+    validation: Windows,
+    schedule: Schedule,
+    machine: Machine,
+    checkpoint: Checkpoint | None = None,
+    verbose: bool = False,
+) -> Outcome:
+    """Leaves the network with the weights that scored best on `validation`.
+
+    A step's batch and random numbers follow from the seed and the step alone. So a resumed run, and
+    one on several processes, take the same steps as a plain one.
+    """
+    run = _Run(network.to(machine.device), schedule, machine)
+    actual = validation.truth()
+
+    def check() -> float:
+        error = scoring.mse(scoring.forecasts(run.scored, validation, machine), actual)
+        run.consider(error)
+        return error
+
+    untrained = check()
+    if checkpoint and (state := machine.from_leader(checkpoint.load)):
+        run.restore(state)
+    batches, interrupted = _batches(len(training), schedule, machine.size, run.step), False
+    progress = Progress(run.step, schedule.max_steps, verbose and machine.leads)
+    with progress, _ctrl_c() as pressed:
+        while not (run.finished or interrupted):
+            run.advance(training.batch(next(batches)))
+            progress.stepped(run.step)
+            interrupted = bool(machine.sum(torch.tensor(float(pressed.is_set()))))
+            due = run.step % schedule.steps_per_check == 0 or run.step == schedule.max_steps
+            if due:
+                progress.validated(run.step, error := check(), run.best)
+                if not math.isfinite(error):
+                    note(
+                        f"the loss turned NaN by step {run.step}, so the weights of step "
+                        f"{run.best_step} are kept; {_ADVICE}"
+                    )
+                    break
+            if (due or interrupted) and checkpoint and machine.leads:
+                checkpoint.save(*run.state())
+    if interrupted:
+        check()  # after the checkpoint, or it would steer the run that resumes
+        note(f"interrupted at step {run.step}; the weights of step {run.best_step} are kept")
+    if not math.isfinite(run.best):
+        raise InputError(f"training gave no finite error; {_ADVICE}")
+    network.load_state_dict(run.best_weights)
+    return Outcome(run.step, run.best_step, run.best, untrained, interrupted)
+
+
+class _Run:
+    """All that changes during training."""
+
+    def __init__(self, network: nn.Module, schedule: Schedule, machine: Machine) -> None:
+        self.network, self.schedule, self.machine = network, schedule, machine
+        self.parallel = machine.parallel(network)
+        self.scored = copy.deepcopy(network) if schedule.averaging else network
+        self.parameters = list(network.parameters())
+        self.averages = list(self.scored.parameters())
+        self.optimizer = torch.optim.AdamW(
+            self.parameters, weight_decay=schedule.weight_decay, fused=True
+        )
+        self.scaler = torch.GradScaler(machine.device.type, enabled=machine.precision == torch.float16)
+        self.step, self.best, self.best_step = 0, math.inf, 0
+        self.best_weights: dict[str, Tensor] = {}
+
+    @property
+    def finished(self) -> bool:
+        patience = self.schedule.patience * self.schedule.steps_per_check
+        return self.step >= min(self.schedule.max_steps, self.best_step + patience)
+
+    def consider(self, error: float) -> None:
+        if error < self.best:  # never true of NaN
+            self.best, self.best_step = error, self.step
+            self.best_weights = copy.deepcopy(self.scored.state_dict())
+
+    def advance(self, batch: Batch) -> None:
+        schedule, machine = self.schedule, self.machine
+        self.step += 1
+        machine.seed(int(np.random.default_rng([schedule.seed, 1, self.step]).integers(2**63)))
+        mine = slice(machine.rank, None, machine.size)
+        with machine.autocast():
+            prediction = self.parallel.train()(Inputs(*(x[mine] for x in batch.inputs)).to(machine.device))
+
+        def error(predicted: Tensor, actual: Tensor) -> Tensor:
+            """This process's part of the whole batch's mean. The gradients get averaged."""
+            total = total_error(predicted.float(), actual[mine].to(machine.device), schedule.huber)
+            return total * (machine.size / int(observed(actual)))
+
+        loss = error(prediction.future, batch.future)
+        if prediction.past is not None:
+            loss = (1 - schedule.alpha) * loss + schedule.alpha * error(prediction.past, batch.past)
+        self.scaler.scale(loss).backward()
+        self.scaler.unscale_(self.optimizer)
+        nn.utils.clip_grad_norm_(self.parameters, 1.0, foreach=True)
+        self.optimizer.param_groups[0]["lr"] = schedule.rate(self.step)
+        self.scaler.step(self.optimizer)
+        self.scaler.update()
+        self.optimizer.zero_grad()
+        if schedule.averaging:
+            decay = min(schedule.averaging, (self.step - 1) / (self.step + 4))
+            with torch.no_grad():
+                torch._foreach_lerp_(list(self.averages), list(self.parameters), 1 - decay)
+
+    def state(self) -> State:
+        parts = {"now": self.network.state_dict(), "scored": self.scored.state_dict(), "best": self.best_weights}
+        parts |= {str(i): moments for i, moments in self.optimizer.state_dict()["state"].items()}
+        tensors = {f"{part}/{name}": x for part in parts for name, x in parts[part].items()}
+        facts = {"step": self.step, "best": self.best, "best_step": self.best_step}
+        return tensors, facts | {"scaler": self.scaler.state_dict()}
+
+    def restore(self, state: State) -> None:
+        tensors, facts = state
+        parts: dict[str, dict[str, Tensor]] = {"best": {}}
+        for key, tensor in tensors.items():
+            part, name = key.split("/")
+            parts.setdefault(part, {})[name] = tensor
+        self.network.load_state_dict(parts.pop("now"))
+        self.scored.load_state_dict(parts.pop("scored"))
+        self.best_weights = parts.pop("best")
+        moments = {int(i): part for i, part in parts.items()}
+        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+        if facts["scaler"]:
+            self.scaler.load_state_dict(facts["scaler"])
+        self.step, self.best, self.best_step = facts["step"], facts["best"], facts["best_step"]
+
+
+def _batches(samples: int, schedule: Schedule, processes: int, first: int) -> Iterator[Tensor]:
+    """From step `first` on. Each epoch takes the samples in a new order, and drops the remainder."""
+    size = max(min(schedule.batch_size, samples), processes)
+    per_epoch = min(max(samples // size, 1), schedule.max_steps)
+    epoch, skip = divmod(first, per_epoch)
+    while True:
+        generator = np.random.default_rng([schedule.seed, 0, epoch])
+        order = generator.choice(samples, per_epoch * size, replace=samples < size)
+        yield from torch.from_numpy(order).split(size)[skip:]
+        epoch, skip = epoch + 1, 0
+
+
+@contextlib.contextmanager
+def _ctrl_c() -> Iterator[threading.Event]:
+    """The first Ctrl-C only sets the event, so that no step is left half done. A second one raises."""
+    pressed = threading.Event()
+    previous = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(previous):
+        yield pressed
+        return
+
+    def handle(*_: object) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, previous)
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, previous)
