@@ -7,13 +7,17 @@ TORCH ?= torch==2.13.0
 INSTALL := $(BIN)/python -m pip install --no-compile
 SOURCES := $(shell find csrc build_support -type f -not -name '*.pyc') setup.py pyproject.toml
 
-.PHONY: demo test lint bench sanitize gpu-report clean
+.PHONY: demo test lint bench sanitize gpu-report test-install clean
 
 demo: $(VENV)/installed
 	$(BIN)/yformer demo
 
 test: $(VENV)/extra-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
+
+# From a wheel, an sdist and a git URL. It also downloads the default torch, which is gigabytes.
+test-install:
+	PYTHON='$(PYTHON)' TORCH='$(TORCH)' tests/install.sh
 
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .

@@ -8,8 +8,10 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+import typer
 
-from yformer import Forecaster
+from support.forecasting import yformer
+from yformer import Forecaster, cli
 from yformer.data.synthetic import electric_load
 
 ROOT = Path(__file__).parent.parent
@@ -21,12 +23,22 @@ BLOCKS = [
 ]
 
 
+def run_yformer(line):
+    """In this process, with training cut short. A benchmark needs its data, and is only parsed."""
+    words = shlex.split(line, comments=True)
+    words = words[words.index("yformer") + 1 :]
+    if words[0] == "benchmark":
+        command = typer.main.get_command(cli.app).commands["benchmark"]
+        command.make_context("benchmark", words[1:])
+        return
+    trains = words[0] != "inspect" and "--from" not in words
+    yformer(*words, *["--max-steps", 2] * trains)
+
+
 def command_for(line):
-    """Training is cut short. What installs, tests or benchmarks the project is run dry."""
+    """What installs, tests or benchmarks the project is run dry."""
     program, *rest = shlex.split(line, comments=True)
     python = [sys.executable, "-m"]
-    if program == "yformer":
-        return [*python, "yformer", *rest, "--max-steps", "2"], None
     if program == "make":
         return ["make", "--dry-run", *rest], ROOT
     if program == "pytest":
@@ -43,7 +55,9 @@ def command_for(line):
 @pytest.mark.parametrize(("language", "code"), BLOCKS)
 def test_code_block(language, code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    electric_load(20).to_csv("load.csv", index=False)
+    table = electric_load(20)
+    table[:-48].to_csv("load.csv", index=False)
+    table[-48:].drop(columns="load").to_csv("calendar.csv", index=False)
     if language == "python":
         for word, peer in [("neuralforecast",) * 2, ("transformers",) * 2, ("onnx", "onnxscript")]:
             if word in code and not find_spec(peer):
@@ -53,6 +67,9 @@ def test_code_block(language, code, tmp_path, monkeypatch):
         return
     assert language == "sh"
     for line in code.splitlines():
+        if line.startswith(("yformer", "torchrun")):
+            run_yformer(line)
+            continue
         command, folder = command_for(line)
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr

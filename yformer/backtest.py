@@ -24,7 +24,9 @@ def earlier_rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     """What a model may be fitted on, so that the last fifth of the time is left to test it."""
     horizon, longest = settings.horizon, max(len(x.times) for x in split_series(table, settings.id))
     if longest < (needed := rows_needed(horizon, settings.history) + horizon):
-        raise InputError(f"there are {longest:,} rows, and a backtest at a horizon of {horizon} needs {needed:,}")
+        raise InputError(
+            f"there are {longest:,} rows, and a backtest at a horizon of {horizon} needs {needed:,}"
+        )
     times = table[TIME].sort_values()
     distinct = pd.Index(times.unique())
     held = len(distinct) - distinct.searchsorted(times.iloc[int(len(times) * (1 - _TEST_SHARE))])
@@ -55,7 +57,9 @@ def _count_until(times: pd.Index, last: str) -> int:
     return int((times <= moment).sum())
 
 
-def run(fitted: Fitted, table: pd.DataFrame, windows: Windows, level: float, machine: Machine) -> pd.DataFrame:
+def run(
+    fitted: Fitted, table: pd.DataFrame, windows: Windows, level: float, machine: Machine
+) -> pd.DataFrame:
     """A row for each window, target and step that has a true value. The summary is in `attrs`."""
     targets, grid, horizon = fitted.schema.targets, windows.panel.grid, windows.horizon
     ridge = baselines.ridge_before(windows, fitted.timeline.season)
@@ -78,7 +82,9 @@ def run(fitted: Fitted, table: pd.DataFrame, windows: Windows, level: float, mac
         if ridge is not None:
             yield "ridge", baselines.linear(ridge, windows).numpy() * deviation + mean
 
-    scores = {name: _scores(forecast - actual, deviation, targets) for name, forecast in contenders()}
+    scores = {
+        name: _scores(forecast - actual, deviation, targets) for name, forecast in contenders()
+    }
     inside = (result.lower <= actual) & (actual <= result.upper)
     summary = {
         "windows": len(windows),
@@ -94,7 +100,11 @@ def run(fitted: Fitted, table: pd.DataFrame, windows: Windows, level: float, mac
     columns = {"actual": actual, **result._asdict()}
     listing = pd.DataFrame(
         {
-            **({"series": _labels(grid.names, grid.recording(origins)[window])} if fitted.settings.id else {}),
+            **(
+                {"series": _labels(grid.names, grid.recording(origins)[window])}
+                if fitted.settings.id
+                else {}
+            ),
             "origin": grid.times[origins[window] - 1],
             "time": grid.times[places[window, step]],
             "step": step + 1,
@@ -113,13 +123,20 @@ def _labels(names: list[str], index: np.ndarray) -> pd.Index:
 
 def _means(values: np.ndarray, known: np.ndarray, axes: tuple[int, ...]) -> list[float | None]:
     sums, counts = np.nansum(values, axes), known.sum(axes)
-    return [float(total / count) if count else None for total, count in zip(sums, counts, strict=True)]
+    return [
+        float(total / count) if count else None for total, count in zip(sums, counts, strict=True)
+    ]
 
 
 def _scores(errors: np.ndarray, deviation: np.ndarray, targets: tuple[str, ...]) -> dict[str, Any]:
     """`mse` and `mae` are of standardised values, and those under `targets` in the table's units."""
     known, scaled = ~np.isnan(errors), np.abs(errors) / deviation
-    own = zip(targets, _means(np.abs(errors), known, (0, 1)), _means(errors**2, known, (0, 1)), strict=True)
+    own = zip(
+        targets,
+        _means(np.abs(errors), known, (0, 1)),
+        _means(errors**2, known, (0, 1)),
+        strict=True,
+    )
     return {
         "mse": float(np.nanmean(scaled**2)),
         "mae": float(np.nanmean(scaled)),
@@ -134,7 +151,10 @@ def describe(summary: dict[str, Any], model: str) -> str:
     table = pd.DataFrame(
         {
             **{x.upper(): [f"{scores[x]:.4f}" for scores in rows.values()] for x in ("mse", "mae")},
-            **{f"MAE {x}": [f"{scores['targets'][x]['mae']:.4g}" for scores in rows.values()] for x in shown},
+            **{
+                f"MAE {x}": [f"{scores['targets'][x]['mae']:.4g}" for scores in rows.values()]
+                for x in shown
+            },
         },
         list(rows),
     )

@@ -20,7 +20,9 @@ def seasonal(windows: Windows, season: int) -> Tensor:
 
 
 def linear(fit: Linear, windows: Windows) -> Tensor:
-    bare = windows.but(panel=windows.panel.without_predictors(), history=len(fit.weight), by_column=True)
+    bare = windows.but(
+        panel=windows.panel.without_predictors(), history=len(fit.weight), by_column=True
+    )
     return scoring.forecasts(fit, bare, Machine(torch.device("cpu")))
 
 
@@ -36,4 +38,6 @@ def ridge_before(test: Windows, season: int) -> Linear | None:
     if not split.allows(SHORTEST_HISTORY):
         return None
     reach = int((stops - starts)[tested].min())
-    return ridge.fit(split, sorted({min(x, reach) for x in candidate_histories(split, season)})).linear
+    return ridge.fit(
+        split, sorted({min(x, reach) for x in candidate_histories(split, season)})
+    ).linear

@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from .errors import InputError
-from .settings import MODEL_NAMES, RECIPES
+from .settings import ABLATIONS, MODEL_NAMES, RECIPES
 
 app = typer.Typer(
     help="Forecasts the next values of the series in a file.",
@@ -25,19 +25,38 @@ def _option(panel: str | None, text: str, metavar: str | None = None, *names: st
 
 
 _COLUMNS, _TRAINING, _DOUBTS = "Columns", "Training", "When the file leaves a doubt"
+_TUNING = "Changes to the recipe"
 File = Annotated[Path, Argument(help="A CSV, TSV, gzip, Parquet or xlsx file.", show_default=False)]
 Horizon = Annotated[int | None, _option(None, "How many steps to forecast.", "N")]
-From = Annotated[Path | None, _option(None, "A model from `fit`, in place of training.", "MODEL", "--from")]
+From = Annotated[
+    Path | None, _option(None, "A model from `fit`, in place of training.", "MODEL", "--from")
+]
 Level = Annotated[float, Option(help="The interval's coverage, in percent.")]
 Plot = Annotated[Path | None, _option(None, "A PNG, SVG or PDF file.")]
 Json = Annotated[bool, Option("--json", help="Print the summary as one JSON object.")]
-Target = Annotated[list[str] | None, _option(_COLUMNS, "To forecast; repeatable. Default: every numeric column without another role.", "NAME")]
-Known = Annotated[list[str] | None, _option(_COLUMNS, "A predictor known for the future; repeatable.", "NAME")]
-Past = Annotated[list[str] | None, _option(_COLUMNS, "A predictor known up to the last row; repeatable.", "NAME")]
-Time = Annotated[list[str] | None, _option(_COLUMNS, "The time, if it is not found; repeat for its parts.", "NAME")]
+Target = Annotated[
+    list[str] | None,
+    _option(
+        _COLUMNS,
+        "To forecast; repeatable. Default: every numeric column without another role.",
+        "NAME",
+    ),
+]
+Known = Annotated[
+    list[str] | None, _option(_COLUMNS, "A predictor known for the future; repeatable.", "NAME")
+]
+Past = Annotated[
+    list[str] | None, _option(_COLUMNS, "A predictor known up to the last row; repeatable.", "NAME")
+]
+Time = Annotated[
+    list[str] | None,
+    _option(_COLUMNS, "The time, if it is not found; repeat for its parts.", "NAME"),
+]
 Id = Annotated[str | None, _option(_COLUMNS, "Tells several series apart.", "NAME")]
 Model = Annotated[str | None, _option(_TRAINING, "Default: yformer.", "|".join(MODEL_NAMES))]
-Recipe = Annotated[str | None, _option(_TRAINING, "How the model is built and trained.", "|".join(RECIPES))]
+Recipe = Annotated[
+    str | None, _option(_TRAINING, "How the model is built and trained.", "|".join(RECIPES))
+]
 History = Annotated[int | None, _option(_TRAINING, "How many rows to look back.", "N")]
 Width = Annotated[int | None, _option(_TRAINING, "The network's width.", "N")]
 MaxSteps = Annotated[int | None, _option(_TRAINING, "The most training steps to take.", "N")]
@@ -45,7 +64,9 @@ Seed = Annotated[int | None, _option(_TRAINING, "Default: 0.", "N")]
 Device = Annotated[str | None, _option(_TRAINING, "Default: the GPU if there is one.", "cpu|cuda")]
 DateOrder = Annotated[str | None, _option(_DOUBTS, "Of day, month and year.", "dmy|mdy|ymd")]
 DecimalMark = Annotated[str | None, _option(_DOUBTS, "The decimal mark.", ".|,")]
-Repeats = Annotated[str | None, _option(_DOUBTS, "Merges rows of the same time.", "mean|sum|first|last")]
+Repeats = Annotated[
+    str | None, _option(_DOUBTS, "Merges rows of the same time.", "mean|sum|first|last")
+]
 Encoding = Annotated[str | None, _option(_DOUBTS, "Such as cp1250.", "NAME")]
 
 
@@ -85,7 +106,9 @@ def fit(
     file: File,
     horizon: Horizon,
     out: Annotated[Path, _option(None, "The model, a safetensors file.")],
-    resume: Annotated[bool, Option("--resume", help="Go on from a stopped run's checkpoint.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Go on from a stopped run's checkpoint.")
+    ] = False,
     target: Target = None,
     known: Known = None,
     past: Past = None,
@@ -173,6 +196,52 @@ def backtest(
     from . import commands
 
     commands.backtest(file, saved, level, out, plot, json, context.params)
+
+
+@app.command()
+def benchmark(
+    context: typer.Context,
+    dataset: Annotated[
+        str, Argument(help="ETTh1, ETTh2, ETTm1, ETTm2, ECL, Weather, Exchange or ILI.")
+    ],
+    features: Annotated[str, _option(None, "The last column alone, or all.", "S|M")],
+    horizon: Horizon,
+    seeds: Annotated[int, Option(min=1, help="How many runs, with seeds from --seed on.")] = 1,
+    data_dir: Annotated[
+        Path | None, Option(envvar="YFORMER_DATA", help="Where the files are.")
+    ] = None,
+    results: Annotated[
+        Path | None,
+        _option(None, "Runs are added to this file, and those in it are not run again."),
+    ] = None,
+    search: Annotated[
+        bool, Option("--search", help="Try the paper's grid, and choose on validation data.")
+    ] = False,
+    json: Json = False,
+    model: Model = None,
+    recipe: Recipe = None,
+    history: History = None,
+    width: Width = None,
+    max_steps: MaxSteps = None,
+    seed: Seed = None,
+    device: Device = None,
+    ablation: Annotated[
+        str | None, _option(_TUNING, f"One of {', '.join(ABLATIONS)}.", "NAME")
+    ] = None,
+    learning_rate: Annotated[
+        float | None, _option(_TUNING, "In the paper recipe, as at width 512.")
+    ] = None,
+    weight_decay: Annotated[float | None, _option(_TUNING, "Of the optimiser.")] = None,
+    alpha: Annotated[
+        float | None, _option(_TUNING, "The reconstruction's share of the loss.")
+    ] = None,
+    blocks: Annotated[int | None, _option(_TUNING, "The model's depth.", "N")] = None,
+    pooling: Annotated[str | None, _option(_TUNING, "TSD's.", "max|average")] = None,
+) -> None:
+    """Score a model on a research data set, beside the published figure and two baselines."""
+    from . import commands
+
+    commands.benchmark(dataset, features, data_dir, results, context.params)
 
 
 def main() -> None:

@@ -16,12 +16,23 @@ from .data.timeline import Timeline
 from .errors import InputError, about, counted, listed
 from .intervals import check_level
 from .outputs import check_writable, write_table
+from .settings import Settings, Tuning
 
 if TYPE_CHECKING:
     from .forecaster import Forecaster
 
 Options = dict[str, Any]
-_FIXED_BY_A_MODEL = ("target", "known", "past", "model", "recipe", "history", "width", "max_steps", "seed")
+_FIXED_BY_A_MODEL = (
+    "target",
+    "known",
+    "past",
+    "model",
+    "recipe",
+    "history",
+    "width",
+    "max_steps",
+    "seed",
+)
 _INTERRUPTED = 130  # the exit code of a program that Ctrl-C stopped
 
 
@@ -57,8 +68,8 @@ def _columns(table: pd.DataFrame) -> str:
 
 
 def fit(file: Path, out: Path, resume: bool, options: Options) -> None:
-    checkpoint = out.with_name(out.name + ".checkpoint")
     _check_outputs([file], out)
+    checkpoint = out.with_name(out.name + ".checkpoint")
     forecaster = _forecaster(None, options)
     table = _reading(options).read(file)
     with about(file):
@@ -133,6 +144,22 @@ def backtest(
     print(json.dumps(summary) if as_json else describe(summary, name))
 
 
+def benchmark(
+    dataset: str, features: str, folder: Path | None, results: Path | None, options: Options
+) -> None:
+    from .benchmark import datasets, report, runs
+
+    _check_outputs([], results)
+    tuning = Tuning(**{x.name: options.get(x.name) for x in dataclasses.fields(Tuning)})
+    given = {x: options[x] for x in _FIXED_BY_A_MODEL if options.get(x) is not None}
+    settings = Settings(options["horizon"], **given, tuning=tuning)
+    data = datasets.load(dataset, features, folder)
+    sweep = runs.Sweep(data, results, options["device"], verbose=True)
+    summary = sweep.summary(settings, options["seeds"], options["search"])
+    if _leads():
+        print(json.dumps(summary) if options["json"] else report.describe(summary))
+
+
 def _leads() -> bool:
     return int(os.environ.get("RANK", 0)) == 0
 
@@ -152,7 +179,9 @@ def _reading(options: Options, forecaster: "Forecaster | None" = None) -> Readin
 
 
 def _forecaster(saved: Path | None, options: Options) -> "Forecaster":
-    given = {name: options[name] for name in _FIXED_BY_A_MODEL if options[name] not in (None, (), [])}
+    given = {
+        name: options[name] for name in _FIXED_BY_A_MODEL if options[name] not in (None, (), [])
+    }
     if saved is None and options["horizon"] is None:
         raise InputError("give --horizon N to train a model, or --from MODEL to use a saved one")
     from .forecaster import Forecaster

@@ -16,7 +16,7 @@ from .data.windows import Windows
 from .errors import InputError
 from .intervals import Intervals
 from .networks import Design
-from .settings import Settings
+from .settings import Settings, Tuning
 from .training import scoring
 from .training.loop import Outcome
 from .training.machine import Machine
@@ -52,7 +52,9 @@ class Fitted:
         mean, deviation = windows.scaling()
         # A count or a price stays at zero or above, unless this very history went below.
         bounded = np.array(self.schema.never_negative)
-        bounded = bounded & ~(windows.lowest() * deviation + mean < -1e-5 * (deviation + np.abs(mean)))
+        bounded = bounded & ~(
+            windows.lowest() * deviation + mean < -1e-5 * (deviation + np.abs(mean))
+        )
         floor = np.where(bounded, 0, -np.inf)
         return Forecasts(
             *(np.maximum((scaled + side * reach) * deviation + mean, floor) for side in (0, -1, 1))
@@ -89,8 +91,10 @@ class Fitted:
             columns = _frozen(facts["columns"])
             for role in ("past", "known"):
                 columns[role] = tuple(Predictor(**_frozen(x)) for x in columns[role])
+            tuning = Tuning(**facts["settings"].pop("tuning"))
+            settings = Settings(**_frozen(facts["settings"]), tuning=tuning)
             return cls(
-                Settings(**_frozen(facts["settings"])),
+                settings,
                 design,
                 network.eval(),
                 Schema(**columns, **{name: x.numpy() for name, x in part("scaling").items()}),

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
+from torch import nn
 
 import probsparse
 
@@ -19,15 +20,16 @@ from .data.timeline import Timeline
 from .errors import counted, listed, note
 from .fitted import Fitted
 from .intervals import Intervals
+from .networks import Design
 from .settings import Settings
 from .training import scoring
 from .training.checkpoint import Checkpoint
 from .training.loop import Outcome, train
 from .training.machine import Machine
 
-_CHECKED_SAMPLES = 2000  # validation samples that each check scores
-_INTERVAL_SAMPLES = 20_000
-_INTERVAL_WINDOWS = (64, 3000)  # the fewest and the most
+# How much of the validation rows is scored: about so many samples, in the fewest to the most windows.
+_CHECKED_SAMPLES, _CHECKED_WINDOWS = 2000, (16, 700)
+_INTERVAL_SAMPLES, _INTERVAL_WINDOWS = 20_000, (64, 3000)
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ class Prepared:
     split: Split
 
 
-def prepare(table: pd.DataFrame, settings: Settings, cut: int | None = None) -> Prepared:
-    """`cut` fixes the first validation row of a table that is one recording."""
+def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = None) -> Prepared:
+    """`validation` fixes those rows in a table that is one recording. Later ones are not used."""
     roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
     if roles.known:
         table = without_future_rows(table, settings.id, roles.targets)
@@ -51,24 +53,69 @@ def prepare(table: pd.DataFrame, settings: Settings, cut: int | None = None) -> 
     timeline = Timeline.infer([one.times for one in series])
     grid = Grid.of(series, timeline)
     require_rows(np.diff(grid.edges), settings.horizon, settings.history)
-    cuts = validation_starts(grid.edges[:-1], grid.edges[1:], settings.horizon, settings.history)
-    if cut is not None:
-        cuts[0] = cut
+    stops = grid.edges[1:]
+    cuts = validation_starts(grid.edges[:-1], stops, settings.horizon, settings.history)
+    if validation is not None:
+        cuts, stops = np.array([validation.start]), np.array([validation.stop])
     training = np.arange(len(grid)) < cuts.repeat(np.diff(grid.edges))
     schema = Schema.learn(table, roles, grid, training)
     if unused := [x for x in table.columns[1:] if x not in {settings.id, *schema.columns}]:
         note(f"not used: {listed(unused)}; --past and --known make predictors of columns")
     for line in blanks(table, schema.columns) + grid.gaps():
         note(line)
-    split = Split(schema.panel(table, grid, timeline, 0), settings.horizon, cuts, grid.edges[1:])
-    return Prepared(dataclasses.replace(settings, **dataclasses.asdict(roles)), schema, timeline, split)
+    split = Split(schema.panel(table, grid, timeline, 0), settings.horizon, cuts, stops)
+    return Prepared(
+        dataclasses.replace(settings, **dataclasses.asdict(roles)), schema, timeline, split
+    )
 
 
-def without_future_rows(table: pd.DataFrame, id: str | None, targets: tuple[str, ...]) -> pd.DataFrame:
+def without_future_rows(
+    table: pd.DataFrame, id: str | None, targets: tuple[str, ...]
+) -> pd.DataFrame:
     """Rows after a series' last target value only carry the known predictors' future."""
     valued = table[list(targets)].notna().any(axis=1)[::-1]
     keep = (valued.groupby(table[id], sort=False) if id else valued).cummax()[::-1]
     return table if keep.all() or not keep.any() else table[keep].reset_index(drop=True)
+
+
+def train_network(
+    prepared: Prepared,
+    machine: Machine,
+    verbose: bool = False,
+    checkpoint_path: Path | None = None,
+    resume: bool = False,
+) -> tuple[Design, nn.Module, Outcome]:
+    settings, split, timeline = prepared.settings, prepared.split, prepared.timeline
+
+    def say(text: str) -> None:
+        if verbose and machine.leads:
+            print(text, file=sys.stderr, flush=True)
+
+    say(
+        f"{counted(int((split.stops - split.panel.grid.edges[:-1]).sum()), 'row')} at a step of {timeline}"
+        + f", in {len(prepared.schema.series):,} series" * bool(settings.id)
+        + f"; forecasting {counted(settings.horizon, 'step')} of {listed(settings.targets)}"
+    )
+    with machine.keeping_random_state(), torch.enable_grad():
+        machine.seed(settings.seed)
+        design, network, schedule = recipes.plan(settings, split, timeline.season, machine)
+        backend = probsparse.backend_for(torch.empty(0, device=machine.device))
+        say(
+            f"history {design.history}; training on {machine}, with attention on the {backend} backend"
+        )
+        checkpoint = None
+        if checkpoint_path:
+            data = {name: getattr(split.panel, name) for name in ("targets", "past", "known")}
+            fingerprint = storage.digest(data, repr((settings, design, schedule, timeline)))
+            checkpoint = Checkpoint(checkpoint_path, resume, fingerprint)
+        training = split.training(design.history).but(by_column=design.by_column)
+        validation = split.validation(design.history).but(by_column=design.by_column)
+        validation = validation.at_most(
+            int(np.clip(_CHECKED_SAMPLES // validation.per_window, *_CHECKED_WINDOWS))
+        )
+        outcome = train(network, training, validation, schedule, machine, checkpoint, verbose)
+    say(_summary(outcome))
+    return design, network, outcome
 
 
 def fit(
@@ -78,51 +125,37 @@ def fit(
     checkpoint_path: Path | None = None,
     resume: bool = False,
 ) -> Fitted:
-    settings, split, timeline = prepared.settings, prepared.split, prepared.timeline
-    panel, grid = split.panel, split.panel.grid
-
-    def say(text: str) -> None:
-        if verbose and machine.leads:
-            print(text, file=sys.stderr, flush=True)
-
-    say(
-        f"{counted(len(grid), 'row')} at a step of {timeline}"
-        + f", in {len(prepared.schema.series):,} series" * bool(settings.id)
-        + f"; forecasting {counted(settings.horizon, 'step')} of {listed(settings.targets)}"
-    )
-    with machine.keeping_random_state(), torch.enable_grad():
-        machine.seed(settings.seed)
-        design, network, schedule = recipes.plan(settings, split, timeline.season, machine)
-        backend = probsparse.backend_for(torch.empty(0, device=machine.device))
-        say(f"history {design.history}; training on {machine}, with attention on the {backend} backend")
-        checkpoint = None
-        if checkpoint_path:
-            data = {"targets": panel.targets, "past": panel.past, "known": panel.known}
-            fingerprint = storage.digest(data, repr((settings, design, schedule, timeline)))
-            checkpoint = Checkpoint(checkpoint_path, resume, fingerprint)
-        training = split.training(design.history).but(by_column=design.by_column)
-        validation = split.validation(design.history).but(by_column=design.by_column)
-        checked = validation.at_most(max(_CHECKED_SAMPLES // validation.per_window, 16))
-        outcome = train(network, training, checked, schedule, machine, checkpoint, verbose)
-    say(_summary(outcome, design.by_column))
-
+    design, network, outcome = train_network(prepared, machine, verbose, checkpoint_path, resume)
+    settings, split, grid = prepared.settings, prepared.split, prepared.split.panel.grid
+    validation = split.validation(design.history).but(by_column=design.by_column)
     count = np.clip(_INTERVAL_SAMPLES // len(settings.targets), *_INTERVAL_WINDOWS)
     validation = validation.at_most(int(count))
     errors = validation.truth() - scoring.forecasts(network, validation, machine)
     intervals = Intervals.learn(errors.numpy(), validation.deviation())
     if (horizons := (split.stops - split.cuts).sum() // settings.horizon) < 5:
-        note(f"the intervals rest on only {counted(horizons, 'horizon')} of validation rows, so they are rough")
+        note(
+            f"the intervals rest on only {counted(horizons, 'horizon')} of validation rows, so they are rough"
+        )
     last = dict(zip(grid.names, grid.times[split.stops - 1], strict=True))
     seen_until = tuple(str(last[name]) for name in prepared.schema.series)
-    return Fitted(settings, design, network, prepared.schema, timeline, intervals, outcome, seen_until)
+    return Fitted(
+        settings,
+        design,
+        network,
+        prepared.schema,
+        prepared.timeline,
+        intervals,
+        outcome,
+        seen_until,
+    )
 
 
-def _summary(outcome: Outcome, corrects_linear: bool) -> str:
+def _summary(outcome: Outcome) -> str:
     text = (
         f"kept the weights of step {outcome.best_step} of {outcome.steps}: validation MSE "
         f"{outcome.validation_mse:.4f} on standardised values"
     )
-    if not corrects_linear:
+    if outcome.untrained_mse is None:
         return text
     if outcome.validation_mse >= 0.995 * outcome.untrained_mse:
         return f"{text}; the network adds nothing to the linear forecast on this data"

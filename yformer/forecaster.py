@@ -101,7 +101,9 @@ class Forecaster:
         """
         check_level(level)
         machine = Machine(choose_device(self._device))
-        return predicting.predict(self._model, self._tidy(frame), self._tidy_future(future), level, machine)
+        return predicting.predict(
+            self._model, self._tidy(frame), self._tidy_future(future), level, machine
+        )
 
     def backtest(self, frame: pd.DataFrame, *, level: float = 90) -> pd.DataFrame:
         """Forecasts from every origin after the rows that the model was fitted and chosen on.
@@ -124,7 +126,9 @@ class Forecaster:
             earlier = backtest.earlier_rows(table, settings)
             fitted = fitting.fit(fitting.prepare(earlier, settings), machine, self._verbose)
             if not len(windows := backtest.unseen_windows(fitted, table)):
-                raise InputError("the last fifth of the table has no whole window with values to score")
+                raise InputError(
+                    "the last fifth of the table has no whole window with values to score"
+                )
         return backtest.run(fitted, table, windows, level, machine)
 
     def save(self, path: PathLike) -> None:
@@ -133,7 +137,9 @@ class Forecaster:
             self._model.save(Path(path).expanduser())
 
     @classmethod
-    def load(cls, path: PathLike, *, device: str | None = None, verbose: bool = False) -> "Forecaster":
+    def load(
+        cls, path: PathLike, *, device: str | None = None, verbose: bool = False
+    ) -> "Forecaster":
         fitted = Fitted.load(Path(path).expanduser())
         forecaster = cls(fitted.settings.horizon, device=device, verbose=verbose)
         forecaster._settings, forecaster._fitted = fitted.settings, fitted

@@ -8,11 +8,17 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .data.windows import Inputs
-from .models import MODELS, Prediction
+from . import models
+from .models import Prediction
 
 # In units of the whole series' variance. Keeps a flat window from being blown up into noise.
 _VARIANCE_FLOOR = 1e-4
 IDENTITY = 8  # channels that tell a model which target it is given
+_MODELS: dict[str, tuple[Any, Any]] = {
+    "yformer": (models.Yformer, models.YformerConfig),
+    "informer": (models.Informer, models.InformerConfig),
+    "tsd": (models.TSD, models.TSDConfig),
+}
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class Design:
         return self.patch > 0
 
     def build(self) -> nn.Module:
-        model_class, config_class = MODELS[self.model]
+        model_class, config_class = _MODELS[self.model]
         model = model_class(config_class(**self.config))
         return Corrected(model, self) if self.by_column else Plain(model)
 

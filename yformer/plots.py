@@ -46,7 +46,9 @@ def plot_backtest(listing: pd.DataFrame, model: str, path: Path) -> None:
     for panel, (title, rows) in zip(panels, groups.items(), strict=True):
         count = min(max(_STEPS_SHOWN // horizon, 2), 60)
         shown = rows[rows["origin"].isin(_end_to_end(rows, count))]
-        truth = rows[rows["time"] >= shown["time"].min()].drop_duplicates("time").sort_values("time")
+        truth = (
+            rows[rows["time"] >= shown["time"].min()].drop_duplicates("time").sort_values("time")
+        )
         _line(panel, truth["time"], truth["actual"], "actual")
         pieces = [shown] if horizon == 1 else [piece for _, piece in shown.groupby("origin")]
         for i, piece in enumerate(pieces):
@@ -56,13 +58,17 @@ def plot_backtest(listing: pd.DataFrame, model: str, path: Path) -> None:
     steps, style = np.arange(1, horizon + 1), ".-" if horizon < 40 else "-"
     for name, scores in summary["baselines"].items():
         label = name.replace("_", " ")
-        errors.plot(steps, scores["mae_by_step"], style, color=_BASELINES[name], lw=1.1, label=label)
+        errors.plot(
+            steps, scores["mae_by_step"], style, color=_BASELINES[name], lw=1.1, label=label
+        )
     errors.plot(steps, summary["mae_by_step"], style, color=_BLUE, lw=1.8, label=model)
     errors.set(xlabel="steps ahead", ylim=(0, None))
     errors.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    errors.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    errors.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=4)
     _finish(errors, f"mean absolute error of all {summary['windows']:,} forecasts, standardised")
-    coverage = f"The {summary['level']:g}% intervals held {summary['coverage']:.1%} of the true values"
+    coverage = (
+        f"The {summary['level']:g}% intervals held {summary['coverage']:.1%} of the true values"
+    )
     _save(figure, panels[0], f"{coverage}; {omitted}" if omitted else coverage, path)
 
 
@@ -78,7 +84,10 @@ def _end_to_end(rows: pd.DataFrame, count: int) -> list[Any]:
 def _groups(rows: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], str]:
     """The rows of each panel by its title, and a remark if some are left out."""
     grouped = rows.groupby([name for name in ("series", "target") if name in rows], sort=False)
-    shown = {": ".join(map(str, key)): part for (key, part), _ in zip(grouped, range(_MOST_PANELS), strict=False)}
+    shown = {
+        ": ".join(map(str, key)): part
+        for (key, part), _ in zip(grouped, range(_MOST_PANELS), strict=False)
+    }
     return shown, f"the first {len(shown)} of {grouped.ngroups}" * (len(shown) < grouped.ngroups)
 
 

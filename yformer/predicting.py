@@ -33,12 +33,18 @@ def predict(
             source = _last_window(one, timeline, history, alone=id is None)
         padded += [one.name] * bool(source[0] < 0 and len(one.times) < history)
         times.append(timeline.at(one.times, np.arange(1 - history, horizon + 1)))
-        later = len(table) + i * horizon + np.arange(horizon) if schema.known else np.full(horizon, -1)
+        later = (
+            len(table) + i * horizon + np.arange(horizon) if schema.known else np.full(horizon, -1)
+        )
         sources.append(np.append(source, later))
     if padded and id:
-        note(f"the series {listed(map(repr, padded))} have fewer than the {history} rows that the model looks back")
+        note(
+            f"the series {listed(map(repr, padded))} have fewer than the {history} rows that the model looks back"
+        )
     edges = np.arange(len(series) + 1) * (history + horizon)
-    grid = Grid(times[0].append(times[1:]), np.concatenate(sources), edges, [x.name for x in series])
+    grid = Grid(
+        times[0].append(times[1:]), np.concatenate(sources), edges, [x.name for x in series]
+    )
     used = grid.source >= 0
     rows = pd.concat([table, ahead], ignore_index=True) if schema.known else table
     grid.source[used], rows = np.arange(used.sum()), rows.iloc[grid.source[used]]
@@ -75,7 +81,9 @@ def _last_window(series: Series, timeline: Timeline, history: int, alone: bool) 
             f"{recent[first]}, of the {history} that the model looks back; expect a poorer forecast"
         )
     elif places[0] > 0 and alone:
-        raise InputError(f"there are {len(recent):,} rows, and the model needs the last {history:,}")
+        raise InputError(
+            f"there are {len(recent):,} rows, and the model needs the last {history:,}"
+        )
     source = np.full(history, -1)
     inside = (places >= 0) & (np.arange(len(places)) >= first)
     source[places[inside]] = np.arange(series.rows.stop - len(recent), series.rows.stop)[inside]
@@ -85,13 +93,18 @@ def _last_window(series: Series, timeline: Timeline, history: int, alone: bool) 
 def _report_blanks(blank: np.ndarray, series: list[Series], targets: tuple[str, ...]) -> None:
     """`blank` is [series, history, targets]."""
     history, empty = blank.shape[1], blank.all(1)
-    names = [f"{targets[j]!r}" + f" of {series[i].label}" * bool(series[i].name) for i, j in np.argwhere(empty)]
+    names = [
+        f"{targets[j]!r}" + f" of {series[i].label}" * bool(series[i].name)
+        for i, j in np.argwhere(empty)
+    ]
     if empty.all():
         raise InputError(f"the last {history} rows hold no value of {listed(names)}")
     if names:
         note(f"no forecast for {listed(names)}: no value in the last {history} rows")
     if count := int((blank & ~empty[:, None]).sum()):
-        note(f"filled {counted(count, 'missing value')} in the last {history} rows from those before")
+        note(
+            f"filled {counted(count, 'missing value')} in the last {history} rows from those before"
+        )
 
 
 def with_future(
@@ -104,7 +117,9 @@ def with_future(
     id, known, horizon = settings.id, list(settings.known), settings.horizon
     if not known:
         if future is not None:
-            raise InputError("future values were given, but the model has no known predictors; name them with --known")
+            raise InputError(
+                "future values were given, but the model has no known predictors; name them with --known"
+            )
         return table, table[:0]
     given = table if future is None else future
     table = without_future_rows(table, id, settings.targets)
@@ -116,10 +131,16 @@ def with_future(
     for one in split_series(table, id):
         wanted = timeline.at(one.times, np.arange(1, horizon + 1))
         source = sources.get(one.name, sources.get("", Series("", slice(0, 0), wanted[:0])))
-        part = values.iloc[source.rows].reset_index(drop=True).reindex(_matching(source.times, wanted))
+        part = (
+            values.iloc[source.rows].reset_index(drop=True).reindex(_matching(source.times, wanted))
+        )
         if (lacking := part.isna().to_numpy()).any():
             names, dates = np.array(known)[lacking.any(0)], wanted[lacking.any(1)]
-            span = listed(dates) if len(dates) <= 4 else f"{len(dates)} steps from {dates[0]} to {dates[-1]}"
+            span = (
+                listed(dates)
+                if len(dates) <= 4
+                else f"{len(dates)} steps from {dates[0]} to {dates[-1]}"
+            )
             with about(one.label):
                 raise InputError(
                     f"future values of {listed(map(repr, names.tolist()))} are missing for {span}; "
@@ -133,7 +154,9 @@ def check_future(table: pd.DataFrame, future: pd.DataFrame | None, settings: Set
     if settings.known or future is not None:
         roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
         timeline = Timeline.infer([one.times for one in split_series(table, settings.id)])
-        with_future(table, future, dataclasses.replace(settings, **dataclasses.asdict(roles)), timeline)
+        with_future(
+            table, future, dataclasses.replace(settings, **dataclasses.asdict(roles)), timeline
+        )
 
 
 def _matching(times: pd.Index, wanted: pd.Index) -> np.ndarray:

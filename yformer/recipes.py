@@ -1,7 +1,8 @@
 """From settings and data to a network and its training schedule."""
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import nn
 
@@ -14,6 +15,13 @@ from .training.loop import Schedule
 from .training.machine import Machine
 
 _TOKENS = 40  # about how many a window is cut into
+_PAPER_WIDTH = 512
+_FASTEST = 3e-3  # learning rate that narrowing may lead to
+_ABLATED: dict[str | None, dict[str, Any]] = {
+    "no-skips": {"skips": "none"},
+    "dense": {"factor": None},
+    "no-distilling": {"distil": False},
+}
 
 
 class Plan(NamedTuple):
@@ -24,23 +32,30 @@ class Plan(NamedTuple):
 
 def plan(settings: Settings, split: Split, season: int, machine: Machine) -> Plan:
     """The first weights follow from torch's random state."""
+    if settings.recipe == "paper":
+        return _as_published(settings, split, season)
+    return _default(settings, split, season, machine)
+
+
+def _default(settings: Settings, split: Split, season: int, machine: Machine) -> Plan:
     panel, horizon = split.panel, split.horizon
     histories = [settings.history] if settings.history else candidate_histories(split, season)
     split.require(min(histories))
     linear, history, _ = machine.from_leader(lambda: ridge.fit(split, histories))
     patch = _patch(history + horizon, season)
     width, known = settings.width or 48, channels(panel.known_categories)
-    config = {
+    config: dict[str, Any] = {
         "targets": patch,
         "past": patch * channels(panel.past_categories),
         "known": patch * (1 + known),
         "calendar": panel.calendar.shape[1] + IDENTITY,
         "width": width,
-        "heads": _heads(width),
+        "heads": _heads(width, max(width // 16, 1)),
         "feed_forward": 2 * width,
         "dropout": 0.0,
-        "skips": "added",
     }
+    config |= {"skips": "added"} if settings.model == "yformer" else {}
+    config |= _own_fields(settings, math.ceil(history / patch), math.ceil(horizon / patch))
     design = Design(settings.model, config, history, horizon, panel.targets.shape[1], known, patch)
     network = design.build()
     assert isinstance(network, Corrected)
@@ -55,9 +70,64 @@ def plan(settings: Settings, split: Split, season: int, machine: Machine) -> Pla
         alpha=0.1,
         huber=0.5,
         averaging=0.99,
-        seed=settings.seed,
+        clip=1.0,
+        useful_untrained=True,
     )
-    return Plan(design, network, schedule)
+    return Plan(design, network, _tuned(schedule, settings))
+
+
+def _as_published(settings: Settings, split: Split, season: int) -> Plan:
+    panel, horizon, tsd = split.panel, split.horizon, settings.model == "tsd"
+    history = settings.history or min(max(2 * horizon, 2 * season, 48), 720, split.room)
+    split.require(history)
+    width, known = settings.width or _PAPER_WIDTH, channels(panel.known_categories)
+    config: dict[str, Any] = {
+        "targets": panel.targets.shape[1],
+        "past": channels(panel.past_categories),
+        "known": known,
+        "calendar": panel.calendar.shape[1],
+        "width": width,
+        "heads": _heads(width, min(max(width // 16, 1), 8)),
+        "feed_forward": 4 * width,
+    }
+    config |= _own_fields(settings, history, horizon)
+    design = Design(settings.model, config, history, horizon, config["targets"], known)
+
+    batch_size = settings.tuning.batch_size or 32
+    epoch = max(len(split.training(history)) // batch_size, 1)
+    steps = settings.max_steps or epoch * (15 if tsd else 10)
+    schedule = Schedule(
+        steps,
+        steps_per_check=min(epoch, math.ceil(steps / 4)),  # so that a short run's rate falls too
+        patience=3,
+        batch_size=batch_size,
+        learning_rate=2e-5 if tsd else 1e-4,
+        weight_decay=0.01 if tsd else 0.0,
+        coupled=not tsd,
+        alpha=0.7,
+        decay=0.97 if tsd else 0.5,
+    )
+    schedule = _tuned(schedule, settings)
+    # Adam moves a layer's output in proportion to its width, so a narrower one needs larger steps.
+    rate = min(schedule.learning_rate * _PAPER_WIDTH / width, max(schedule.learning_rate, _FASTEST))
+    return Plan(design, design.build(), dataclasses.replace(schedule, learning_rate=rate))
+
+
+def _own_fields(settings: Settings, history: int, horizon: int) -> dict[str, Any]:
+    """Those of the chosen model's config. The lengths count tokens."""
+    tuning = settings.tuning
+    fields: dict[str, Any] = (
+        {"history": history, "horizon": horizon} if settings.model == "tsd" else {}
+    )
+    fields |= {name: x for name in ("blocks", "pooling") if (x := getattr(tuning, name))}
+    return fields | _ABLATED.get(tuning.ablation, {})
+
+
+def _tuned(schedule: Schedule, settings: Settings) -> Schedule:
+    names = ("learning_rate", "weight_decay", "alpha", "batch_size")
+    changes = {name: x for name in names if (x := getattr(settings.tuning, name)) is not None}
+    changes |= {"alpha": 0.0} if settings.tuning.ablation == "no-reconstruction" else {}
+    return dataclasses.replace(schedule, seed=settings.seed, **changes)
 
 
 def candidate_histories(split: Split, season: int) -> list[int]:
@@ -74,6 +144,5 @@ def _patch(steps: int, season: int) -> int:
     return min(sizes, key=lambda n: abs(math.log(n / ideal)), default=round(ideal))
 
 
-def _heads(width: int) -> int:
-    """Of size 16 or a little more."""
-    return max(n for n in range(1, max(width // 16, 1) + 1) if width % n == 0)
+def _heads(width: int, most: int) -> int:
+    return max(n for n in range(1, most + 1) if width % n == 0)

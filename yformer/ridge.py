@@ -97,12 +97,16 @@ def _solve(effects: Tensor, training: Windows, validation: Windows) -> Fit:
 def _effects(linear: Linear, training: Windows) -> Tensor:
     """Regresses what the matrix misses of each target on what it misses of the known predictors."""
     targets, known = linear.effects.shape
-    windows = training.but(by_column=False).at_most(max(200, 20_000_000 // (training.history * (targets + known))))
+    windows = training.but(by_column=False).at_most(
+        max(200, 20_000_000 // (training.history * (targets + known)))
+    )
     gram = torch.zeros(known, known, dtype=torch.float64)
     cross = torch.zeros(known, targets, dtype=torch.float64)
     present, steps = torch.zeros(targets), 0
     for batch in map(windows.batch, windows.pieces()):
-        before, after = batch.inputs.known.transpose(1, 2).split([windows.history, windows.horizon], 2)
+        before, after = batch.inputs.known.transpose(1, 2).split(
+            [windows.history, windows.horizon], 2
+        )
         surprise = (after - linear.extend(before)).transpose(1, 2).flatten(0, 1)
         forecast = linear.extend(batch.inputs.past[..., :targets].transpose(1, 2)).transpose(1, 2)
         missed = (batch.future - forecast).flatten(0, 1)

@@ -30,7 +30,11 @@ def write(path: Path, kind: str, tensors: dict[str, Tensor], facts: dict[str, An
     metadata = {name: json.dumps(fact) for name, fact in facts.items()}
     metadata["sha256"] = digest(tensors, json.dumps(metadata, sort_keys=True))
     with replacing(path) as file:
-        file.write(safetensors.torch.save(tensors, metadata | {"format": kind, "format_version": str(VERSION)}))
+        file.write(
+            safetensors.torch.save(
+                tensors, metadata | {"format": kind, "format_version": str(VERSION)}
+            )
+        )
 
 
 def read(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -44,7 +48,9 @@ def read(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
     try:
         with safetensors.safe_open(path, "pt") as opened:
             metadata = opened.metadata() or {}
-            _check_format(path, kind, metadata.pop("format", ""), metadata.pop("format_version", ""))
+            _check_format(
+                path, kind, metadata.pop("format", ""), metadata.pop("format_version", "")
+            )
             # Copied, since the file may be replaced while they are in use.
             tensors = {name: opened.get_tensor(name).clone() for name in opened.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
@@ -56,7 +62,9 @@ def read(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 def _check_format(path: Path, kind: str, found: str, version: str) -> None:
     if found != kind:
-        other = f"a {found}" if found.startswith("yformer") else "another program's safetensors file"
+        other = (
+            f"a {found}" if found.startswith("yformer") else "another program's safetensors file"
+        )
         raise InputError(f"{path}: this is not a {kind} but {other}")
     if version not in map(str, range(1, VERSION + 1)):
         raise InputError(

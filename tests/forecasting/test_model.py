@@ -7,12 +7,19 @@ from torch.testing import assert_close
 
 import probsparse
 import yformer
-from yformer.models import Prediction, Yformer, YformerConfig, blocks
+from yformer import models
+from yformer.models import Prediction, blocks
 
 
-def small(**changes):
+each_model = pytest.mark.parametrize("name", ["Yformer", "Informer", "TSD"])
+
+
+def small(name="Yformer", lengths=None, **changes):
     sizes = {"past": 1, "known": 2, "calendar": 4, "width": 16, "heads": 2, "feed_forward": 32}
-    return Yformer(YformerConfig(**{"targets": 3, **sizes, "dropout": 0.0, **changes}))
+    if name == "TSD":
+        sizes["history"], sizes["horizon"] = lengths
+    config = getattr(models, f"{name}Config")(**{"targets": 3, **sizes, "dropout": 0.0, **changes})
+    return getattr(models, name)(config)
 
 
 def inputs(history, horizon, batch=2):
@@ -32,8 +39,72 @@ def test_any_lengths_stay_aligned(history, horizon, depth):
     assert lengths == [(length, length) for length in levels]
 
 
-def test_every_weight_and_input_gets_a_gradient():
-    model, tensors = small(), [x.requires_grad_() for x in inputs(45, 13)]
+def test_each_decoder_level_attends_to_the_encoder_level_of_its_length():
+    model, made, attended = small(blocks=3), [], []
+    for block in (*model.past_encoder, *model.future_encoder):
+        block.register_forward_hook(lambda _, x, output: made.append(output))
+    for layer in model.decoder:
+        layer.register_forward_pre_hook(lambda _, x: attended.append(x[1]))
+    model(*inputs(37, 11))
+    levels = [torch.cat(made[i : i + 2], 1) for i in (4, 2, 0)]
+    assert_close(attended, levels, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("history", "horizon"), [(37, 11), (40, 13), (33, 16)])
+def test_reconstruction_and_forecast_are_read_from_their_own_positions(history, horizon):
+    """With attention silenced, an output depends only on the inputs near its own step."""
+    model, (past, known, calendar) = small(blocks=2), inputs(history, horizon, batch=1)
+    for module in model.modules():
+        if isinstance(module, blocks.Attention):
+            torch.nn.init.zeros_(module.out_proj.weight)
+    output = torch.cat(model(past, known, calendar.requires_grad_()), 1)
+    for step in range(history + horizon):
+        (gradient,) = torch.autograd.grad(output[0, step].sum(), calendar, retain_graph=True)
+        sources = gradient[0].any(1).nonzero()[:, 0]
+        assert step in sources
+        assert (sources - step).abs().max() <= 9
+        assert ((sources < history) == (step < history)).all()
+
+
+def test_without_skips_the_decoder_sees_no_encoder_level():
+    model, attended = small(skips="none"), []
+    for layer in model.decoder:
+        layer.register_forward_pre_hook(lambda _, x: attended.append(x[1]))
+    model(*inputs(9, 5))
+    assert attended == [None, None]
+
+
+@pytest.mark.parametrize(("distil", "memory"), [(True, 24 + 12), (False, 96 + 24)])
+def test_informers_encoders_and_start_token(distil, memory):
+    model, seen = small("Informer", distil=distil, start_token=10), []
+    model.decoder[0].register_forward_pre_hook(lambda _, x: seen.extend(y.shape[1] for y in x))
+    assert model(*inputs(96, 24)).future.shape == (2, 24, 3)
+    assert seen == [10 + 24, memory]
+
+
+def test_informers_decoder_is_masked():
+    model, (past, known, calendar) = small("Informer", factor=None), inputs(20, 9)
+    before = model(past, known, calendar).future
+    calendar[:, -3] += 1
+    changed = (model(past, known, calendar).future != before).any(2).any(0)
+    assert changed.tolist() == [False] * 6 + [True] * 3
+
+
+@pytest.mark.parametrize("pooling", ["max", "average"])
+@pytest.mark.parametrize(("depth", "width"), [(3, 16), (4, 7), (5, 1)])
+def test_tsd_at_each_depth_and_pooling(depth, width, pooling):
+    model = small("TSD", (9, 5), blocks=depth, pooling=pooling, width=width, heads=1)
+    assert model(*inputs(9, 5)).future.shape == (2, 5, 3)
+    assert [type(block[2]).__name__[:3] for block in model.down] == [
+        {"max": "Max", "average": "Avg"}[pooling]
+    ] * depth
+    with pytest.raises(ValueError, match=r"must be \(9, 5\), not \(9, 6\)"):
+        model(*inputs(9, 6))
+
+
+@each_model
+def test_every_weight_and_input_gets_a_gradient(name):
+    model, tensors = small(name, (45, 13)), [x.requires_grad_() for x in inputs(45, 13)]
     model(*tensors).loss(torch.randn(2, 45, 3), torch.randn(2, 13, 3), 0.5).backward()
     assert all(x.grad.any() for x in (*tensors, *model.parameters()))
 
@@ -44,8 +115,9 @@ def test_the_loss_weighs_past_and_future_and_skips_missing_truth():
     assert prediction.loss(torch.full((1, 4, 1), 2.0), future, 0.25) == 0.25 * 4 + 0.75 * 9
 
 
-def test_it_overfits_a_small_batch():
-    model, tensors, future = small(width=32), inputs(21, 7), torch.randn(2, 7, 3)
+@each_model
+def test_it_overfits_a_small_batch(name):
+    model, tensors, future = small(name, (21, 7), width=32), inputs(21, 7), torch.randn(2, 7, 3)
     optimizer = torch.optim.Adam(model.parameters(), 5e-3)
     for _ in range(120):
         optimizer.zero_grad()

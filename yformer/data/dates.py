@@ -26,7 +26,22 @@ MONTHS = {
     for length in (3, 4, 20)
     if name[:length] != "jui"
 } | {"mrz": 3}
-_FILLERS = {"st", "nd", "rd", "th", "of", "de", "at", "m", "年", "月", "日", "tues", "thur", "thurs"}
+_FILLERS = {
+    "st",
+    "nd",
+    "rd",
+    "th",
+    "of",
+    "de",
+    "at",
+    "m",
+    "年",
+    "月",
+    "日",
+    "tues",
+    "thur",
+    "thurs",
+}
 _FILLERS |= {
     name[:length]
     for name in ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -176,7 +191,9 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
     readings, faults = {}, {}
     for name in [order] if order else ORDERS:
         # A cell that can be read in one way only is read so, as in a half-converted spreadsheet.
-        triples = [next(iter(x.values())) if len(x) == 1 else x.get(name, (1, 0, 0)) for x in fields]
+        triples = [
+            next(iter(x.values())) if len(x) == 1 else x.get(name, (1, 0, 0)) for x in fields
+        ]
         year, month, day = np.array(triples).T
         midnight, real = assemble(with_century(year), month, day)
         if real.all():

@@ -63,7 +63,9 @@ def read_sheet(path: Path, encoding: str | None) -> Sheet:
     except LookupError:
         raise InputError(f"no text encoding is called {encoding!r}") from None
     except UnicodeError:
-        raise InputError(f"this is not {encoding} text; name its encoding with --encoding") from None
+        raise InputError(
+            f"this is not {encoding} text; name its encoding with --encoding"
+        ) from None
 
 
 def _unpacked(path: Path) -> bytes:
@@ -159,6 +161,9 @@ def _encoding(data: bytes) -> str:
     try:
         data.isascii() or data.decode()
     except UnicodeDecodeError as error:
+        if _mostly_utf8(data[: 1 << 20]):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"line {line} is not UTF-8, though others are; correct it") from None
         lines = data[max(0, error.start - 200) : error.start + 200_000].splitlines()
         name = _code_page(b"\n".join(line for line in lines[:-1] or lines if not line.isascii()))
         note(f"not UTF-8, so read as {name}; if names look wrong, pass --encoding")
@@ -166,10 +171,16 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def _mostly_utf8(data: bytes) -> bool:
+    text = data.decode(errors="replace")
+    faults = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) > 3 * faults
+
+
 def _code_page(sample: bytes) -> str:
     """A few accents or degree signs are too little to judge by, and most likely Western."""
     high = np.frombuffer(sample, np.uint8) >= 128
-    if not (high[:-2] & high[1:-1] & high[2:]).any():
+    if 3 * (high[:-1] & high[1:]).sum() < high.sum() or high.sum() < 4:
         return "cp1252"
     match = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     return match.encoding if match else "cp1252"
@@ -251,7 +262,9 @@ def _refuse_open_quote(flat: pa.Array, first_row: int, width: int) -> None:
     for i in pc.indices_nonzero(pc.match_substring(flat, "\n")).to_pylist():
         cell = flat[i].as_py()
         if sum(map(cell.splitlines()[1].count, ",;\t|")) >= max(width - 1, 1):
-            raise InputError(f"row {first_row + i // width}: a quote is left open at {quoted(cell)}")
+            raise InputError(
+                f"row {first_row + i // width}: a quote is left open at {quoted(cell)}"
+            )
 
 
 def _note_short_rows(lengths: np.ndarray, rows: pd.Index) -> None:

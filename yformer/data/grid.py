@@ -65,9 +65,13 @@ class Grid:
             every = np.concatenate([np.arange(part[0], part[-1] + 1) for part in parts])
             source = np.full(len(every), -1)
             source[np.searchsorted(every, positions)] = np.arange(one.rows.start, one.rows.stop)
-            times.append(timeline.at(one.times, every) if len(every) > len(positions) else one.times)
+            times.append(
+                timeline.at(one.times, every) if len(every) > len(positions) else one.times
+            )
             sources.append(source)
-        return cls(times[0].append(times[1:]), np.concatenate(sources), np.cumsum([0, *lengths]), names)
+        return cls(
+            times[0].append(times[1:]), np.concatenate(sources), np.cumsum([0, *lengths]), names
+        )
 
     def __len__(self) -> int:
         return len(self.source)

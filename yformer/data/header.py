@@ -8,7 +8,9 @@ from collections.abc import Iterable
 from ..errors import InputError, counted, note, quoted
 from . import dates, numbers
 
-_UNIT = re.compile(r"[(\[].*[)\]]|.*[%°/].*|[kMG]?(W|Wh|V|A|Pa|g|m)|hPa|mm|cm|C|F|K|s|-|(?i:utc|y+-.*)")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[%°/].*|[kMG]?(W|Wh|V|A|Pa|g|m)|hPa|mm|cm|C|F|K|s|-|(?i:utc|y+-.*)"
+)
 
 
 @functools.lru_cache(maxsize=4096)

@@ -85,7 +85,9 @@ def _guess(column: pd.Series, readings: dict[str, np.ndarray], delimiter: str) -
     always = (differs | (readings["."] == 0))[present].all()
     if "," in cell and (delimiter == "," or (delimiter == ";" and always)):
         mark = "." if delimiter == "," else ","
-        note(f"column {column.name!r}: took {cell} as {readings[mark][at]:g}; --decimal changes that")
+        note(
+            f"column {column.name!r}: took {cell} as {readings[mark][at]:g}; --decimal changes that"
+        )
         return mark
     raise InputError(
         f"row {column.index[at]}, column {column.name!r}: {cell} could be {readings['.'][at]:g} or "

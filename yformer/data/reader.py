@@ -162,7 +162,9 @@ def _cleaned(frame: pd.DataFrame) -> pd.DataFrame:
             raise InputError(f"two columns are named {name!r}; rename one")
         columns[name] = column.rename(name)
         empty &= blank
-        header_again &= (column == str(label).strip()).to_numpy(bool) | blank if is_text(column) else blank
+        header_again &= (
+            (column == str(label).strip()).to_numpy(bool) | blank if is_text(column) else blank
+        )
     if len(columns) == 1 and not empty.all():  # there an empty line is a missing value
         inner = np.flatnonzero(~empty)
         empty[inner[0] : inner[-1]] = False
@@ -189,7 +191,11 @@ def _without_footer(frame: pd.DataFrame, lead: str | None) -> pd.DataFrame:
     while end > max(len(frame) - _LONGEST_FOOTER, 1):
         cell = column.iloc[end - 1]
         words = sum(map(str.isalpha, cell)) > sum(map(str.isdigit, cell))
-        if header.kind(cell) or not (words or not cell) or (lead is None and numbers.is_missing(cell)):
+        if (
+            header.kind(cell)
+            or not (words or not cell)
+            or (lead is None and numbers.is_missing(cell))
+        ):
             break
         end -= 1
     if end < len(frame):
@@ -200,13 +206,18 @@ def _without_footer(frame: pd.DataFrame, lead: str | None) -> pd.DataFrame:
 
 def _series(column: pd.Series) -> np.ndarray:
     if (blank := _blank(column)).any():
-        raise InputError(f"row {column.index[blank.argmax()]}, column {column.name!r}: the id is blank")
+        raise InputError(
+            f"row {column.index[blank.argmax()]}, column {column.name!r}: the id is blank"
+        )
     return pd.factorize(column)[0]
 
 
 def _refuse_stray_time(times: pd.Index, column: pd.Series) -> None:
     """A mistyped year would otherwise pass for the start of a new recording."""
-    if not isinstance(times, pd.DatetimeIndex) or len(distinct := times.unique().sort_values()) < 10:
+    if (
+        not isinstance(times, pd.DatetimeIndex)
+        or len(distinct := times.unique().sort_values()) < 10
+    ):
         return
     span = max(distinct[-3] - distinct[2], pd.Timedelta(days=300))
     for far, near in [(0, 1), (1, 2), (-1, -2), (-2, -3)]:
@@ -241,7 +252,9 @@ def _values(
     return columns
 
 
-def _ordered(table: pd.DataFrame, series: np.ndarray, id: str | None, repeats: str | None) -> pd.DataFrame:
+def _ordered(
+    table: pd.DataFrame, series: np.ndarray, id: str | None, repeats: str | None
+) -> pd.DataFrame:
     """By series, in the order that they first appear, and then by time. One row for each time."""
     times = pd.Index(table[TIME])
     ticks = times.to_numpy("M8[us]") if isinstance(times, pd.DatetimeIndex) else times.to_numpy()
@@ -254,7 +267,9 @@ def _ordered(table: pd.DataFrame, series: np.ndarray, id: str | None, repeats: s
         return table
     keys = [id, TIME] if id else [TIME]
     if repeats:
-        note(f"merged {counted(int(again.sum()), 'row')} into others of the same time, by {repeats}")
+        note(
+            f"merged {counted(int(again.sum()), 'row')} into others of the same time, by {repeats}"
+        )
         groups = table.groupby(keys, sort=False)
         merged = groups.last() if repeats == "last" else groups.first()
         if repeats in ("mean", "sum"):

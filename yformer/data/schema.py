@@ -65,7 +65,11 @@ class Schema:
         rows = np.zeros(len(table), bool)
         rows[grid.source[training & (grid.source >= 0)]] = True
         names = dict.fromkeys(grid.names)
-        starts = [grid.source[grid.edges[i]] for i, x in enumerate(grid.names) if not i or x != grid.names[i - 1]]
+        starts = [
+            grid.source[grid.edges[i]]
+            for i, x in enumerate(grid.names)
+            if not i or x != grid.names[i - 1]
+        ]
         spans = list(map(slice, starts, [*starts[1:], len(table)]))
         columns = [_numeric(table[name]) for name in roles.targets]
         scaling = np.array([[_scaling(x[span], rows[span]) for x in columns] for span in spans])
@@ -115,7 +119,9 @@ class Schema:
         for j, name in enumerate(self.targets):
             values = placed(_numeric(table[name]))
             for i in np.flatnonzero(owner < 0):
-                mean[i, j], deviation[i, j] = _scaling(values[grid.edges[i] :][: min(history, lengths[i])])
+                mean[i, j], deviation[i, j] = _scaling(
+                    values[grid.edges[i] :][: min(history, lengths[i])]
+                )
             values = (values - mean[:, j].repeat(lengths)) / deviation[:, j].repeat(lengths)
             store(targets[:, j], name, values)
         predictors = (*self.past, *self.known)
@@ -160,7 +166,9 @@ class Roles:
         named = [*targets, *past, *known]
         for name in named:
             if named.count(name) > 1:
-                raise InputError(f"column {name!r} is given two roles; choose target, past or known")
+                raise InputError(
+                    f"column {name!r} is given two roles; choose target, past or known"
+                )
             if table[name].isna().all():
                 raise InputError(f"column {name!r} has no values")
         rest = [name for name in free if name not in named]

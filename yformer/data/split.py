@@ -18,7 +18,9 @@ def rows_needed(horizon: int, history: int | None) -> int:
 
 def require_rows(lengths: np.ndarray, horizon: int, history: int | None) -> None:
     if lengths.max() < (needed := rows_needed(horizon, history)):
-        where = "there are" if len(lengths) == 1 else "the longest series or stretch between gaps has"
+        where = (
+            "there are" if len(lengths) == 1 else "the longest series or stretch between gaps has"
+        )
         settings = f"a horizon of {horizon}" + (f" with a history of {history}" if history else "")
         raise InputError(f"{where} {lengths.max():,} rows, and {settings} needs {needed:,}")
 
@@ -30,7 +32,9 @@ def validation_starts(
     lengths = stops - starts
     spare = lengths - rows_needed(horizon, history)
     wanted = np.maximum(_VALIDATION_SHARE * lengths - horizon, np.minimum(horizon, spare // 4))
-    cuts: np.ndarray = stops - np.where(spare >= 0, horizon + np.minimum(wanted.astype(int), spare), 0)
+    cuts: np.ndarray = stops - np.where(
+        spare >= 0, horizon + np.minimum(wanted.astype(int), spare), 0
+    )
     return cuts
 
 
@@ -55,7 +59,9 @@ class Split:
     stops: np.ndarray  # and the place after its last
 
     def training(self, history: int) -> Windows:
-        return windows_between(self.panel, self.panel.grid.edges[:-1], self.cuts, history, self.horizon)
+        return windows_between(
+            self.panel, self.panel.grid.edges[:-1], self.cuts, history, self.horizon
+        )
 
     def validation(self, history: int) -> Windows:
         return windows_between(self.panel, self.cuts, self.stops, history, self.horizon)

@@ -115,7 +115,9 @@ def read(
         clock = found
 
     if offsets is None and not (clock % DAY).any():
-        since_midnight, offsets, clock_columns = _time_of_day(frame.drop(columns=used), clock, series)
+        since_midnight, offsets, clock_columns = _time_of_day(
+            frame.drop(columns=used), clock, series
+        )
         clock, used = clock + since_midnight, used + clock_columns
     if unused := [name for name in chosen if name not in used]:
         raise InputError(
@@ -132,7 +134,9 @@ def _index(clock: np.ndarray, offsets: np.ndarray | None) -> pd.DatetimeIndex:
     if offsets is None:
         return local
     if (offsets == offsets[0]).all():
-        return local.tz_localize(datetime.timezone(datetime.timedelta(microseconds=int(offsets[0]))))
+        return local.tz_localize(
+            datetime.timezone(datetime.timedelta(microseconds=int(offsets[0])))
+        )
     # Rows at local midnight are a day apart on the clock, though not in UTC.
     on_clock, in_utc = np.unique(clock), np.unique(clock - offsets)
     if len(on_clock) == len(in_utc) and len(np.unique(clock % DAY)) < len(np.unique(in_utc % DAY)):
@@ -154,7 +158,9 @@ def _numbers(column: pd.Series, wanted: str = "a date or a number") -> np.ndarra
         values = column.dt.total_seconds().to_numpy()
     elif is_text(column):
         parsed = numbers.parse({"": column}, None, "")
-        values = parsed.get("", pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan))
+        values = parsed.get(
+            "", pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        )
     else:
         values = column.to_numpy(float, na_value=np.nan)
     _refuse(column, ~np.isfinite(values), wanted)
@@ -165,7 +171,9 @@ def _integers(column: pd.Series, part: str, least: int, most: int) -> np.ndarray
     if part == "quarter" and is_text(column):
         column = column.str.lstrip("Qq")
     if part == "month" and is_text(column):
-        column = column.map(lambda cell: str(dates.MONTHS.get(cell.lower(), cell))).astype(column.dtype)
+        column = column.map(lambda cell: str(dates.MONTHS.get(cell.lower(), cell))).astype(
+            column.dtype
+        )
     values = _numbers(column, f"a {part}")
     _refuse(column, (values % 1 != 0) | (values < least) | (values > most), f"a valid {part}")
     return values.astype(np.int64)
@@ -184,7 +192,9 @@ def _from_parts(frame: pd.DataFrame, lead: str) -> tuple[np.ndarray, list[str]]:
         clock, real = dates.assemble(year, part("month", 1, 12), part("day", 1, 31))
         _refuse(frame[parts["day"]], ~real, "a day of that month")
         return clock, [lead, parts["month"], parts["day"]]
-    if name := next((x for x in ("day of year", "day") if x in parts and "week" not in parts), None):
+    if name := next(
+        (x for x in ("day of year", "day") if x in parts and "week" not in parts), None
+    ):
         return new_year + (part(name, 1, 366) - 1) * DAY, [lead, parts[name]]
     if "week" in parts:
         return _from_weeks(year, part("week", 1, 53), frame[parts["week"]]), [lead, parts["week"]]
@@ -199,7 +209,10 @@ def _from_weeks(year: np.ndarray, week: np.ndarray, column: pd.Series) -> np.nda
     """Week 1 holds 4 January. The two numberings put week 53 in different years."""
     readings, faults = {}, []
     one = np.ones_like(year)
-    for name, shift in (("ISO weeks, dated by their Monday", 3), ("MMWR weeks, dated by their Sunday", 4)):
+    for name, shift in (
+        ("ISO weeks, dated by their Monday", 3),
+        ("MMWR weeks, dated by their Sunday", 4),
+    ):
         fourth = [dates.assemble(year + ahead, one, 4 * one)[0] // DAY for ahead in (0, 1)]
         start, end = (days - (days + shift) % 7 for days in fourth)
         days = start + 7 * (week - 1)
@@ -220,17 +233,27 @@ def _from_numbers(values: np.ndarray, name: str) -> np.ndarray | None:
         digits = len(str(int(low)))
         if digits in (6, 8, 10, 12, 14):
             n = values.astype(np.int64) * 10 ** (14 - digits) + 10**6 * (digits == 6)
-            year, (month, day, hour, minute, second) = n // 10**10, (n // 100**i % 100 for i in range(4, -1, -1))
+            year, (month, day, hour, minute, second) = (
+                n // 10**10,
+                (n // 100**i % 100 for i in range(4, -1, -1)),
+            )
             clock, real = dates.assemble(year, month, day)
             real &= (year >= 1800) & (year < 2200) & (hour <= 24) & (minute < 60) & (second < 60)
             if real.all():
                 return clock + ((hour * 60 + minute) * 60 + second) * SECOND
             if real.mean() > 0.9:
                 raise InputError(f"column {name!r}: {values[~real][0]:.0f} is not a real date")
-    for unit, size in (("seconds", 1), ("milliseconds", 1e3), ("microseconds", 1e6), ("nanoseconds", 1e9)):
+    for unit, size in (
+        ("seconds", 1),
+        ("milliseconds", 1e3),
+        ("microseconds", 1e6),
+        ("nanoseconds", 1e9),
+    ):
         if 1e8 * size <= high < 1e10 * size and np.median(values) >= 1e8 * size:
             note(f"took {name!r} as {unit} since 1970, in UTC")
-            return np.rint(values * (SECOND / size) if size < 1e9 else values / 1000).astype(np.int64)
+            return np.rint(values * (SECOND / size) if size < 1e9 else values / 1000).astype(
+                np.int64
+            )
     if 10_000 < low and high < 80_000 and re.search("dat|stamp|^ds$", name.lower()):
         note(f"took {name!r} as a spreadsheet's count of days")
         return np.rint((values + _EXCEL_EPOCH) * 86_400).astype(np.int64) * SECOND

@@ -51,7 +51,11 @@ class Timeline:
     def __str__(self) -> str:
         if self.unit == "number":
             return f"{self.step:g}"
-        unit = "month" if self.unit == "month" else next(u for u in _UNITS if not self.step % _UNITS[u])
+        unit = (
+            "month"
+            if self.unit == "month"
+            else next((u for u in _UNITS if not self.step % _UNITS[u]), "second")
+        )
         count = self.step / _UNITS.get(unit, 1)
         text = f"{count:g} {unit}{'s' * (count != 1)}"
         if self.hours:
@@ -80,7 +84,9 @@ class Timeline:
         off = ~(np.abs(steps - whole) <= _JITTER)
         off[1:] |= whole[1:] <= whole[:-1]
         if off.any():
-            at = int(off.argmax() if 2 * off.sum() < len(off) else len(off) - 1 - off[::-1].argmax())
+            at = int(
+                off.argmax() if 2 * off.sum() < len(off) else len(off) - 1 - off[::-1].argmax()
+            )
             near = times[at - 1] if at else times[1]
             raise InputError(
                 f"the times are not evenly spaced: the step is {self}, but {times[at]} and {near} "

@@ -104,7 +104,9 @@ class Windows:
         return np.concatenate(parts)
 
     def lowest(self) -> np.ndarray:
-        return torch.cat([batch.inputs.past.amin(1, keepdim=True) for batch in self.targets()]).numpy()
+        return torch.cat(
+            [batch.inputs.past.amin(1, keepdim=True) for batch in self.targets()]
+        ).numpy()
 
     def pieces(self, most: int = 512) -> Iterator[Tensor]:
         """Every sample's index once, in order, in pieces of a modest size."""

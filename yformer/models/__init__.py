@@ -1,10 +1,16 @@
-"""The networks, as plain nn.Modules."""
+"""The models, as plain nn.Modules."""
 
-from typing import Any
-
+from .informer import Informer, InformerConfig
 from .prediction import Prediction
+from .tsd import TSD, TSDConfig
 from .yformer import Yformer, YformerConfig
 
-__all__ = ["Prediction", "Yformer", "YformerConfig"]
-
-MODELS: dict[str, tuple[Any, Any]] = {"yformer": (Yformer, YformerConfig)}
+__all__ = [
+    "TSD",
+    "Informer",
+    "InformerConfig",
+    "Prediction",
+    "TSDConfig",
+    "Yformer",
+    "YformerConfig",
+]

@@ -78,8 +78,10 @@ class Attention(ProbSparseAttention):
     would leave torch's fused kernel for one with quadratic memory.
     """
 
-    def __init__(self, width: int, heads: int, factor: int | None) -> None:
-        super().__init__(width, heads, batch_first=True, factor=factor or 1)
+    def __init__(
+        self, width: int, heads: int, factor: int | None, variant: str = "standard"
+    ) -> None:
+        super().__init__(width, heads, batch_first=True, factor=factor or 1, variant=variant)
         self.dense = factor is None
 
     def attend(self, x: Tensor, memory: Tensor, causal: bool) -> Tensor:

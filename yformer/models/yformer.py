@@ -6,37 +6,21 @@ import torch
 from torch import Tensor, nn
 
 from .blocks import Attention, AttentionLayer, Distil, Embedding, Upsample
+from .config import Config
 from .prediction import Prediction
 
 
 @dataclass(frozen=True)
-class YformerConfig:
-    """The first four fields count columns. The defaults of the others are the paper's."""
-
-    targets: int
-    past: int = 0  # predictors known up to the forecast's origin
-    known: int = 0  # predictors known for the future too
-    calendar: int = 0
-    width: int = 512
-    heads: int = 8
-    feed_forward: int = 2048
+class YformerConfig(Config):
     blocks: int = 2
-    dropout: float = 0.05
     factor: int | None = 3  # None for dense attention throughout
-    # How the encoders' levels reach the decoder: by "attention", by being "added" as well, or "none".
+    # How the encoders' levels reach the decoder: by "attention", "added" as well, or "none".
     skips: str = "attention"
 
     def __post_init__(self) -> None:
-        least = {"targets": 1, "past": 0, "known": 0, "calendar": 0}
-        least |= dict.fromkeys(("width", "heads", "feed_forward", "blocks"), 1)
-        least |= {} if self.factor is None else {"factor": 1}
-        for name, bound in least.items():
-            if getattr(self, name) < bound:
-                raise ValueError(f"{name} must be at least {bound}, not {getattr(self, name)}")
-        if self.skips not in ("attention", "added", "none"):
-            raise ValueError(f"skips must be attention, added or none, not {self.skips!r}")
-        if self.width % self.heads:
-            raise ValueError(f"width ({self.width}) must be a multiple of heads ({self.heads})")
+        super().__post_init__()
+        self._at_least(1, "blocks", "factor")
+        self._one_of("skips", "attention", "added", "none")
 
 
 class Yformer(nn.Module):
@@ -55,8 +39,7 @@ class Yformer(nn.Module):
                 nn.Sequential(layer(factor, causal), Distil(c.width)) for _ in range(c.blocks)
             )
 
-        past_columns = c.targets + c.past + c.known
-        self.past_embedding = Embedding(past_columns, c.calendar, c.width, c.dropout)
+        self.past_embedding = Embedding(c.columns, c.calendar, c.width, c.dropout)
         self.future_embedding = Embedding(c.known, c.calendar, c.width, c.dropout)
         self.past_encoder = contracting(c.factor, causal=False)
         self.future_encoder = contracting(None, causal=True)
@@ -66,14 +49,8 @@ class Yformer(nn.Module):
         self.head = nn.Linear(c.width, c.targets)
 
     def forward(self, past: Tensor, known: Tensor, calendar: Tensor) -> Prediction:
-        """
-        Args:
-            past: [B, history, targets + past], the targets first.
-            known: [B, history + horizon, known]. Its length sets the horizon, so pass it with no
-                columns if there are none.
-            calendar: [B, history + horizon, calendar].
-        """
-        self._check(past, known, calendar)
+        """See Config.check for the arguments."""
+        self.config.check(past, known, calendar)
         history = past.shape[1]
         before = self.past_embedding(
             torch.cat([past, known[:, :history]], 2), calendar[:, :history]
@@ -102,15 +79,3 @@ class Yformer(nn.Module):
                 x = x + level
         output = self.head(x)
         return Prediction(output[:, :history], output[:, history:])
-
-    def _check(self, past: Tensor, known: Tensor, calendar: Tensor) -> None:
-        c = self.config
-        widths = {"past": c.targets + c.past, "known": c.known, "calendar": c.calendar}
-        for (name, width), x in zip(widths.items(), (past, known, calendar), strict=True):
-            if x.dim() != 3 or x.shape[0] != past.shape[0] or x.shape[2] != width:
-                raise ValueError(f"{name} must be [batch, length, {width}], not {list(x.shape)}")
-        if not 0 < past.shape[1] < known.shape[1] == calendar.shape[1]:
-            raise ValueError(
-                f"known and calendar must span the history ({past.shape[1]} steps, at least 1) and "
-                f"the horizon, but have {known.shape[1]} and {calendar.shape[1]} steps"
-            )

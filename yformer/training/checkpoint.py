@@ -22,10 +22,14 @@ class Checkpoint:
     def load(self) -> State | None:
         if not self.path.exists():
             if self.resume:
-                note(f"there is no checkpoint at {self.path}, so training starts from the beginning")
+                note(
+                    f"there is no checkpoint at {self.path}, so training starts from the beginning"
+                )
             return None
         if not self.resume:
-            note(f"{self.path} is from an unfinished run, and will be replaced; --resume continues it")
+            note(
+                f"{self.path} is from an unfinished run, and will be replaced; --resume continues it"
+            )
             return None
         tensors, facts = storage.read(self.path, _KIND)
         if facts.get("fingerprint") != self.fingerprint:

@@ -33,13 +33,18 @@ class Schedule:
     weight_decay: float = 0.0
     alpha: float = 0.0  # the reconstruction's share of the loss
     huber: float | None = None  # see total_error
-    averaging: float = 0.0  # the decay of the running average of the weights that is scored and kept
-    halving: bool = False  # of the learning rate at each check, in place of a cosine
+    averaging: float = (
+        0.0  # the decay of the running average of the weights that is scored and kept
+    )
+    decay: float | None = None  # of the learning rate at each check, in place of a cosine
+    coupled: bool = False  # the weight decay is Adam's, and not AdamW's
+    clip: float | None = None  # the gradient's norm
+    useful_untrained: bool = False  # whether the first weights may be kept as the best
     seed: int = 0
 
     def rate(self, step: int) -> float:
-        if self.halving:
-            return self.learning_rate / 2 ** ((step - 1) // self.steps_per_check)
+        if self.decay is not None:
+            return self.learning_rate * self.decay ** ((step - 1) // self.steps_per_check)
         warm = min(1, step / (1 + self.max_steps / 50))
         return self.learning_rate * warm * (1 + math.cos(math.pi * (step - 1) / self.max_steps)) / 2
 
@@ -49,7 +54,7 @@ class Outcome:
     steps: int
     best_step: int
     validation_mse: float
-    untrained_mse: float
+    untrained_mse: float | None
     interrupted: bool = False
 
 
@@ -75,7 +80,7 @@ def train(
         run.consider(error)
         return error
 
-    untrained = check()
+    untrained = check() if schedule.useful_untrained else None
     if checkpoint and (state := machine.from_leader(checkpoint.load)):
         run.restore(state)
     batches, interrupted = _batches(len(training), schedule, machine.size, run.step), False
@@ -114,10 +119,11 @@ class _Run:
         self.scored = copy.deepcopy(network) if schedule.averaging else network
         self.parameters = list(network.parameters())
         self.averages = list(self.scored.parameters())
-        self.optimizer = torch.optim.AdamW(
-            self.parameters, weight_decay=schedule.weight_decay, fused=True
+        adam = torch.optim.Adam if schedule.coupled else torch.optim.AdamW
+        self.optimizer = adam(self.parameters, weight_decay=schedule.weight_decay, fused=True)
+        self.scaler = torch.GradScaler(
+            machine.device.type, enabled=machine.precision == torch.float16
         )
-        self.scaler = torch.GradScaler(machine.device.type, enabled=machine.precision == torch.float16)
         self.step, self.best, self.best_step = 0, math.inf, 0
         self.best_weights: dict[str, Tensor] = {}
 
@@ -137,7 +143,9 @@ class _Run:
         machine.seed(int(np.random.default_rng([schedule.seed, 1, self.step]).integers(2**63)))
         mine = slice(machine.rank, None, machine.size)
         with machine.autocast():
-            prediction = self.parallel.train()(Inputs(*(x[mine] for x in batch.inputs)).to(machine.device))
+            prediction = self.parallel.train()(
+                Inputs(*(x[mine] for x in batch.inputs)).to(machine.device)
+            )
 
         def error(predicted: Tensor, actual: Tensor) -> Tensor:
             """This process's part of the whole batch's mean. The gradients get averaged."""
@@ -149,7 +157,8 @@ class _Run:
             loss = (1 - schedule.alpha) * loss + schedule.alpha * error(prediction.past, batch.past)
         self.scaler.scale(loss).backward()
         self.scaler.unscale_(self.optimizer)
-        nn.utils.clip_grad_norm_(self.parameters, 1.0, foreach=True)
+        if schedule.clip:
+            nn.utils.clip_grad_norm_(self.parameters, schedule.clip, foreach=True)
         self.optimizer.param_groups[0]["lr"] = schedule.rate(self.step)
         self.scaler.step(self.optimizer)
         self.scaler.update()
@@ -160,7 +169,11 @@ class _Run:
                 torch._foreach_lerp_(list(self.averages), list(self.parameters), 1 - decay)
 
     def state(self) -> State:
-        parts = {"now": self.network.state_dict(), "scored": self.scored.state_dict(), "best": self.best_weights}
+        parts = {
+            "now": self.network.state_dict(),
+            "scored": self.scored.state_dict(),
+            "best": self.best_weights,
+        }
         parts |= {str(i): moments for i, moments in self.optimizer.state_dict()["state"].items()}
         tensors = {f"{part}/{name}": x for part in parts for name, x in parts[part].items()}
         facts = {"step": self.step, "best": self.best, "best_step": self.best_step}

@@ -25,7 +25,9 @@ def choose_device(name: str | None) -> torch.device:
         torch.zeros(1, device=device).item()
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = str(error).splitlines()[0][:200]
-        raise InputError(f"the device {name!r} cannot be used ({reason}); try --device cpu") from None
+        raise InputError(
+            f"the device {name!r} cannot be used ({reason}); try --device cpu"
+        ) from None
     return device
 
 
@@ -46,7 +48,9 @@ class Machine:
         if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized():
             nccl = device.type == "cuda" and distributed.is_nccl_available()
             distributed.init_process_group("nccl" if nccl else "gloo")
-            atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())
+            atexit.register(
+                lambda: distributed.is_initialized() and distributed.destroy_process_group()
+            )
         if not distributed.is_initialized():
             return cls(device)
         return cls(device, distributed.get_rank(), distributed.get_world_size())

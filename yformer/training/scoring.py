@@ -17,7 +17,9 @@ def forecasts(network: nn.Module, windows: Windows, machine: Machine) -> Tensor:
         if number % machine.size == machine.rank:
             result[index] = network(windows.batch(index).inputs.to(machine.device)).future.cpu()
     result = machine.sum(result)
-    return result.view(-1, targets, windows.horizon).transpose(1, 2) if windows.by_column else result
+    return (
+        result.view(-1, targets, windows.horizon).transpose(1, 2) if windows.by_column else result
+    )
 
 
 def mse(forecast: Tensor, actual: Tensor) -> float:

@@ -1,0 +1,45 @@
+"""Small tables, quick forecasters, and the command line in this process or another."""
+
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+from typer.testing import CliRunner
+
+from yformer import Forecaster, cli
+
+
+def quick(horizon=6, **options):
+    return Forecaster(horizon, **{"width": 16, "max_steps": 2, "device": "cpu", **options})
+
+
+def waves(rows=200, freq="h", end="2024-01-31 23:00"):
+    angle, noise = np.arange(rows) * np.pi / 12, np.random.default_rng(0).normal(0, 0.05, (2, rows))
+    big, small = 1e4 + 50 * (np.sin(angle) + noise[0]), 5 + np.cos(angle) + noise[1]
+    times = pd.date_range(end=end, periods=rows, freq=freq)
+    return pd.DataFrame({"date": times, "big": big.round(1), "small": small.round(2)})
+
+
+def forecast(table, horizon=6, **options):
+    return quick(horizon, **options).fit(table).predict(table)
+
+
+def yformer(*arguments):
+    """Its standard output. An InputError is raised."""
+    done = CliRunner().invoke(cli.app, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "yformer", *map(str, arguments)]
+
+
+def process(*arguments):
+    return subprocess.run(command(*arguments), capture_output=True, text=True)
+
+
+def as_table(text):
+    return pd.read_csv(io.StringIO(text), parse_dates=["time"])

@@ -1,0 +1,1 @@
+"""`yformer benchmark`: research data sets under one protocol, beside the published figures."""

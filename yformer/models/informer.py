@@ -1,0 +1,83 @@
+"""Informer (Zhou et al., 2021): distilling encoders, and a decoder that forecasts in one pass."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from .blocks import Attention, AttentionLayer, Distil, Dropout, Embedding
+from .config import Config
+from .prediction import Prediction
+
+
+@dataclass(frozen=True)
+class InformerConfig(Config):
+    blocks: int = 3  # the layers of the main encoder, which reads the whole history
+    # Further encoders, each as (layers, n): it reads the last nth of the history.
+    stacks: tuple[tuple[int, int], ...] = ((2, 4),)
+    decoder_blocks: int = 2
+    start_token: int | None = None  # steps of the history that begin the decoder; by default half
+    distil: bool = True
+    factor: int | None = 5  # None for dense attention throughout
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._at_least(0, "start_token")
+        self._at_least(1, "blocks", "decoder_blocks", "factor")
+        if any(len(stack) != 2 or min(stack) < 1 for stack in self.stacks):
+            raise ValueError(f"stacks must be pairs of positive numbers, not {self.stacks}")
+
+
+class Informer(nn.Module):
+    def __init__(self, config: InformerConfig) -> None:
+        super().__init__()
+        self.config = c = config
+
+        def encoder(depth: int) -> nn.Sequential:
+            layers = nn.Sequential()
+            for i in range(depth):
+                if i and c.distil:
+                    layers.append(Distil(c.width))
+                attention = Attention(c.width, c.heads, c.factor)
+                layers.append(AttentionLayer(attention, c.feed_forward, c.dropout))
+            return layers
+
+        self.encoder_embedding = Embedding(c.columns, c.calendar, c.width, c.dropout)
+        self.decoder_embedding = Embedding(c.columns, c.calendar, c.width, c.dropout)
+        self.stacks = [(c.blocks, 1), *c.stacks]
+        self.encoders = nn.ModuleList(encoder(depth) for depth, _ in self.stacks)
+        self.decoder = nn.ModuleList(_DecoderLayer(c) for _ in range(c.decoder_blocks))
+        self.head = nn.Linear(c.width, c.targets)
+
+    def forward(self, past: Tensor, known: Tensor, calendar: Tensor) -> Prediction:
+        """See Config.check for the arguments. There is no reconstruction."""
+        self.config.check(past, known, calendar)
+        history, horizon = past.shape[1], known.shape[1] - past.shape[1]
+        values = torch.cat(
+            [F.pad(past, (0, 0, 0, horizon)), known], 2
+        )  # zeros hold the future's place
+        x = self.encoder_embedding(values[:, :history], calendar[:, :history])
+        parts = zip(self.encoders, self.stacks, strict=True)
+        memory = torch.cat([encoder(x[:, -history // n :]) for encoder, (_, n) in parts], 1)
+
+        token = self.config.start_token
+        start = history // 2 if token is None else max(history - token, 0)
+        x = self.decoder_embedding(values[:, start:], calendar[:, start:])
+        for layer in self.decoder:
+            x = layer(x, memory)
+        return Prediction(None, self.head(x[:, -horizon:]))
+
+
+class _DecoderLayer(nn.Module):
+    """Masked ProbSparse self-attention, then dense attention to the encoders."""
+
+    def __init__(self, c: InformerConfig) -> None:
+        super().__init__()
+        self.attention = Attention(c.width, c.heads, c.factor, variant="informer")
+        self.dropout, self.norm = Dropout(c.dropout), nn.LayerNorm(c.width)
+        self.cross = AttentionLayer(Attention(c.width, c.heads, None), c.feed_forward, c.dropout)
+
+    def forward(self, x: Tensor, memory: Tensor) -> Tensor:
+        x = self.norm(x + self.dropout(self.attention.attend(x, x, causal=True)))
+        return self.cross(x, memory)
