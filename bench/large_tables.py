@@ -1,4 +1,4 @@
-"""`python -m bench.large_tables`: the time and memory that reading and training on large files take.
+"""`python -m bench.large_tables`: the time and memory of reading and training on large files.
 
 Each figure comes from a fresh process, whose peak includes Python, torch and pandas.
 """

@@ -87,7 +87,7 @@ def main() -> None:
     parser.add_argument("--data-dir", type=Path, default=os.environ.get("YFORMER_DATA"))
     parser.add_argument("--results", type=Path, default=Path("build/bench/papers.jsonl"))
     parser.add_argument("--width", type=int, default=32)
-    parser.add_argument("--max-steps", type=int, default=800)
+    parser.add_argument("--max-steps", type=int, default=600)
     options = parser.parse_args()
     options.results.parent.mkdir(parents=True, exist_ok=True)
     jobs: list[Job] = [

@@ -129,7 +129,7 @@ def _means(values: np.ndarray, known: np.ndarray, axes: tuple[int, ...]) -> list
 
 
 def _scores(errors: np.ndarray, deviation: np.ndarray, targets: tuple[str, ...]) -> dict[str, Any]:
-    """`mse` and `mae` are of standardised values, and those under `targets` in the table's units."""
+    """`mse` and `mae` are standardised, and the figures under `targets` in the table's units."""
     known, scaled = ~np.isnan(errors), np.abs(errors) / deviation
     own = zip(
         targets,
@@ -160,7 +160,9 @@ def describe(summary: dict[str, Any], model: str) -> str:
     )
     best = min(rows, key=lambda name: rows[name]["mse"])
     lines = [
-        f"{summary['windows']:,} forecasts of rows that the model never saw, {summary['first']} to {summary['last']}.",
+        "{windows:,} forecasts of rows that the model never saw, {first} to {last}.".format(
+            **summary
+        ),
         "MSE and MAE are of standardised values; a target's own MAE is in its units.",
         table.to_string(col_space=9),
         f"The {summary['level']:g}% intervals held {summary['coverage']:.1%} of the true values.",

@@ -3,8 +3,10 @@
 import logging
 import os
 import sys
+from collections.abc import Callable
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -24,117 +26,112 @@ def _option(panel: str | None, text: str, metavar: str | None = None, *names: st
     return Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
-_COLUMNS, _TRAINING, _DOUBTS = "Columns", "Training", "When the file leaves a doubt"
-_TUNING = "Changes to the recipe"
+def _optional(kind: Any, panel: str | None, text: str, metavar: str | None = None) -> Any:
+    return Annotated[kind | None, _option(panel, text, metavar)]
+
+
+_COLUMNS, _HOW, _DOUBTS = "Columns", "Training", "When the file leaves a doubt"
+_CHANGES = "Changes to the recipe"
+_ROLES = {
+    "target": _optional(
+        list[str], _COLUMNS, "To forecast; repeatable. Default: all numeric ones.", "NAME"
+    ),
+    "known": _optional(
+        list[str], _COLUMNS, "A predictor known for the future; repeatable.", "NAME"
+    ),
+    "past": _optional(
+        list[str], _COLUMNS, "A predictor known up to the last row; repeatable.", "NAME"
+    ),
+}
+_READING = {
+    "time": _optional(
+        list[str], _COLUMNS, "The time, if it is not found; repeat for its parts.", "NAME"
+    ),
+    "id": _optional(str, _COLUMNS, "Tells several series apart.", "NAME"),
+    "date_order": _optional(str, _DOUBTS, "Of day, month and year.", "dmy|mdy|ymd"),
+    "decimal": _optional(str, _DOUBTS, "The decimal mark.", ".|,"),
+    "repeats": _optional(str, _DOUBTS, "Merges rows of the same time.", "mean|sum|first|last"),
+    "encoding": _optional(str, _DOUBTS, "Such as cp1250.", "NAME"),
+}
+_TRAINING = {
+    "model": _optional(str, _HOW, "Default: yformer.", "|".join(MODEL_NAMES)),
+    "recipe": _optional(str, _HOW, "How the model is built and trained.", "|".join(RECIPES)),
+    "history": _optional(int, _HOW, "How many rows to look back.", "N"),
+    "width": _optional(int, _HOW, "The network's width.", "N"),
+    "max_steps": _optional(int, _HOW, "The most training steps to take.", "N"),
+    "seed": _optional(int, _HOW, "Default: 0.", "N"),
+    "device": _optional(str, _HOW, "Default: the GPU if there is one.", "cpu|cuda"),
+}
+_TUNING = {
+    "ablation": _optional(str, _CHANGES, f"One of {', '.join(ABLATIONS)}.", "NAME"),
+    "learning_rate": _optional(float, _CHANGES, "In the paper recipe, as at width 512."),
+    "weight_decay": _optional(float, _CHANGES, "Of the optimiser."),
+    "alpha": _optional(float, _CHANGES, "The reconstruction's share of the loss."),
+    "blocks": _optional(int, _CHANGES, "The model's depth.", "N"),
+    "pooling": _optional(str, _CHANGES, "TSD's.", "max|average"),
+}
 File = Annotated[Path, Argument(help="A CSV, TSV, gzip, Parquet or xlsx file.", show_default=False)]
 Horizon = Annotated[int | None, _option(None, "How many steps to forecast.", "N")]
-From = Annotated[
-    Path | None, _option(None, "A model from `fit`, in place of training.", "MODEL", "--from")
-]
+From = Annotated[Path | None, _option(None, "A model that `fit` saved.", "MODEL", "--from")]
 Level = Annotated[float, Option(help="The interval's coverage, in percent.")]
 Plot = Annotated[Path | None, _option(None, "A PNG, SVG or PDF file.")]
 Json = Annotated[bool, Option("--json", help="Print the summary as one JSON object.")]
-Target = Annotated[
-    list[str] | None,
-    _option(
-        _COLUMNS,
-        "To forecast; repeatable. Default: every numeric column without another role.",
-        "NAME",
-    ),
-]
-Known = Annotated[
-    list[str] | None, _option(_COLUMNS, "A predictor known for the future; repeatable.", "NAME")
-]
-Past = Annotated[
-    list[str] | None, _option(_COLUMNS, "A predictor known up to the last row; repeatable.", "NAME")
-]
-Time = Annotated[
-    list[str] | None,
-    _option(_COLUMNS, "The time, if it is not found; repeat for its parts.", "NAME"),
-]
-Id = Annotated[str | None, _option(_COLUMNS, "Tells several series apart.", "NAME")]
-Model = Annotated[str | None, _option(_TRAINING, "Default: yformer.", "|".join(MODEL_NAMES))]
-Recipe = Annotated[
-    str | None, _option(_TRAINING, "How the model is built and trained.", "|".join(RECIPES))
-]
-History = Annotated[int | None, _option(_TRAINING, "How many rows to look back.", "N")]
-Width = Annotated[int | None, _option(_TRAINING, "The network's width.", "N")]
-MaxSteps = Annotated[int | None, _option(_TRAINING, "The most training steps to take.", "N")]
-Seed = Annotated[int | None, _option(_TRAINING, "Default: 0.", "N")]
-Device = Annotated[str | None, _option(_TRAINING, "Default: the GPU if there is one.", "cpu|cuda")]
-DateOrder = Annotated[str | None, _option(_DOUBTS, "Of day, month and year.", "dmy|mdy|ymd")]
-DecimalMark = Annotated[str | None, _option(_DOUBTS, "The decimal mark.", ".|,")]
-Repeats = Annotated[
-    str | None, _option(_DOUBTS, "Merges rows of the same time.", "mean|sum|first|last")
-]
-Encoding = Annotated[str | None, _option(_DOUBTS, "Such as cp1250.", "NAME")]
 
 
-@app.command()
+def _command(shared: dict[str, Any]) -> Callable[[Any], Any]:
+    """Registers a command that takes the `shared` options too, as its `**options`."""
+
+    def register(function: Any) -> Any:
+        *own, _ = signature(function).parameters.values()
+        more = [
+            Parameter(x, Parameter.KEYWORD_ONLY, default=None, annotation=shared[x]) for x in shared
+        ]
+        function.__signature__ = Signature([*own, *more])
+        function.__annotations__ |= shared
+        return app.command()(function)
+
+    return register
+
+
+@_command({name: _TRAINING[name] for name in ("max_steps", "device")})
 def demo(
     out: Annotated[Path, Option(help="The folder for the forecast and the plots.")] = Path("demo"),
-    max_steps: MaxSteps = None,
-    device: Device = None,
+    **options: Any,
 ) -> None:
     """Fit, score, forecast and plot a built-in synthetic series."""
     from .demo import run
 
-    run(out, max_steps, device)
+    run(out, **options)
 
 
-@app.command()
+@_command(_READING)
 def inspect(
-    context: typer.Context,
     file: File,
     csv: Annotated[bool, Option("--csv", help="Print the table as it was read.")] = False,
-    time: Time = None,
-    id: Id = None,
-    date_order: DateOrder = None,
-    decimal: DecimalMark = None,
-    repeats: Repeats = None,
-    encoding: Encoding = None,
+    **options: Any,
 ) -> None:
     """Show how FILE is read."""
     from . import commands
 
-    commands.inspect(file, csv, context.params)
+    commands.inspect(file, csv, options)
 
 
-@app.command()
+@_command(_ROLES | _TRAINING | _READING)
 def fit(
-    context: typer.Context,
     file: File,
     horizon: Horizon,
     out: Annotated[Path, _option(None, "The model, a safetensors file.")],
-    resume: Annotated[
-        bool, Option("--resume", help="Go on from a stopped run's checkpoint.")
-    ] = False,
-    target: Target = None,
-    known: Known = None,
-    past: Past = None,
-    time: Time = None,
-    id: Id = None,
-    model: Model = None,
-    recipe: Recipe = None,
-    history: History = None,
-    width: Width = None,
-    max_steps: MaxSteps = None,
-    seed: Seed = None,
-    device: Device = None,
-    date_order: DateOrder = None,
-    decimal: DecimalMark = None,
-    repeats: Repeats = None,
-    encoding: Encoding = None,
+    resume: Annotated[bool, Option("--resume", help="Go on with a stopped run.")] = False,
+    **options: Any,
 ) -> None:
     """Train on FILE and save the model. Ctrl-C keeps the best weights so far."""
     from . import commands
 
-    commands.fit(file, out, resume, context.params)
+    commands.fit(file, out, resume, options | {"horizon": horizon})
 
 
-@app.command()
+@_command(_ROLES | _TRAINING | _READING)
 def forecast(
-    context: typer.Context,
     file: File,
     horizon: Horizon = None,
     saved: From = None,
@@ -142,32 +139,16 @@ def forecast(
     level: Level = 90,
     out: Annotated[Path | None, _option(None, "A CSV file. Default: standard output.")] = None,
     plot: Plot = None,
-    target: Target = None,
-    known: Known = None,
-    past: Past = None,
-    time: Time = None,
-    id: Id = None,
-    model: Model = None,
-    recipe: Recipe = None,
-    history: History = None,
-    width: Width = None,
-    max_steps: MaxSteps = None,
-    seed: Seed = None,
-    device: Device = None,
-    date_order: DateOrder = None,
-    decimal: DecimalMark = None,
-    repeats: Repeats = None,
-    encoding: Encoding = None,
+    **options: Any,
 ) -> None:
     """Forecast the steps after FILE's last row."""
     from . import commands
 
-    commands.forecast(file, saved, future, level, out, plot, context.params)
+    commands.forecast(file, saved, future, level, out, plot, options | {"horizon": horizon})
 
 
-@app.command()
+@_command(_ROLES | _TRAINING | _READING)
 def backtest(
-    context: typer.Context,
     file: File,
     horizon: Horizon = None,
     saved: From = None,
@@ -175,32 +156,16 @@ def backtest(
     out: Annotated[Path | None, _option(None, "A CSV file for every forecast.")] = None,
     plot: Plot = None,
     json: Json = False,
-    target: Target = None,
-    known: Known = None,
-    past: Past = None,
-    time: Time = None,
-    id: Id = None,
-    model: Model = None,
-    recipe: Recipe = None,
-    history: History = None,
-    width: Width = None,
-    max_steps: MaxSteps = None,
-    seed: Seed = None,
-    device: Device = None,
-    date_order: DateOrder = None,
-    decimal: DecimalMark = None,
-    repeats: Repeats = None,
-    encoding: Encoding = None,
+    **options: Any,
 ) -> None:
     """Score forecasts of rows that the model never saw, beside simple baselines."""
     from . import commands
 
-    commands.backtest(file, saved, level, out, plot, json, context.params)
+    commands.backtest(file, saved, level, out, plot, json, options | {"horizon": horizon})
 
 
-@app.command()
+@_command(_TRAINING | _TUNING)
 def benchmark(
-    context: typer.Context,
     dataset: Annotated[
         str, Argument(help="ETTh1, ETTh2, ETTm1, ETTm2, ECL, Weather, Exchange or ILI.")
     ],
@@ -208,40 +173,20 @@ def benchmark(
     horizon: Horizon,
     seeds: Annotated[int, Option(min=1, help="How many runs, with seeds from --seed on.")] = 1,
     data_dir: Annotated[
-        Path | None, Option(envvar="YFORMER_DATA", help="Where the files are.")
+        Path | None, Option(envvar="YFORMER_DATA", help="The files' folder.")
     ] = None,
     results: Annotated[
-        Path | None,
-        _option(None, "Runs are added to this file, and those in it are not run again."),
+        Path | None, _option(None, "Keeps each run, so that none is repeated.")
     ] = None,
-    search: Annotated[
-        bool, Option("--search", help="Try the paper's grid, and choose on validation data.")
-    ] = False,
+    search: Annotated[bool, Option("--search", help="Choose from the paper's grid.")] = False,
     json: Json = False,
-    model: Model = None,
-    recipe: Recipe = None,
-    history: History = None,
-    width: Width = None,
-    max_steps: MaxSteps = None,
-    seed: Seed = None,
-    device: Device = None,
-    ablation: Annotated[
-        str | None, _option(_TUNING, f"One of {', '.join(ABLATIONS)}.", "NAME")
-    ] = None,
-    learning_rate: Annotated[
-        float | None, _option(_TUNING, "In the paper recipe, as at width 512.")
-    ] = None,
-    weight_decay: Annotated[float | None, _option(_TUNING, "Of the optimiser.")] = None,
-    alpha: Annotated[
-        float | None, _option(_TUNING, "The reconstruction's share of the loss.")
-    ] = None,
-    blocks: Annotated[int | None, _option(_TUNING, "The model's depth.", "N")] = None,
-    pooling: Annotated[str | None, _option(_TUNING, "TSD's.", "max|average")] = None,
+    **options: Any,
 ) -> None:
     """Score a model on a research data set, beside the published figure and two baselines."""
     from . import commands
 
-    commands.benchmark(dataset, features, data_dir, results, context.params)
+    options |= {"horizon": horizon, "seeds": seeds, "search": search, "json": json}
+    commands.benchmark(dataset, features, data_dir, results, options)
 
 
 def main() -> None:

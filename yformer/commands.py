@@ -101,7 +101,7 @@ def forecast(
     future = dataclasses.replace(reading, optional=True).read(future_file) if future_file else None
     with about(file):
         if not saved:
-            forecaster._check_future(table, future)
+            forecaster._check_ahead(table, future)
             forecaster.fit(table)
         result = forecaster.predict(table, future=future, level=level)
     if _leads():

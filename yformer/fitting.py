@@ -27,7 +27,7 @@ from .training.checkpoint import Checkpoint
 from .training.loop import Outcome, train
 from .training.machine import Machine
 
-# How much of the validation rows is scored: about so many samples, in the fewest to the most windows.
+# What is scored of the validation rows: so many samples, within the fewest and the most windows.
 _CHECKED_SAMPLES, _CHECKED_WINDOWS = 2000, (16, 700)
 _INTERVAL_SAMPLES, _INTERVAL_WINDOWS = 20_000, (64, 3000)
 
@@ -91,8 +91,9 @@ def train_network(
         if verbose and machine.leads:
             print(text, file=sys.stderr, flush=True)
 
+    rows = int((split.stops - split.panel.grid.edges[:-1]).sum())
     say(
-        f"{counted(int((split.stops - split.panel.grid.edges[:-1]).sum()), 'row')} at a step of {timeline}"
+        f"{counted(rows, 'row')} at a step of {timeline}"
         + f", in {len(prepared.schema.series):,} series" * bool(settings.id)
         + f"; forecasting {counted(settings.horizon, 'step')} of {listed(settings.targets)}"
     )
@@ -100,9 +101,7 @@ def train_network(
         machine.seed(settings.seed)
         design, network, schedule = recipes.plan(settings, split, timeline.season, machine)
         backend = probsparse.backend_for(torch.empty(0, device=machine.device))
-        say(
-            f"history {design.history}; training on {machine}, with attention on the {backend} backend"
-        )
+        say(f"history {design.history}; training on {machine}, attention on the {backend} backend")
         checkpoint = None
         if checkpoint_path:
             data = {name: getattr(split.panel, name) for name in ("targets", "past", "known")}
@@ -134,7 +133,7 @@ def fit(
     intervals = Intervals.learn(errors.numpy(), validation.deviation())
     if (horizons := (split.stops - split.cuts).sum() // settings.horizon) < 5:
         note(
-            f"the intervals rest on only {counted(horizons, 'horizon')} of validation rows, so they are rough"
+            f"the intervals rest on only {counted(horizons, 'horizon')} of rows, so they are rough"
         )
     last = dict(zip(grid.names, grid.times[split.stops - 1], strict=True))
     seen_until = tuple(str(last[name]) for name in prepared.schema.series)
@@ -159,4 +158,5 @@ def _summary(outcome: Outcome) -> str:
         return text
     if outcome.validation_mse >= 0.995 * outcome.untrained_mse:
         return f"{text}; the network adds nothing to the linear forecast on this data"
-    return f"{text}, {1 - outcome.validation_mse / outcome.untrained_mse:.1%} below the linear forecast alone"
+    gain = 1 - outcome.validation_mse / outcome.untrained_mse
+    return f"{text}, {gain:.1%} below the linear forecast alone"

@@ -22,8 +22,8 @@ PathLike = str | os.PathLike[str]
 class Forecaster:
     """Forecasts the `horizon` steps after a table's last row, in its own dates and units.
 
-    Any DataFrame will do as a table, and columns are matched by name. Whatever is None is worked out
-    from the data. Notes on the data go to the logger "yformer".
+    Any DataFrame will do as a table, and columns are matched by name. Whatever is None is worked
+    out from the data. Notes on the data go to the logger "yformer".
 
     Args:
         targets: the columns to forecast; by default every numeric column without another role.
@@ -120,8 +120,8 @@ class Forecaster:
             settings = self._settings if fitted is None else fitted.settings
             if fitted is not None:
                 note(
-                    "the table has no whole horizon after the rows that the model was fitted on, so "
-                    "this scores a new model of the same settings, fitted on its first 80%"
+                    "the table has no whole horizon after the rows that the model was fitted on, "
+                    "so this scores a new model of the same settings, fitted on its first 80%"
                 )
             earlier = backtest.earlier_rows(table, settings)
             fitted = fitting.fit(fitting.prepare(earlier, settings), machine, self._verbose)
@@ -132,7 +132,7 @@ class Forecaster:
         return backtest.run(fitted, table, windows, level, machine)
 
     def save(self, path: PathLike) -> None:
-        """As one safetensors file, written atomically. Under torchrun the first process writes it."""
+        """As one safetensors file, atomically. Under torchrun the first process writes it."""
         if int(os.environ.get("RANK", 0)) == 0:
             self._model.save(Path(path).expanduser())
 
@@ -162,6 +162,6 @@ class Forecaster:
         with about("the future values"):
             return Reading(self._settings.time, self._settings.id, optional=True).tidy(future)
 
-    def _check_future(self, frame: pd.DataFrame, future: pd.DataFrame | None) -> None:
+    def _check_ahead(self, frame: pd.DataFrame, future: pd.DataFrame | None) -> None:
         """Raises before training what `predict` would raise after it."""
-        predicting.check_future(self._tidy(frame), self._tidy_future(future), self._settings)
+        predicting.check_ahead(self._tidy(frame), self._tidy_future(future), self._settings)

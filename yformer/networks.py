@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from .data.windows import Inputs
 from . import models
+from .data.windows import Inputs
 from .models import Prediction
 
 # In units of the whole series' variance. Keeps a flat window from being blown up into noise.

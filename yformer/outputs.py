@@ -7,7 +7,7 @@ import shutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, Literal
 
 import pandas as pd
 
@@ -71,15 +71,18 @@ def check_writable(path: Path | None, *taken: Path | None, picture: bool = False
 
 
 def write_table(table: pd.DataFrame, path: Path | None, exact: bool = False) -> None:
-    """As CSV with ISO 8601 times, to standard output if there is no path."""
+    """As CSV, to standard output if there is no path. `exact` keeps every digit, and has ISO 8601's
+    T between date and time, where a spreadsheet wants a space."""
+    if exact and table["time"].dtype.kind == "M":
+        table = table.assign(time=table["time"].astype(str).str.replace(" ", "T"))
     table = table.apply(_for_csv).set_axis(_inert(table.columns.to_series()).tolist(), axis=1)
     digits = None if exact else "%.12g"
     if path is None:
         table.to_csv(sys.stdout, index=False, float_format=digits, lineterminator="\n")
         return
     with replacing(path) as file:
-        packing = {"method": "gzip"} if path.suffix == ".gz" else None
-        table.to_csv(file, index=False, float_format=digits, compression=packing)  # type: ignore[call-overload]
+        packing: Literal["gzip"] | None = "gzip" if path.suffix == ".gz" else None
+        table.to_csv(file, index=False, float_format=digits, compression=packing)
 
 
 def _for_csv(column: pd.Series) -> pd.Series:

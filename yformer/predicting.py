@@ -39,7 +39,8 @@ def predict(
         sources.append(np.append(source, later))
     if padded and id:
         note(
-            f"the series {listed(map(repr, padded))} have fewer than the {history} rows that the model looks back"
+            f"the series {listed(map(repr, padded))} have fewer than the {history} rows "
+            "that the model looks back"
         )
     edges = np.arange(len(series) + 1) * (history + horizon)
     grid = Grid(
@@ -53,7 +54,7 @@ def predict(
 
     blank = panel.targets.view(len(series), -1, len(schema.targets))[:, :history].isnan().numpy()
     _report_blanks(blank, series, schema.targets)
-    which, target, step = np.nonzero(np.repeat(~blank.all(1)[..., None], horizon, 2))
+    which, target, step = np.nonzero(np.repeat(~np.expand_dims(blank.all(1), 2), horizon, 2))
     values = fitted.forecast(windows, level, machine)
     return pd.DataFrame(
         {
@@ -67,18 +68,20 @@ def predict(
 
 def _last_window(series: Series, timeline: Timeline, history: int, alone: bool) -> np.ndarray:
     """The table's row at each place of the history, or -1."""
+    if alone:
+        _refuse_stragglers(series, timeline)
     recent = series.times[-history:]
     places = timeline.positions(recent) + history - 1
     gaps = np.diff(places)
     if len(gaps) >= 3 and gaps.min() > 1:
         raise InputError(
-            f"the model's step is {timeline}, but these rows are at least {gaps.min()} such steps apart"
+            f"the model's step is {timeline}, but these rows are at least {gaps.min()} steps apart"
         )
     first = int(np.max(np.flatnonzero(gaps > timeline.longest_fill + 1) + 1, initial=0))
     if places[first] > 0 and first:
         note(
-            f"only {counted(len(recent) - first, 'row')} follow the gap from {recent[first - 1]} to "
-            f"{recent[first]}, of the {history} that the model looks back; expect a poorer forecast"
+            f"only {counted(len(recent) - first, 'row')} follow the gap from {recent[first - 1]} "
+            f"to {recent[first]}, of the {history} that the model looks back"
         )
     elif places[0] > 0 and alone:
         raise InputError(
@@ -90,9 +93,19 @@ def _last_window(series: Series, timeline: Timeline, history: int, alone: bool) 
     return source
 
 
+def _refuse_stragglers(series: Series, timeline: Timeline) -> None:
+    last = series.times[-3:]
+    if (gaps := np.diff(timeline.positions(last))).max(initial=0) > timeline.longest_fill + 1:
+        at = int(gaps.argmax())
+        raise InputError(
+            f"the table ends with {counted(len(gaps) - at, 'row')} after a gap from {last[at]} to "
+            f"{last[at + 1]}, too little to forecast from; is that time mistyped?"
+        )
+
+
 def _report_blanks(blank: np.ndarray, series: list[Series], targets: tuple[str, ...]) -> None:
     """`blank` is [series, history, targets]."""
-    history, empty = blank.shape[1], blank.all(1)
+    history, empty = blank.shape[1], np.asarray(blank.all(1))
     names = [
         f"{targets[j]!r}" + f" of {series[i].label}" * bool(series[i].name)
         for i, j in np.argwhere(empty)
@@ -117,9 +130,7 @@ def with_future(
     id, known, horizon = settings.id, list(settings.known), settings.horizon
     if not known:
         if future is not None:
-            raise InputError(
-                "future values were given, but the model has no known predictors; name them with --known"
-            )
+            raise InputError("there are future values but no known predictors; see --known")
         return table, table[:0]
     given = table if future is None else future
     table = without_future_rows(table, id, settings.targets)
@@ -135,7 +146,7 @@ def with_future(
             values.iloc[source.rows].reset_index(drop=True).reindex(_matching(source.times, wanted))
         )
         if (lacking := part.isna().to_numpy()).any():
-            names, dates = np.array(known)[lacking.any(0)], wanted[lacking.any(1)]
+            names, dates = np.array(known)[lacking.any(0)], wanted[np.flatnonzero(lacking.any(1))]
             span = (
                 listed(dates)
                 if len(dates) <= 4
@@ -150,13 +161,15 @@ def with_future(
     return table, pd.concat(parts, ignore_index=True)
 
 
-def check_future(table: pd.DataFrame, future: pd.DataFrame | None, settings: Settings) -> None:
-    if settings.known or future is not None:
-        roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
-        timeline = Timeline.infer([one.times for one in split_series(table, settings.id)])
-        with_future(
-            table, future, dataclasses.replace(settings, **dataclasses.asdict(roles)), timeline
-        )
+def check_ahead(table: pd.DataFrame, future: pd.DataFrame | None, settings: Settings) -> None:
+    """What `predict` checks of the table's end and the future, for a model not yet trained."""
+    roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
+    series = split_series(table, settings.id)
+    if len(series) < len(table):  # or there is no step, and fitting says that rows are too few
+        timeline = Timeline.infer([one.times for one in series])
+        with_future(table, future, dataclasses.replace(settings, **vars(roles)), timeline)
+        if settings.id is None:
+            _refuse_stragglers(series[0], timeline)
 
 
 def _matching(times: pd.Index, wanted: pd.Index) -> np.ndarray:

@@ -103,7 +103,7 @@ def test_fit_then_forecast_and_backtest_from_the_model(tmp_path, monkeypatch):
     assert set(summary["baselines"]) == {"last_value", "seasonal", "ridge"}
     with pytest.raises(InputError, match="another --horizon"):
         yformer("forecast", "new.csv", "--from", "m", "--horizon", 9)
-    with pytest.raises(InputError, match="--horizon N.*or --from"):
+    with pytest.raises(InputError, match=r"--horizon N.*or --from"):
         yformer("forecast", "new.csv")
 
 

@@ -10,7 +10,6 @@ import yformer
 from yformer import models
 from yformer.models import Prediction, blocks
 
-
 each_model = pytest.mark.parametrize("name", ["Yformer", "Informer", "TSD"])
 
 

@@ -125,13 +125,13 @@ cli.main()
 
 def test_two_processes_train_to_the_weights_of_one(tmp_path):
     table = electric_load(120)
-    table.loc[::7, "load"] = None  # the processes then have unequal shares of the loss
+    table.loc[::29, "load"] = None  # the processes then have unequal shares of the loss
     table.to_csv(file := tmp_path / "in.csv", index=False)
     (tmp_path / "watched.py").write_text(WATCHED)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    fit = list(map(str, ("fit", file, *OPTIONS, "--max-steps", 10, "--out")))
+    fit = list(map(str, ("fit", file, *OPTIONS, "--max-steps", 40, "--out")))
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}"]
     done = subprocess.run(
@@ -143,7 +143,7 @@ def test_two_processes_train_to_the_weights_of_one(tmp_path):
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("with 2 processes") == 1
     yformer(*fit, tmp_path / "one")
-    assert Forecaster.load(tmp_path / "two")._model.outcome.best_step == 10
+    assert Forecaster.load(tmp_path / "two")._model.outcome.best_step == 40
     assert_close(load_file(tmp_path / "two"), load_file(tmp_path / "one"), rtol=1e-3, atol=1e-4)
 
     logs = [
@@ -153,7 +153,7 @@ def test_two_processes_train_to_the_weights_of_one(tmp_path):
         ["two.checkpoint", "two"],
         [],
     ]
-    assert [[x[1] for x in log if x[0] == "train"] for log in logs] == [["32"] * 10] * 2
+    assert [[x[1] for x in log if x[0] == "train"] for log in logs] == [["32"] * 40] * 2
     scored = [sum(int(x[1]) for x in log if x[0] == "score") for log in logs]
     prepared = fitting.prepare(Reading().tidy(table), Settings(12, known=("holiday",), history=24))
     assert all(scored)

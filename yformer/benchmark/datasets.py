@@ -92,9 +92,7 @@ def _locate(name: str, folder: Path | None) -> Path:
         if folder and (folder / file).is_file():
             return folder / file
     if not name.startswith("ETT"):
-        raise InputError(
-            f"{name} needs {' or '.join(source.files)} in the folder that --data-dir or YFORMER_DATA names"
-        )
+        raise InputError(f"{name} needs {' or '.join(source.files)} in --data-dir or YFORMER_DATA")
     cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "yformer"
     path = cache / source.files[0]
     if not path.is_file() or _fault(path.read_bytes(), source):

@@ -153,11 +153,13 @@ def figures(cell: Cell) -> dict[str, dict[str, float]]:
 
 
 def with_preset(settings: Settings, cell: Cell) -> Settings:
-    """Fills in what was left open. Informer gets the history alone, which the two papers share."""
+    """Fills in what was left open. Informer gets only the history and the batch size."""
     if cell not in PRESETS or settings.model == "tsd":
         return settings
     history, *rest = PRESETS[cell]
-    preset = Tuning(*rest) if settings.model == "yformer" else Tuning()  # type: ignore[arg-type]
+    preset = Tuning(*rest)  # type: ignore[arg-type]
+    if settings.model == "informer":
+        preset = Tuning(batch_size=preset.batch_size)
     return dataclasses.replace(
         settings, history=settings.history or history, tuning=settings.tuning.over(preset)
     )

@@ -56,7 +56,7 @@ class Sweep:
         cell = (data.name, data.features, settings.horizon)
         if settings.horizon > len(data.validation):
             raise InputError(
-                f"{data.name} has {len(data.validation):,} validation rows, too few for that horizon"
+                f"{data.name} has {len(data.validation):,} validation rows, under one horizon"
             )
         fixed = settings.tuning
         if settings.recipe == "paper":

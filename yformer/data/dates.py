@@ -209,7 +209,7 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
 def _choose(
     readings: dict[str, np.ndarray], refuse: Callable[[np.ndarray, str], InputError]
 ) -> np.ndarray:
-    """Of several orders, one fits only if it gives an even series and the others are full of holes."""
+    """One order is taken only if it gives an even series, and the others are full of holes."""
     first = next(iter(readings.values()))
     if all(np.array_equal(first, other) for other in readings.values()):
         return first

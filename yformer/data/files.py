@@ -235,7 +235,7 @@ def _tabulate(rows: Iterable[list[str]]) -> pd.DataFrame:
     while piece := list(itertools.islice(rows, _CELLS_PER_PIECE // len(names))):
         limits.check_table(row_number + len(piece), len(names))
         lengths.append(np.fromiter(map(len, piece), int, len(piece)))
-        for i in np.flatnonzero(lengths[-1] != len(names)):
+        for i in np.flatnonzero(lengths[-1] != len(names)).tolist():
             row = piece[i]
             if any(cell.strip() for cell in row[len(names) :]):
                 raise InputError(

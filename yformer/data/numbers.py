@@ -155,7 +155,7 @@ def _refuse_mixed_units(column: pd.Series, text: pa.Array) -> None:
     if not pc.match_substring_regex(text, _UNIT).true_count:
         return
     units = pc.replace_substring_regex(text, f"[^{_UNIT[1:]}", "")
-    distinct = [unit for unit in pc.unique(units.drop_null()).to_pylist()]
+    distinct = list(pc.unique(units.drop_null()).to_pylist())
     if len(distinct) > 1 and ("%" in distinct or len(distinct) - ("" in distinct) > 1):
         first, second = (pc.index(units, unit).as_py() for unit in distinct[:2])
         raise InputError(

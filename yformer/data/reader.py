@@ -140,7 +140,7 @@ def _blank(column: pd.Series) -> np.ndarray:
 
 
 def _cleaned(frame: pd.DataFrame) -> pd.DataFrame:
-    """With neat names, text in one dtype, and no empty rows, unnamed empty columns or second header."""
+    """Neat names, text in one dtype, and no empty rows, nameless empty columns or second header."""
     columns: dict[str, pd.Series] = {}
     empty, header_again = np.ones((2, len(frame)), bool)
     for i, (label, column) in enumerate(frame.items()):
@@ -207,7 +207,7 @@ def _without_footer(frame: pd.DataFrame, lead: str | None) -> pd.DataFrame:
 def _series(column: pd.Series) -> np.ndarray:
     if (blank := _blank(column)).any():
         raise InputError(
-            f"row {column.index[blank.argmax()]}, column {column.name!r}: the id is blank"
+            f"row {column.index[int(blank.argmax())]}, column {column.name!r}: the id is blank"
         )
     return pd.factorize(column)[0]
 

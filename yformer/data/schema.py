@@ -104,8 +104,8 @@ class Schema:
             if (far := np.abs(values) > _FARTHEST).any():
                 at = int(far.argmax())
                 raise InputError(
-                    f"column {name!r} at {grid.times[at]}: {table[name].iloc[grid.source[at]]:g} is "
-                    "absurdly far from its other values; leave it blank if it stands for missing"
+                    f"column {name!r} at {grid.times[at]}: {table[name].iloc[grid.source[at]]:g} "
+                    "is absurdly far from the others; leave it blank if it stands for missing"
                 )
             into[:] = values
 

@@ -28,7 +28,7 @@ def require_rows(lengths: np.ndarray, horizon: int, history: int | None) -> None
 def validation_starts(
     starts: np.ndarray, stops: np.ndarray, horizon: int, history: int | None
 ) -> np.ndarray:
-    """Each recording gives its last 15%, or up to two horizons. One too short for that only trains."""
+    """A recording gives its last 15%, or up to two horizons. One that is too short only trains."""
     lengths = stops - starts
     spare = lengths - rows_needed(horizon, history)
     wanted = np.maximum(_VALIDATION_SHARE * lengths - horizon, np.minimum(horizon, spare // 4))
@@ -41,8 +41,8 @@ def validation_starts(
 def windows_between(
     panel: Panel, first: np.ndarray, stop: np.ndarray, history: int, horizon: int
 ) -> Windows:
-    """Those whose forecast steps lie from `first` up to `stop` in a recording, and whose history lies
-    in that recording too. A window needs a target's value on both sides of its origin."""
+    """Those whose forecast steps lie from `first` up to `stop` in a recording, and whose history
+    lies in it too. A window needs a target's value on both sides of its origin."""
     first = np.maximum(first, panel.grid.edges[:-1] + history)
     counts = np.maximum(stop - horizon + 1 - first, 0)
     origins = np.arange(counts.sum()) + (first - (counts.cumsum() - counts)).repeat(counts)

@@ -229,7 +229,7 @@ def _from_weeks(year: np.ndarray, week: np.ndarray, column: pd.Series) -> np.nda
 def _from_numbers(values: np.ndarray, name: str) -> np.ndarray | None:
     """20240131, seconds since 1970 or a spreadsheet's day count; None for plain numbers."""
     low, high = values.min(), values.max()
-    if (values % 1 == 0).all() and 0 < low and high < 1e14:
+    if (values % 1 == 0).all() and low > 0 and high < 1e14:
         digits = len(str(int(low)))
         if digits in (6, 8, 10, 12, 14):
             n = values.astype(np.int64) * 10 ** (14 - digits) + 10**6 * (digits == 6)
@@ -254,7 +254,7 @@ def _from_numbers(values: np.ndarray, name: str) -> np.ndarray | None:
             return np.rint(values * (SECOND / size) if size < 1e9 else values / 1000).astype(
                 np.int64
             )
-    if 10_000 < low and high < 80_000 and re.search("dat|stamp|^ds$", name.lower()):
+    if low > 10_000 and high < 80_000 and re.search("dat|stamp|^ds$", name.lower()):
         note(f"took {name!r} as a spreadsheet's count of days")
         return np.rint((values + _EXCEL_EPOCH) * 86_400).astype(np.int64) * SECOND
     return None
@@ -264,7 +264,8 @@ def _time_of_day(
     frame: pd.DataFrame, midnight: np.ndarray, series: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
     """From other columns, if the dates repeat. Otherwise an Hours column is a measurement."""
-    clock, used = np.zeros_like(midnight), []
+    clock = np.zeros_like(midnight)
+    used: list[str] = []
 
     def repeating() -> bool:
         return bool(pd.DataFrame({"series": series, "time": midnight + clock}).duplicated().any())

@@ -189,7 +189,7 @@ class Timeline:
         return _CYCLES[cycle] * share / self.step
 
     def _with_cycles(self, span: int, rows: int) -> "Timeline":
-        """A cycle must hold several steps, and be seen twice, or it only helps to memorise dates."""
+        """A cycle must hold several steps and be seen twice, or it only helps memorise dates."""
         if self.unit == "number":
             return self
         most = min(span + 1, 2 * rows) / 1.95

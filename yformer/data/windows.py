@@ -77,7 +77,7 @@ class Windows:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def at_most(self, count: int) -> "Windows":
-        """One window from each of `count` stretches. A plain stride could keep step with a season."""
+        """One window from each of `count` stretches. A stride could keep step with a season."""
         if len(self.origins) <= count:
             return self
         edges = np.arange(count + 1) * len(self.origins) // count

@@ -27,9 +27,7 @@ class Checkpoint:
                 )
             return None
         if not self.resume:
-            note(
-                f"{self.path} is from an unfinished run, and will be replaced; --resume continues it"
-            )
+            note(f"{self.path} is from an unfinished run; without --resume it is replaced")
             return None
         tensors, facts = storage.read(self.path, _KIND)
         if facts.get("fingerprint") != self.fingerprint:

@@ -196,7 +196,7 @@ class _Run:
 
 
 def _batches(samples: int, schedule: Schedule, processes: int, first: int) -> Iterator[Tensor]:
-    """From step `first` on. Each epoch takes the samples in a new order, and drops the remainder."""
+    """From step `first` on. Each epoch shuffles the samples anew, and drops the remainder."""
     size = max(min(schedule.batch_size, samples), processes)
     per_epoch = min(max(samples // size, 1), schedule.max_steps)
     epoch, skip = divmod(first, per_epoch)
@@ -209,7 +209,7 @@ def _batches(samples: int, schedule: Schedule, processes: int, first: int) -> It
 
 @contextlib.contextmanager
 def _ctrl_c() -> Iterator[threading.Event]:
-    """The first Ctrl-C only sets the event, so that no step is left half done. A second one raises."""
+    """The first Ctrl-C only sets the event, so that no step is left half done. A second raises."""
     pressed = threading.Event()
     previous = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
