@@ -99,6 +99,11 @@ SAVINGS = {
     "time last": lambda: CLEAN[[*CLEAN.columns[1:], "time"]].rename(columns={"time": "when"}),
     "date and time": lambda: with_time(Date=T.strftime("%d/%m/%Y"), Time=T.strftime("%H:%M")),
     "date and time in xlsx": lambda: workbook(with_time(Date=T.date, Time=T.time)),
+    "dotted time of day": lambda: with_time(
+        Date=T.strftime("%d/%m/%Y"), Time=T.strftime("%H.%M.%S")
+    ),
+    "second row of names": lambda: CSV.replace("open\n", "open\nTicker,A,A,A\nDate,,,\n"),
+    "epoch under another name": lambda: with_time(open_time=EPOCH),
     "date and hour": lambda: with_time(day=T.date, hr=T.hour),
     "hour ending": lambda: with_time(
         date=(CLEAN.time - pd.Timedelta("1h")).dt.date, hour=(T.hour - 1) % 24 + 1
@@ -205,6 +210,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, text, message,
         (CSV.replace("2024-03-02 06", "2204-03-02 06"), "row 19, column 'time'.*year mistyped"),
         (CSV.replace("2024-03-02 06:00:00", "2024-03-02 06:00:00Z"), "row 19.*UTC offset"),
         (CSV.replace("open", "load"), "two columns are named 'load'"),
+        ("id,2024-01-01,2024-01-02\na,1,2\nb,3,4", "dates run across"),
         ("t,x\n1,12%\n2,0.12", "row 3.*not in the unit"),
         ("t,é,ü,ö\n1,2,3,4\n".encode() + b"2,\xff,3,4", "line 3 is not UTF-8"),
         ("t" + ",x" * limits.COLUMNS + "\n1", "more than the limit"),
@@ -221,6 +227,12 @@ def test_a_faulty_file_is_refused_with_its_name_row_and_column(read, tmp_path, c
 def test_ids_stay_text_and_an_hr_column_of_a_daily_file_is_data(read):
     table = read("date,who,HR\n2024-01-30,007,61\n2024-01-30,NA,72\n2024-01-31,007,63", id="who")
     assert (list(table.who), list(table.HR)) == (["007", "007", "NA"], [61, 63, 72])
+
+
+@pytest.mark.parametrize("name", ["T", "kW", "Step", "Hours", "wait time"])
+def test_a_measurement_with_the_name_of_a_time_keeps_its_place(read, name):
+    table = read(CLEAN[["Temp °C", "load"]].set_axis([name, "load"], axis=1))
+    assert (list(table.time), list(table[name])) == (list(range(100)), list(CLEAN["Temp °C"]))
 
 
 def test_inspect_prints_the_table_as_read(tmp_path):

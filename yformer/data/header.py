@@ -90,7 +90,9 @@ def _is_below_names(row: list[str], previous: list[str], kinds: list[str]) -> bo
         return False
     units = sum(bool(_UNIT.fullmatch(cell.strip())) for cell in row)
     faulty = any(_matches(row, kinds, "number") + _matches(row, kinds, "date"))
-    return faulty or 2 * units > _count(row) or all(map(numbers.is_missing, row))
+    filled = [cell for cell in row if cell]
+    repeats = len(set(filled)) < len(filled) and len(set(previous)) == len(previous)
+    return faulty or repeats or 2 * units > _count(row) or all(map(numbers.is_missing, row))
 
 
 def _counts_columns(row: list[str]) -> bool:

@@ -117,6 +117,8 @@ def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> pd.DataFrame
     lead = time_column.leading(frame.drop(columns=[id] if id else []), chosen)
     frame = _without_footer(frame, lead)
     series = _series(frame[id]) if id else np.zeros(len(frame), int)
+    if lead is None and header.hold_dates(frame.columns):
+        raise InputError("the dates run across the header; turn the table so that each has a row")
     if lead is None:
         times = time_column.Times(pd.Index(frame.groupby(series).cumcount().to_numpy()), [])
         note("no time column was found, so rows are numbered from 0; --time names one")

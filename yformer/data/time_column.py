@@ -13,12 +13,13 @@ from . import dates, header, numbers
 from .timeline import DAY, HOUR, SECOND, completeness
 
 _NAMES = {
-    "time": "time date datetime timestamp ds t ts epoch unix unixtime unixtimestamp timestep step "
-    "period datum zeit zeitstempel fecha yyyymmdd yyyymm",
+    "time": "time date datetime timestamp ds unix unixtime unixtimestamp datum zeit zeitstempel "
+    "fecha yyyymmdd yyyymm",
+    "count": "t ts epoch step timestep period",  # which measurements are called too
     "year": "year yr yyyy jahr année annee año",
     "quarter": "quarter qtr",
     "month": "month mnth mo mon monat mois mes",
-    "week": "week wk weeknumber weekofyear isoweek epiweek kw woche",
+    "week": "week wk weeknumber weekofyear isoweek epiweek woche",
     "day": "day dy dayofmonth tag jour día",
     "day of year": "doy dayofyear",
     "hour": "hour hr hh he hourending hourofday time stunde heure hora uhrzeit",
@@ -27,6 +28,7 @@ _NAMES = {
 }
 _CLOCK_PARTS = {"hour": (HOUR, 24), "minute": (60 * SECOND, 59), "second": (SECOND, 60)}
 _SUFFIX = re.compile(r"[(\[].*|[ _](s|ms|us|ns|sec|seconds|utc|local)$|[\W_]")
+_HINT = re.compile(r"(\b|_)(date|time|timestamp|dt)(\b|_)")
 _EXCEL_EPOCH = -25_569  # in days
 
 
@@ -56,7 +58,20 @@ def _holds_dates(column: pd.Series) -> bool:
 
 def _holds_clocks(column: pd.Series) -> bool:
     cells = _sample(column)
-    return 2 * sum(map(dates.is_clock, cells)) > len(cells)
+    dotted = str(column.name).lower() in _NAMES["hour"].split()  # elsewhere 18.10.00 is a date
+    return 2 * sum(
+        dates.is_clock(x.replace(".", ":") if dotted and x.count(".") == 2 else x) for x in cells
+    ) > len(cells)
+
+
+def _counts(column: pd.Series) -> bool:
+    """Whether its numbers mostly move in one direction, by equal steps."""
+    values = pd.to_numeric(column.iloc[:5000], errors="coerce").dropna().to_numpy(float)
+    if not len(gaps := np.diff(np.unique(values))):
+        return False
+    moves = np.sign(np.diff(values))
+    steady = len(gaps) == len(moves) or abs(moves.sum()) >= 0.6 * np.count_nonzero(moves)
+    return bool(steady and np.isclose(gaps, np.median(gaps), rtol=0.1, atol=0).mean() >= 0.75)
 
 
 def leading(frame: pd.DataFrame, chosen: Sequence[str]) -> str | None:
@@ -64,15 +79,20 @@ def leading(frame: pd.DataFrame, chosen: Sequence[str]) -> str | None:
     if chosen:
         frame = frame[list(chosen)]
     by_name = _named(frame, "time")
-    if dated := [name for name in frame.columns if _holds_dates(frame[name])]:
-        return next((name for name in by_name if name in dated), dated[0])
+    if dated := [
+        x for x in frame.columns if _holds_dates(frame[x]) and not _holds_clocks(frame[x])
+    ]:
+        named = [name for name in by_name if name in dated]
+        return max(named or dated[:1], key=lambda name: frame[name].iloc[:1000].nunique())
     # A Time column of 0 to 23 beside a Year column is the hour.
     years = [name for name in _named(frame, "year") if _holds_years(frame[name])]
     if years and len(_date_parts(frame)) > 1:
         return years[0]
     by_name = sorted(by_name, key=lambda name: name.lower() == "time")
     parts = [name for part in ("month", "week", "day", "hour") for name in _named(frame, part)]
-    counting = [name for name in parts if frame[name].is_unique]
+    parts = [name for name in parts if frame[name].is_unique]
+    hinted = [name for name in frame.columns if _HINT.search(name.lower())]
+    counting = [x for x in (*_named(frame, "count"), *hinted, *parts) if _counts(frame[x])]
     clocks = [name for name in frame.columns if _holds_clocks(frame[name])]
     return next(iter([*by_name, *years, *chosen, *counting, *clocks]), None)
 
@@ -270,9 +290,9 @@ def _time_of_day(
     def repeating() -> bool:
         return bool(pd.DataFrame({"series": series, "time": midnight + clock}).duplicated().any())
 
-    if not repeating():
-        return clock, None, used
     clocks = [name for name in frame.columns if _holds_clocks(frame[name])]
+    if not repeating() and not (clocks and frame[clocks[0]].nunique() == 1):
+        return clock, None, used
     if name := next(iter([x for x in _named(frame, "hour") if x in clocks] + clocks), None):
         codes, cells = pd.factorize(frame[name].fillna(""))
         read = [dates.read_clock(cell) for cell in cells]

@@ -249,7 +249,7 @@ def _candidates(series: list[pd.Index]) -> Iterator[Timeline]:
     clock, gaps = np.concatenate(clocks), np.concatenate([np.diff(x) for x in clocks])
     gaps = gaps[gaps > 0] if gaps.max() > 0 else np.array([HOUR])  # the hour of a clock change
     middle = int(np.quantile(gaps, 0.4, method="lower"))
-    if middle >= 27 * DAY and (gaps % (7 * DAY)).any():
+    if middle >= 27 * DAY and ((gaps % (7 * DAY)).any() or len(gaps) < 4):
         months = [x.astype("M8[us]").astype("M8[M]").astype(np.int64) for x in clocks]
         step = _mode(np.concatenate([np.diff(x) for x in months]))
         month, days = np.concatenate(months), clock // DAY
