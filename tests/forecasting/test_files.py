@@ -113,6 +113,8 @@ SAVINGS = {
     "month first": lambda: dated("%m/%d/%Y %I:%M:%S %p"),
     "two-digit years": lambda: dated("%d/%m/%y %H:%M"),
     "month names": lambda: dated("%a, %d %b %Y %H:%M"),
+    "words": lambda: dated("%B %d, %Y at %H:%M"),
+    "iso basic": lambda: dated("%Y%m%dT%H%M%S"),
     "midnight left out": lambda: dated("%m/%d/%Y %H:%M").to_csv(index=False).replace(" 00:00", ""),
     "digits alone": lambda: dated("%Y%m%d%H"),
     "epoch seconds": lambda: with_time(timestamp=EPOCH),

@@ -4,6 +4,7 @@ import datetime
 import functools
 import re
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -26,22 +27,7 @@ MONTHS = {
     for length in (3, 4, 20)
     if name[:length] != "jui"
 } | {"mrz": 3}
-_FILLERS = {
-    "st",
-    "nd",
-    "rd",
-    "th",
-    "of",
-    "de",
-    "at",
-    "m",
-    "年",
-    "月",
-    "日",
-    "tues",
-    "thur",
-    "thurs",
-}
+_FILLERS = {*"st nd rd th of de at t m 年 月 日 tues thur thurs".split()}  # noqa: SIM905
 _FILLERS |= {
     name[:length]
     for name in ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -51,6 +37,7 @@ _FILLERS |= {
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "est": -5}
 _ZONES |= {"edt": -4, "pst": -8, "pdt": -7, "mst": -7, "mdt": -6}
 
+_SEPARATORS = " _,-\xa0"
 _TOKEN = re.compile(r"[0-9]+|[^\W\d_]+")
 _DATE_CHARACTERS = re.compile(r"'?\w[\w\s,./'-]*")
 _CLOCK_START = re.compile(
@@ -66,7 +53,7 @@ _Fields = dict[str, tuple[int, int, int]]  # year, month and day, under each ord
 def _split(cell: str) -> tuple[str, str]:
     cell = cell.lower()
     if found := _CLOCK_START.search(cell):
-        return cell[: found.start()].rstrip(" t_,-\xa0"), cell[found.start() :]
+        return cell[: found.start()].rstrip(_SEPARATORS), cell[found.start() :]
     return cell, ""
 
 
@@ -170,13 +157,7 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
         cell = quoted(column.iloc[at])
         return InputError(f"row {column.index[at]}, column {column.name!r}: {cell} {fault}")
 
-    # Few distinct dates and clock times make up many cells.
-    dates: dict[str, int] = {}
-    clocks: dict[str, int] = {}
-    date_of, clock_of = np.empty((2, len(column)), np.int32)
-    for i, (date, clock) in enumerate(map(_split, column.to_numpy(object))):
-        date_of[i] = dates.setdefault(date, len(dates))
-        clock_of[i] = clocks.setdefault(clock, len(clocks))
+    date_of, dates, clock_of, clocks = _distinct_parts(column)
     fields = list(map(_fields, dates))
     read = [read_clock(clock or "0") for clock in clocks]
     unread = np.array([not x for x in fields])[date_of] | np.array([not x for x in read])[clock_of]
@@ -204,6 +185,23 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
         free = any(len(x) > 1 for x in fields)
         raise refuse(faults[name], "is not a real date" + f" with the {ORDERS[name]}" * free)
     return _choose(readings, refuse), None if plain.all() else offsets.astype(np.int64)
+
+
+def _distinct_parts(column: pd.Series) -> tuple[np.ndarray, pd.Index, np.ndarray, pd.Index]:
+    """Few dates and clock times make up many cells. Gives each cell's number among both."""
+    column = column.reset_index(drop=True).str.lower()
+    parts = []
+    for colon, cells in column.groupby(column.str.find(":").to_numpy(int)):
+        if (cut := cast(int, colon) - 2) > 0:  # the hour has two digits, or one after a separator
+            date = cells.str.slice(0, cut).str.rstrip(_SEPARATORS)
+            clock = cells.str.slice(cut).str.lstrip(_SEPARATORS + "t")
+            parts.append(pd.DataFrame({"date": date, "clock": clock}))
+        else:
+            parts.append(
+                pd.DataFrame(map(_split, cells), cells.index, ["date", "clock"], column.dtype)
+            )
+    both = pd.concat(parts).sort_index()
+    return (*pd.factorize(both["date"]), *pd.factorize(both["clock"]))
 
 
 def _choose(

@@ -40,7 +40,7 @@ _MARKS = {  # UTF-32's begins with UTF-16's
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950"]
 _FIRST_ROWS = 400  # show the delimiter and the header
-_CELLS_PER_PIECE = 200_000
+_CELLS_PER_PIECE = 50_000
 
 
 @dataclass(frozen=True)
@@ -231,34 +231,46 @@ def _tabulate(rows: Iterable[list[str]]) -> pd.DataFrame:
     names, start = header.find(first)
     rows = itertools.chain(first[start:], rows)
     pieces: list[list[pa.Array]] = [[] for _ in names]
-    lengths, row_number = [], start + 1
-    while piece := list(itertools.islice(rows, _CELLS_PER_PIECE // len(names))):
-        limits.check_table(row_number + len(piece), len(names))
-        lengths.append(np.fromiter(map(len, piece), int, len(piece)))
-        for i in np.flatnonzero(lengths[-1] != len(names)).tolist():
-            row = piece[i]
-            if any(cell.strip() for cell in row[len(names) :]):
-                raise InputError(
-                    f"row {row_number + i} has {len(row)} cells for {len(names)} columns; a cell "
-                    "that holds the delimiter needs quotes"
-                )
-            piece[i] = (row + [""] * len(names))[: len(names)]
-        flat = pa.array(list(itertools.chain.from_iterable(piece)), pa.large_string())
+    lengths: list[int] = []
+    row_number = start + 1
+    while piece := _flattened(rows, len(names), row_number, lengths):
+        limits.check_table(len(lengths), len(names))
+        flat = pa.array(piece, pa.large_string())
         flat = pc.utf8_trim(flat, " \t\r\n\xa0\u202f\u200b\ufeff\x1a")
         _refuse_open_quote(flat, row_number, len(names))
         for i, column in enumerate(pieces):
             column.append(flat.take(np.arange(i, len(flat), len(names))))
-        row_number += len(piece)
+        row_number = start + 1 + len(lengths)
     if not lengths:
         raise InputError("there is no row below the header")
     columns = [pd.arrays.ArrowStringArray(pa.chunked_array(column)) for column in pieces]
     cells = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(start + 1, row_number))
-    _note_short_rows(np.concatenate(lengths), cells.index)
+    _note_short_rows(np.array(lengths), cells.index)
     return cells.set_axis(names, axis=1)
+
+
+def _flattened(
+    rows: Iterator[list[str]], width: int, first_row: int, lengths: list[int]
+) -> list[str]:
+    """The cells of the next rows, `width` for each. Their own counts are added to `lengths`."""
+    cells: list[str] = []
+    for row in itertools.islice(rows, _CELLS_PER_PIECE // width):
+        lengths.append(len(row))
+        if len(row) != width:
+            if any(cell.strip() for cell in row[width:]):
+                raise InputError(
+                    f"row {first_row + len(cells) // width} has {len(row)} cells for {width} "
+                    "columns; a cell that holds the delimiter needs quotes"
+                )
+            row = (row + [""] * width)[:width]
+        cells += row
+    return cells
 
 
 def _refuse_open_quote(flat: pa.Array, first_row: int, width: int) -> None:
     """A quote that is never closed swallows the rows after it."""
+    if b"\n" not in flat.buffers()[2].to_pybytes():
+        return
     for i in pc.indices_nonzero(pc.match_substring(flat, "\n")).to_pylist():
         cell = flat[i].as_py()
         if sum(map(cell.splitlines()[1].count, ",;\t|")) >= max(width - 1, 1):

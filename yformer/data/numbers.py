@@ -103,8 +103,10 @@ def _readings(column: pd.Series, marks: str) -> dict[str, np.ndarray]:
     present = text.drop_null()
     readings = {}
     for mark in marks:
-        if _fit(present[:200], mark).false_count == 0 and (values := _read(text, mark)) is not None:
-            _refuse_mixed_units(column, text)
+        if (
+            not _fit(present[:200], mark).false_count
+            and (values := _read(column, text, mark)) is not None
+        ):
             readings[mark] = values
     if readings:
         return readings
@@ -131,14 +133,15 @@ def _fit(text: pa.Array, mark: str) -> pa.Array:
     return pc.match_substring_regex(text, _PATTERNS[mark])
 
 
-def _read(text: pa.Array, mark: str) -> np.ndarray | None:
+def _read(column: pd.Series, text: pa.Array, mark: str) -> np.ndarray | None:
     if mark == "." or not pc.match_substring(text, ".").true_count:
         try:  # most columns need no cleaning
-            return _as_floats(text)
+            return _as_floats(text if mark == "." else pc.replace_substring(text, ",", "."))
         except pa.ArrowInvalid:
             pass
     if _fit(text, mark).false_count:
         return None
+    _refuse_mixed_units(column, text)
     negative = pc.match_substring_regex(text, "(^|[^eE])[-\u2212(]").fill_null(False)
     digits = pc.replace_substring_regex(text, rf"^[^\d{mark}]+|-$|[^-\deE{mark}]", "")
     values = _as_floats(pc.replace_substring(digits, ",", "."))
