@@ -9,6 +9,7 @@ import pandas as pd
 from . import baselines
 from .data.grid import Grid, split_series
 from .data.reader import TIME
+from .data.schema import Roles
 from .data.split import rows_needed, windows_between
 from .data.windows import Windows
 from .errors import InputError, note
@@ -22,12 +23,17 @@ _MOST_ROWS = 5_000_000  # of the list; past it, windows are thinned
 
 def earlier_rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     """What a model may be fitted on, so that the last fifth of the time is left to test it."""
-    horizon, longest = settings.horizon, max(len(x.times) for x in split_series(table, settings.id))
+    roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
+    valued = table[table[list(roles.targets)].notna().any(axis=1)]
+    horizon, longest = (
+        settings.horizon,
+        max(len(x.times) for x in split_series(valued, settings.id)),
+    )
     if longest < (needed := rows_needed(horizon, settings.history) + horizon):
         raise InputError(
             f"there are {longest:,} rows, and a backtest at a horizon of {horizon} needs {needed:,}"
         )
-    times = table[TIME].sort_values()
+    times = valued[TIME].sort_values()
     distinct = pd.Index(times.unique())
     held = len(distinct) - distinct.searchsorted(times.iloc[int(len(times) * (1 - _TEST_SHARE))])
     held = max(min(int(held), longest - needed + horizon), horizon)

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from . import ridge
-from .data.split import SHORTEST_HISTORY, Split, validation_starts
+from .data.split import SHORTEST_HISTORY, Split, validation_starts, valued_spans
 from .data.windows import Windows
 from .networks import Linear
 from .recipes import candidate_histories
@@ -29,12 +29,12 @@ def linear(fit: Linear, windows: Windows) -> Tensor:
 def ridge_before(test: Windows, season: int) -> Linear | None:
     """Fitted on the rows before each recording's first test window, if there are enough."""
     panel, horizon = test.panel.without_predictors(), test.horizon
-    starts, stops = panel.grid.edges[:-1], panel.grid.edges[1:].copy()
+    starts, stops = valued_spans(panel.grid, (~panel.targets.isnan().all(1)).numpy())
     origins = test.origins.numpy()
     tested, first = np.unique(panel.grid.recording(origins), return_index=True)
     stops[tested] = origins[first]
     cuts = validation_starts(starts, stops, horizon, None)
-    split = Split(panel, horizon, cuts, stops)
+    split = Split(panel, horizon, starts, cuts, stops)
     if not split.allows(SHORTEST_HISTORY):
         return None
     reach = int((stops - starts)[tested].min())

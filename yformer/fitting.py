@@ -15,7 +15,7 @@ import probsparse
 from . import recipes, storage
 from .data.grid import Grid, split_series
 from .data.schema import Roles, Schema, blanks
-from .data.split import Split, require_rows, validation_starts
+from .data.split import Split, require_rows, validation_starts, valued_spans
 from .data.timeline import Timeline
 from .errors import counted, listed, note
 from .fitted import Fitted
@@ -52,9 +52,10 @@ def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = 
         require_rows(np.ones(len(series), int), settings.horizon, settings.history)
     timeline = Timeline.infer([one.times for one in series])
     grid = Grid.of(series, timeline)
-    require_rows(np.diff(grid.edges), settings.horizon, settings.history)
-    stops = grid.edges[1:]
-    cuts = validation_starts(grid.edges[:-1], stops, settings.horizon, settings.history)
+    valued = table[list(roles.targets)].notna().any(axis=1).to_numpy()
+    starts, stops = valued_spans(grid, valued[grid.source] & (grid.source >= 0))
+    require_rows(stops - starts, settings.horizon, settings.history)
+    cuts = validation_starts(starts, stops, settings.horizon, settings.history)
     if validation is not None:
         cuts, stops = np.array([validation.start]), np.array([validation.stop])
     training = np.arange(len(grid)) < cuts.repeat(np.diff(grid.edges))
@@ -63,7 +64,7 @@ def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = 
         note(f"not used: {listed(unused)}; --past and --known make predictors of columns")
     for line in blanks(table, schema.columns) + grid.gaps():
         note(line)
-    split = Split(schema.panel(table, grid, timeline, 0), settings.horizon, cuts, stops)
+    split = Split(schema.panel(table, grid, timeline, 0), settings.horizon, starts, cuts, stops)
     return Prepared(
         dataclasses.replace(settings, **dataclasses.asdict(roles)), schema, timeline, split
     )
@@ -91,13 +92,13 @@ def train_network(
         if verbose and machine.leads:
             print(text, file=sys.stderr, flush=True)
 
-    rows = int((split.stops - split.panel.grid.edges[:-1]).sum())
+    rows = int((split.stops - split.starts).sum())
     say(
         f"{counted(rows, 'row')} at a step of {timeline}"
         + f", in {len(prepared.schema.series):,} series" * bool(settings.id)
         + f"; forecasting {counted(settings.horizon, 'step')} of {listed(settings.targets)}"
     )
-    with machine.keeping_random_state(), torch.enable_grad():
+    with machine.keeping_random_state(), torch.inference_mode(False), torch.enable_grad():
         machine.seed(settings.seed)
         design, network, schedule = recipes.plan(settings, split, timeline.season, machine)
         backend = probsparse.backend_for(torch.empty(0, device=machine.device))
@@ -135,7 +136,7 @@ def fit(
         note(
             f"the intervals rest on only {counted(horizons, 'horizon')} of rows, so they are rough"
         )
-    last = dict(zip(grid.names, grid.times[split.stops - 1], strict=True))
+    last = dict(zip(grid.names, grid.times[grid.edges[1:] - 1], strict=True))
     seen_until = tuple(str(last[name]) for name in prepared.schema.series)
     return Fitted(
         settings,

@@ -146,6 +146,15 @@ def test_blanks_and_missing_rows_are_counted_and_never_scored(caplog):
         assert list(unscored.index) == rows
 
 
+def test_a_column_that_starts_late_is_split_by_its_own_rows():
+    table = waves(2000)
+    table.loc[:1850, "small"] = np.nan
+    assert np.allclose(forecast(table, targets="small").forecast, 5, atol=1.2)
+    summary = quick(targets="small").backtest(table).attrs["summary"]
+    assert summary["windows"] == 25
+    assert summary["baselines"]["ridge"]["mse"] < 0.1
+
+
 def test_a_column_that_has_stopped_gets_no_forecast(caplog):
     table = waves()
     table.loc[100:, "big"] = np.nan

@@ -103,6 +103,8 @@ def _parquet(data: bytes) -> pd.DataFrame:
 def numbered(frame: pd.DataFrame) -> pd.DataFrame:
     """With its rows numbered from 1. An index that has a name or holds dates becomes columns."""
     index = frame.index
+    if frame.columns.nlevels > 1:
+        frame = frame.set_axis([" ".join(map(str, parts)) for parts in frame.columns], axis=1)
     for level in reversed(range(index.nlevels)):
         values = index.get_level_values(level)
         dated = values.inferred_type in ("datetime64", "datetime", "date", "period") or (

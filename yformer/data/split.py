@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from ..errors import InputError
+from .grid import Grid
 from .windows import Panel, Windows
 
 SHORTEST_HISTORY = 4
@@ -23,6 +24,17 @@ def require_rows(lengths: np.ndarray, horizon: int, history: int | None) -> None
         )
         settings = f"a horizon of {horizon}" + (f" with a history of {history}" if history else "")
         raise InputError(f"{where} {lengths.max():,} rows, and {settings} needs {needed:,}")
+
+
+def valued_spans(grid: Grid, valued: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each recording from its first place with a target's value up to its last. A column may
+    begin years after its file does."""
+    places = np.flatnonzero(valued)
+    bounds = np.searchsorted(places, grid.edges)
+    some = bounds[1:] > bounds[:-1]
+    starts, stops = grid.edges[:-1].copy(), grid.edges[:-1].copy()
+    starts[some], stops[some] = places[bounds[:-1][some]], places[bounds[1:][some] - 1] + 1
+    return starts, stops
 
 
 def validation_starts(
@@ -55,13 +67,12 @@ def windows_between(
 class Split:
     panel: Panel
     horizon: int
-    cuts: np.ndarray  # each recording's first validation place
+    starts: np.ndarray  # each recording's first training place
+    cuts: np.ndarray  # its first validation place
     stops: np.ndarray  # and the place after its last
 
     def training(self, history: int) -> Windows:
-        return windows_between(
-            self.panel, self.panel.grid.edges[:-1], self.cuts, history, self.horizon
-        )
+        return windows_between(self.panel, self.starts + history, self.cuts, history, self.horizon)
 
     def validation(self, history: int) -> Windows:
         return windows_between(self.panel, self.cuts, self.stops, history, self.horizon)
@@ -80,6 +91,6 @@ class Split:
     @property
     def room(self) -> int:
         """The longest history that leaves a typical recording as many windows as it has steps."""
-        lengths = np.sort((self.cuts - self.panel.grid.edges[:-1])[self.cuts < self.stops])
+        lengths = np.sort((self.cuts - self.starts)[self.cuts < self.stops])
         typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 3)]
         return max(int(typical - self.horizon) // 2, SHORTEST_HISTORY)

@@ -245,6 +245,8 @@ def _candidates(series: list[pd.Index]) -> Iterator[Timeline]:
         return
 
     zone = str(dated[0].tz or "")
+    if zone.startswith("tz"):  # one of dateutil's, which has no name to be saved under
+        zone = ""
     clocks = [_clock(times) for times in dated]
     clock, gaps = np.concatenate(clocks), np.concatenate([np.diff(x) for x in clocks])
     gaps = gaps[gaps > 0] if gaps.max() > 0 else np.array([HOUR])  # the hour of a clock change
@@ -260,17 +262,17 @@ def _candidates(series: list[pd.Index]) -> Iterator[Timeline]:
             yield Timeline("month", step, day=rule, zone=zone)
 
     unit = next(size for size in _UNITS.values() if size <= 1.1 * middle and size != 7 * DAY)
-    rounded = round(middle / unit) * unit
-    for step in _steps(gaps, middle if 3 * (gaps == middle).sum() > len(gaps) else rounded):
+    usual = middle if 3 * (gaps == middle).sum() > len(gaps) else round(middle / unit) * unit
+    for step in _steps(gaps, usual, rounded=usual < DAY):
         if step <= DAY and DAY % step == 0 and (closures := _closures(clock, int(step))):
             yield Timeline("time", step, *closures, zone=zone)
         yield Timeline("time", step, zone=zone)
 
 
-def _steps(gaps: np.ndarray, usual: float) -> list[float]:
-    """The usual gap; the mean of those near it, for rounded times; and a half, third or so of it,
+def _steps(gaps: np.ndarray, usual: float, rounded: bool = True) -> list[float]:
+    """The usual gap; the mean of those near it, if times may be `rounded`; and a short one,
     for a series that lacks most of its rows."""
-    near = gaps[np.abs(gaps - usual) <= _JITTER * usual]
+    near = gaps[(np.abs(gaps - usual) <= _JITTER * usual) & rounded]
     common = gaps[gaps <= np.quantile(gaps, 0.05, method="lower")].max()
     steps = [usual, float(near.mean()) if len(near) else usual, float(common)]
     return [step for step in dict.fromkeys(steps) if step > 0]
