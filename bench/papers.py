@@ -87,14 +87,13 @@ def main() -> None:
     parser.add_argument("--data-dir", type=Path, default=os.environ.get("YFORMER_DATA"))
     parser.add_argument("--results", type=Path, default=Path("build/bench/papers.jsonl"))
     parser.add_argument("--width", type=int, default=32)
-    parser.add_argument("--max-steps", type=int, default=600)
+    parser.add_argument("--max-steps", type=int, default=800)
     options = parser.parse_args()
     options.results.parent.mkdir(parents=True, exist_ok=True)
-    jobs: list[Job] = [
-        (cell, model, None) for model in ("yformer", "informer") for cell in CELLS[::-1]
-    ]
-    jobs += [(cell, "tsd", None) for cell in TSD_CELLS]
+    jobs: list[Job] = [(cell, "yformer", None) for cell in CELLS[::-1]]
+    jobs += [(cell, "informer", None) for cell in CELLS[::-1]]
     jobs += [(cell, "yformer", ablation) for cell in ABLATED_CELLS for ablation in ABLATIONS]
+    jobs += [(cell, "tsd", None) for cell in TSD_CELLS]
     with multiprocessing.get_context("spawn").Pool(
         1 if torch.cuda.is_available() else None
     ) as pool:

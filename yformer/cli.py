@@ -1,7 +1,6 @@
 """The `yformer` command's options. The work is imported late, so that --help answers at once."""
 
 import logging
-import os
 import sys
 from collections.abc import Callable
 from inspect import Parameter, Signature, signature
@@ -13,6 +12,7 @@ from typer import Argument, Option
 
 from .errors import InputError
 from .settings import ABLATIONS, MODEL_NAMES, RECIPES
+from .torchrun import leads
 
 app = typer.Typer(
     help="Forecasts the next values of the series in a file.",
@@ -190,7 +190,7 @@ def benchmark(
 
 
 def main() -> None:
-    if int(os.environ.get("RANK", 0)):  # under torchrun, the first process speaks for all
+    if not leads():  # the first process speaks for all
         logging.getLogger("yformer").disabled = True
     if hasattr(sys.stdout, "reconfigure"):  # or a redirected table would be in a Windows code page
         sys.stdout.reconfigure(encoding="utf-8")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +16,7 @@ from .errors import InputError, about, counted, listed
 from .intervals import check_level
 from .outputs import check_writable, write_table
 from .settings import Settings, Tuning
+from .torchrun import leads
 
 if TYPE_CHECKING:
     from .forecaster import Forecaster
@@ -76,7 +76,7 @@ def fit(file: Path, out: Path, resume: bool, options: Options) -> None:
         forecaster.fit(table, checkpoint=checkpoint, resume=resume)
     forecaster.save(out)
     interrupted = forecaster._model.outcome.interrupted
-    if _leads():
+    if leads():
         print(f"saved {out}" + "; add --resume to go on training" * interrupted, file=sys.stderr)
         if not interrupted:
             checkpoint.unlink(missing_ok=True)
@@ -104,7 +104,7 @@ def forecast(
             forecaster._check_ahead(table, future)
             forecaster.fit(table)
         result = forecaster.predict(table, future=future, level=level)
-    if _leads():
+    if leads():
         write_table(result, out)
         if plot:
             from .plots import plot_forecast
@@ -132,7 +132,7 @@ def backtest(
     table = _reading(options, forecaster).read(file)
     with about(file):
         result = forecaster.backtest(table, level=level)
-    if not _leads():
+    if not leads():
         return
     summary, name = result.attrs["summary"], forecaster._settings.model
     if out:
@@ -156,16 +156,12 @@ def benchmark(
     data = datasets.load(dataset, features, folder)
     sweep = runs.Sweep(data, results, options["device"], verbose=True)
     summary = sweep.summary(settings, options["seeds"], options["search"])
-    if _leads():
+    if leads():
         print(json.dumps(summary) if options["json"] else report.describe(summary))
 
 
-def _leads() -> bool:
-    return int(os.environ.get("RANK", 0)) == 0
-
-
 def _check_outputs(inputs: list[Path | None], out: Path | None, plot: Path | None = None) -> None:
-    if _leads():
+    if leads():
         check_writable(out, *inputs)
         check_writable(plot, *inputs, out, picture=True)
 

@@ -13,6 +13,7 @@ from .fitted import Fitted
 from .intervals import check_level
 from .outputs import check_writable
 from .settings import Settings
+from .torchrun import leads
 from .training.machine import Machine, choose_device
 
 Names = str | Sequence[str] | None
@@ -133,7 +134,7 @@ class Forecaster:
 
     def save(self, path: PathLike) -> None:
         """As one safetensors file, atomically. Under torchrun the first process writes it."""
-        if int(os.environ.get("RANK", 0)) == 0:
+        if leads():
             self._model.save(Path(path).expanduser())
 
     @classmethod

@@ -109,8 +109,13 @@ def _as_published(settings: Settings, split: Split, season: int) -> Plan:
     )
     schedule = _tuned(schedule, settings)
     # Adam moves a layer's output in proportion to its width, so a narrower one needs larger steps.
-    rate = min(schedule.learning_rate * _PAPER_WIDTH / width, max(schedule.learning_rate, _FASTEST))
-    return Plan(design, design.build(), dataclasses.replace(schedule, learning_rate=rate))
+    # The weight decay falls as much, or those steps would wear the weights away.
+    narrowing = _PAPER_WIDTH / width
+    rate = min(schedule.learning_rate * narrowing, max(schedule.learning_rate, _FASTEST))
+    schedule = dataclasses.replace(
+        schedule, learning_rate=rate, weight_decay=schedule.weight_decay / narrowing
+    )
+    return Plan(design, design.build(), schedule)
 
 
 def _own_fields(settings: Settings, history: int, horizon: int) -> dict[str, Any]:

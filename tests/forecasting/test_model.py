@@ -61,8 +61,8 @@ def test_reconstruction_and_forecast_are_read_from_their_own_positions(history, 
         (gradient,) = torch.autograd.grad(output[0, step].sum(), calendar, retain_graph=True)
         sources = gradient[0].any(1).nonzero()[:, 0]
         assert step in sources
-        assert (sources - step).abs().max() <= 9
-        assert ((sources < history) == (step < history)).all()
+        assert (sources - step).abs().max() <= 13
+        assert step >= history or (sources < history).all()
 
 
 def test_without_skips_the_decoder_sees_no_encoder_level():
@@ -138,10 +138,9 @@ def test_the_layers_are_the_papers_convolutions():
     convolved = functional.conv1d(x.mT, distil.conv.weight, distil.conv.bias, padding=1)
     assert_close(distil(x), functional.max_pool1d(functional.elu(convolved), 3, 2, 1).mT)
     torch.nn.init.zeros_(upsample.linear.bias)
-    kernel = upsample.linear.weight.view(2, 4, 4).permute(2, 1, 0)
-    assert_close(
-        upsample(x), functional.elu(functional.conv_transpose1d(x.mT, kernel, stride=2)).mT
-    )
+    taps = torch.cat([upsample.linear.weight, upsample.overlap.weight])
+    widened = functional.conv_transpose1d(x.mT, taps.view(3, 4, 4).permute(2, 1, 0), stride=2)
+    assert_close(upsample(x), functional.elu(widened).mT[:, :18])
 
 
 def test_wrong_inputs_are_named():

@@ -132,12 +132,14 @@ class Distil(nn.Module):
 
 
 class Upsample(nn.Module):
-    """ELU(ConvTranspose1d(x)) with a kernel and stride of 2, which is one matrix product."""
+    """ELU(ConvTranspose1d(x)) with a kernel of 3 and a stride of 2, cut to twice the length."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.linear = nn.Linear(width, 2 * width)
+        self.overlap = nn.Linear(width, width, bias=False)  # reaches into the next step's pair
 
     def forward(self, x: Tensor) -> Tensor:
         batch, length, width = x.shape
-        return F.elu(self.linear(x)).view(batch, 2 * length, width)
+        pairs = self.linear(x) + F.pad(self.overlap(x[:, :-1]), (0, width, 1, 0))
+        return F.elu(pairs).view(batch, 2 * length, width)

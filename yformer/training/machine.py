@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, distributed, nn
 
 from ..errors import InputError
+from ..torchrun import processes
 
 T = TypeVar("T")
 
@@ -45,7 +46,7 @@ class Machine:
             torch.cuda.set_device(device)
         if not distributed.is_available():
             return cls(device)
-        if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not distributed.is_initialized():
+        if processes() > 1 and not distributed.is_initialized():
             nccl = device.type == "cuda" and distributed.is_nccl_available()
             distributed.init_process_group("nccl" if nccl else "gloo")
             atexit.register(

@@ -3,14 +3,13 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 
 import pytest
 import torch
 from safetensors.torch import load_file
 from torch.testing import assert_close
 
-from support.forecasting import command, quick, waves, yformer
+from support.forecasting import quick, waves, yformer
 from yformer import Forecaster, InputError, fitting
 from yformer.data.reader import Reading
 from yformer.data.synthetic import electric_load
@@ -80,24 +79,39 @@ def file(tmp_path):
     return tmp_path / "in.csv"
 
 
+# The command line, which sends itself a signal during a given step.
+STOPPED = """
+import os, signal, sys
+from yformer import cli
+from yformer.training.loop import _Run
+how, when, advance = int(sys.argv.pop()), int(sys.argv.pop()), _Run.advance
+def signalling(run, batch):
+    if run.step + 1 == when:
+        os.kill(os.getpid(), how)
+    advance(run, batch)
+_Run.advance = signalling
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts without it
+cli.main()
+"""
+
+
 def test_ctrl_c_keeps_the_best_weights_and_resuming_ends_as_if_never_stopped(file, tmp_path):
-    fit, out = ("fit", file, *OPTIONS, "--max-steps", 230, "--out"), tmp_path / "m"
+    fit, out = ("fit", file, *OPTIONS, "--max-steps", 110, "--out"), tmp_path / "m"
     checkpoint = tmp_path / "m.checkpoint"
 
-    def stop_at_the_next_checkpoint(how):
-        before = checkpoint.exists() and checkpoint.stat().st_ino
-        child = subprocess.Popen(command(*fit, out, "--resume"), stderr=subprocess.PIPE, text=True)
-        while child.poll() is None and (checkpoint.exists() and checkpoint.stat().st_ino) == before:
-            time.sleep(0.002)
-        child.send_signal(how)
-        return child.communicate()[1], child.returncode
+    def stopped(step, how):
+        arguments = map(str, (*fit, out, "--resume", step, int(how)))
+        return subprocess.run(
+            [sys.executable, "-c", STOPPED, *arguments], capture_output=True, text=True
+        )
 
-    assert stop_at_the_next_checkpoint(signal.SIGKILL)[1] == -signal.SIGKILL
+    assert stopped(103, signal.SIGKILL).returncode == -signal.SIGKILL
     assert not out.exists()
-    log, code = stop_at_the_next_checkpoint(signal.SIGINT)
-    assert code == 130
-    assert "resuming from step 100" in log
-    assert 200 <= Forecaster.load(out)._model.outcome.best_step < 230
+    done = stopped(105, signal.SIGINT)
+    assert done.returncode == 130
+    assert "resuming from step 100" in done.stderr
+    outcome = Forecaster.load(out)._model.outcome
+    assert (outcome.steps, outcome.best_step >= 100) == (105, True)
     with pytest.raises(InputError, match="other data or settings"):
         yformer(*fit, out, "--resume", "--seed", 1)
     yformer(*fit, out, "--resume")
