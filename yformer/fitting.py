@@ -24,7 +24,7 @@ from .networks import Design
 from .settings import Settings
 from .training import scoring
 from .training.checkpoint import Checkpoint
-from .training.loop import Outcome, train
+from .training.loop import Outcome, ctrl_c, train
 from .training.machine import Machine
 
 # What is scored of the validation rows: so many samples, within the fewest and the most windows.
@@ -73,10 +73,12 @@ def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = 
 def without_future_rows(
     table: pd.DataFrame, id: str | None, targets: tuple[str, ...]
 ) -> pd.DataFrame:
-    """Rows after a series' last target value only carry the known predictors' future."""
+    """Rows after a series' last target value only carry the known predictors' future. A series with
+    no such value is kept, so that it is reported and not lost."""
     valued = table[list(targets)].notna().any(axis=1)[::-1]
-    keep = (valued.groupby(table[id], sort=False) if id else valued).cummax()[::-1]
-    return table if keep.all() or not keep.any() else table[keep].reset_index(drop=True)
+    groups = valued.groupby(table[id] if id else np.zeros(len(table)), sort=False)
+    keep = (groups.cummax() | ~groups.transform("any"))[::-1]
+    return table if keep.all() else table[keep].reset_index(drop=True)
 
 
 def train_network(
@@ -130,8 +132,9 @@ def fit(
     validation = split.validation(design.history).but(by_column=design.by_column)
     count = np.clip(_INTERVAL_SAMPLES // len(settings.targets), *_INTERVAL_WINDOWS)
     validation = validation.at_most(int(count))
-    errors = validation.truth() - scoring.forecasts(network, validation, machine)
-    intervals = Intervals.learn(errors.numpy(), validation.deviation())
+    with ctrl_c():  # training is over, and one Ctrl-C must not lose it
+        errors = validation.truth() - scoring.forecasts(network, validation, machine)
+        intervals = Intervals.learn(errors.numpy(), validation.deviation())
     if (horizons := (split.stops - split.cuts).sum() // settings.horizon) < 5:
         note(
             f"the intervals rest on only {counted(horizons, 'horizon')} of rows, so they are rough"

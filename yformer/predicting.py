@@ -54,6 +54,10 @@ def predict(
 
     blank = panel.targets.view(len(series), -1, len(schema.targets))[:, :history].isnan().numpy()
     _report_blanks(blank, series, schema.targets)
+    predictors = torch.cat([panel.past, panel.known], 1).unflatten(0, (len(series), -1))
+    absent = predictors[:, :history].isnan().all(1).any(0).tolist()
+    if names := [x.name for x, no in zip(schema.past + schema.known, absent, strict=True) if no]:
+        note(f"no value of {listed(map(repr, names))} in the last {history} rows; given no effect")
     which, target, step = np.nonzero(np.repeat(~np.expand_dims(blank.all(1), 2), horizon, 2))
     values = fitted.forecast(windows, level, machine)
     return pd.DataFrame(
@@ -133,7 +137,8 @@ def with_future(
             raise InputError("there are future values but no known predictors; see --known")
         return table, table[:0]
     given = table if future is None else future
-    table = without_future_rows(table, id, settings.targets)
+    if future is None:
+        table = without_future_rows(table, id, settings.targets)
     with about(None if future is None else "the future values"):
         values = given[[require(name, given.columns[1:]) for name in known]].set_axis(known, axis=1)
     # Without an id column, one calendar serves all the series.

@@ -160,6 +160,8 @@ def test_a_column_that_has_stopped_gets_no_forecast(caplog):
     table.loc[100:, "big"] = np.nan
     assert set(forecast(table, history=24).target) == {"small"}
     assert "no forecast for 'big'" in caplog.text
+    forecast(table, history=24, past="big")
+    assert "no value of 'big' in the last 24 rows" in caplog.text
 
 
 def test_no_window_spans_a_long_gap(caplog):

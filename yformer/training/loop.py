@@ -85,7 +85,7 @@ def train(
         run.restore(state)
     batches, interrupted = _batches(len(training), schedule, machine.size, run.step), False
     progress = Progress(run.step, schedule.max_steps, verbose and machine.leads)
-    with progress, _ctrl_c() as pressed:
+    with progress, ctrl_c() as pressed:
         while not (run.finished or interrupted):
             run.advance(training.batch(next(batches)))
             progress.stepped(run.step)
@@ -208,7 +208,7 @@ def _batches(samples: int, schedule: Schedule, processes: int, first: int) -> It
 
 
 @contextlib.contextmanager
-def _ctrl_c() -> Iterator[threading.Event]:
+def ctrl_c() -> Iterator[threading.Event]:
     """The first Ctrl-C only sets the event, so that no step is left half done. A second raises."""
     pressed = threading.Event()
     previous = signal.getsignal(signal.SIGINT)
