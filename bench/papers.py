@@ -14,6 +14,7 @@ import torch
 
 from yformer.benchmark import datasets, runs
 from yformer.benchmark.published import Cell
+from yformer.benchmark.report import score
 from yformer.settings import Settings, Tuning
 
 # Chosen, before any was run, for their short windows.
@@ -32,7 +33,6 @@ CELLS = [
 ABLATED_CELLS = [("ETTh1", "M", 24), ("ETTh2", "S", 24)]
 ABLATIONS = ["no-reconstruction", "no-skips", "dense"]
 TSD_CELLS = [("ETTh1", "M", 24), ("Exchange", "M", 96), ("ILI", "M", 24)]
-SEEDS = 3
 Job = tuple[Cell, str, str | None]  # with the model and its ablation
 Summaries = dict[Job, dict[str, Any]]
 
@@ -40,12 +40,13 @@ Summaries = dict[Job, dict[str, Any]]
 def _summary(job: Job, options: argparse.Namespace) -> dict[str, Any]:
     (name, features, horizon), model, ablation = job
     torch.set_num_threads(1)
+    seeds = options.informer_seeds if model == "informer" else options.seeds
     sizes = {"width": options.width, "max_steps": options.max_steps}
     settings = Settings(
         horizon, model=model, recipe="paper", tuning=Tuning(ablation=ablation), **sizes
     )
     return runs.Sweep(datasets.load(name, features, options.data_dir), options.results).summary(
-        settings, SEEDS
+        settings, seeds
     )
 
 
@@ -57,7 +58,7 @@ def _print_table(titles: list[str], rows: dict[Cell, list[str]]) -> None:
 
 def _print(done: Summaries) -> None:
     def ours(cell: Cell, model: str, ablation: str | None = None) -> str:
-        return "{mse:.3f} ± {mse_spread:.3f}".format(**done[cell, model, ablation])
+        return score(done[cell, model, ablation], "mse")
 
     def beside(cell: Cell, *models: str) -> list[str]:
         summary = done[cell, models[0], None]
@@ -88,12 +89,14 @@ def main() -> None:
     parser.add_argument("--results", type=Path, default=Path("build/bench/papers.jsonl"))
     parser.add_argument("--width", type=int, default=32)
     parser.add_argument("--max-steps", type=int, default=800)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--informer-seeds", type=int, default=3)
     options = parser.parse_args()
     options.results.parent.mkdir(parents=True, exist_ok=True)
     jobs: list[Job] = [(cell, "yformer", None) for cell in CELLS[::-1]]
-    jobs += [(cell, "informer", None) for cell in CELLS[::-1]]
     jobs += [(cell, "yformer", ablation) for cell in ABLATED_CELLS for ablation in ABLATIONS]
     jobs += [(cell, "tsd", None) for cell in TSD_CELLS]
+    jobs += [(cell, "informer", None) for cell in CELLS[::-1]]
     with multiprocessing.get_context("spawn").Pool(
         1 if torch.cuda.is_available() else None
     ) as pool:

@@ -7,11 +7,12 @@ from ..errors import counted
 _SHOWN_APART = {"dataset", "features", "horizon", "seeds", "windows", "baselines", "published"}
 
 
-def describe(summary: dict[str, Any]) -> str:
-    def score(scores: dict[str, Any], name: str) -> str:
-        spread = scores.get(f"{name}_spread")
-        return f"{scores[name]:.3f}" + ("" if spread is None else f" ± {spread:.3f}")
+def score(scores: dict[str, Any], name: str) -> str:
+    spread = scores.get(f"{name}_spread")
+    return f"{scores[name]:.3f}" + ("" if spread is None else f" ± {spread:.3f}")
 
+
+def describe(summary: dict[str, Any]) -> str:
     rows = {f"{summary['model']}, {counted(summary['seeds'], 'seed')}": summary}
     rows |= {name.replace("_", " "): scores for name, scores in summary["baselines"].items()}
     rows |= {f"published: {name}": scores for name, scores in summary["published"].items()}

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
 
 from .. import limits
 from ..errors import InputError, counted, note, quoted
@@ -39,8 +40,9 @@ _MARKS = {  # UTF-32's begins with UTF-16's
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950"]
+_PADDING = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
 _FIRST_ROWS = 400  # show the delimiter and the header
-_CELLS_PER_PIECE = 50_000
+_CELLS_PER_PIECE = 200_000
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ def _parquet(data: bytes) -> pd.DataFrame:
     try:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
         limits.check_table(file.metadata.num_rows, file.metadata.num_columns)
-        frame: pd.DataFrame = file.read().to_pandas()
+        frame: pd.DataFrame = file.read(use_threads=False).to_pandas()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"the Parquet file is damaged ({str(error).strip()})") from None
     return numbered(frame)
@@ -199,8 +201,29 @@ def _delimited(data: bytes, encoding: str) -> Sheet:
         delimiter = _delimiter(first)
     lines: Iterable[str] = itertools.chain(first, stream)
     rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+    def in_bulk(skip: int, width: int) -> list[pa.ChunkedArray] | None:
+        """Arrow is several times as fast, where each line is a whole row with no quotes."""
+        quotes = [line.count('"') for line in first[:skip]]
+        if delimiter == " " or any(n % 2 for n in quotes) or sum(quotes) != data.count(b'"'):
+            return None
+        names = list(map(str, range(width)))
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(data),
+                pyarrow.csv.ReadOptions(
+                    skip_rows=skip, column_names=names, encoding=encoding, use_threads=False
+                ),
+                pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+            )
+        except pa.ArrowInvalid:
+            return None
+        return [pc.utf8_trim(column, _PADDING) for column in table.columns]
+
+    limits.check("lines", data.count(b"\n"), limits.ROWS + _FIRST_ROWS)
     try:
-        cells = _tabulate(rows)
+        cells = _tabulate(rows, in_bulk)
     except csv.Error as error:
         raise InputError(f"line {rows.line_num}: {error}; is a quote left open?") from None
     return Sheet(cells, delimiter)
@@ -225,30 +248,35 @@ def _delimiter(lines: list[str]) -> str:
     return ","
 
 
-def _tabulate(rows: Iterable[list[str]]) -> pd.DataFrame:
-    """Rows become Arrow columns a piece at a time, so that few Python strings live at once."""
-    rows = iter(rows)
+def _tabulate(
+    rows: Iterator[list[str]],
+    in_bulk: Callable[[int, int], list[pa.ChunkedArray] | None] = lambda skip, width: None,
+) -> pd.DataFrame:
     first = list(itertools.islice(rows, _FIRST_ROWS))
     limits.check("columns", max(map(len, first), default=0), limits.COLUMNS)
     names, start = header.find(first)
     rows = itertools.chain(first[start:], rows)
-    pieces: list[list[pa.Array]] = [[] for _ in names]
-    lengths: list[int] = []
-    row_number = start + 1
-    while piece := _flattened(rows, len(names), row_number, lengths):
-        limits.check_table(len(lengths), len(names))
-        flat = pa.array(piece, pa.large_string())
-        flat = pc.utf8_trim(flat, " \t\r\n\xa0\u202f\u200b\ufeff\x1a")
-        _refuse_open_quote(flat, row_number, len(names))
-        for i, column in enumerate(pieces):
-            column.append(flat.take(np.arange(i, len(flat), len(names))))
-        row_number = start + 1 + len(lengths)
-    if not lengths:
+    columns = in_bulk(start, len(names)) or _columns(rows, len(names), start + 1)
+    if not (count := len(columns[0])):
         raise InputError("there is no row below the header")
-    columns = [pd.arrays.ArrowStringArray(pa.chunked_array(column)) for column in pieces]
-    cells = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(start + 1, row_number))
-    _note_short_rows(np.array(lengths), cells.index)
-    return cells.set_axis(names, axis=1)
+    limits.check_table(count, len(names))
+    arrays = dict(enumerate(map(pd.arrays.ArrowStringArray, columns)))
+    return pd.DataFrame(arrays, pd.RangeIndex(start + 1, start + 1 + count)).set_axis(names, axis=1)
+
+
+def _columns(rows: Iterator[list[str]], width: int, first_row: int) -> list[pa.ChunkedArray]:
+    """A piece at a time, so that few Python strings live at once."""
+    pieces: list[list[pa.Array]] = [[] for _ in range(width)]
+    lengths: list[int] = []
+    while piece := _flattened(rows, width, row_number := first_row + len(lengths), lengths):
+        limits.check_table(len(lengths), width)
+        flat = pc.utf8_trim(pa.array(piece, pa.large_string()), _PADDING)
+        _refuse_open_quote(flat, row_number, width)
+        for i, column in enumerate(pieces):
+            column.append(flat.take(np.arange(i, len(flat), width)))
+    if lengths:
+        _note_short_rows(np.array(lengths), first_row)
+    return [pa.chunked_array(column, pa.large_string()) for column in pieces]
 
 
 def _flattened(
@@ -281,7 +309,7 @@ def _refuse_open_quote(flat: pa.Array, first_row: int, width: int) -> None:
             )
 
 
-def _note_short_rows(lengths: np.ndarray, rows: pd.Index) -> None:
+def _note_short_rows(lengths: np.ndarray, first_row: int) -> None:
     usual = Counter(lengths[:_FIRST_ROWS].tolist()).most_common(1)[0][0]
-    if len(short := rows[(lengths > 1) & (lengths < usual)]):
+    if len(short := first_row + np.flatnonzero((lengths > 1) & (lengths < usual))):
         note(f"{counted(len(short), 'row')} with too few cells, from row {short[0]}; left blank")
