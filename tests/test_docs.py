@@ -55,6 +55,7 @@ def command_for(line):
 @pytest.mark.parametrize(("language", "code"), BLOCKS)
 def test_code_block(language, code, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("PYTEST_XDIST_WORKER", raising=False)  # it would turn benchmarks off
     table = electric_load(20)
     table[:-48].to_csv("load.csv", index=False)
     table[-48:].drop(columns="load").to_csv("calendar.csv", index=False)
