@@ -21,7 +21,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
+import pyarrow.csv as arrow_csv
+import pyarrow.parquet as pq
 
 from .. import limits
 from ..errors import InputError, counted, note, quoted
@@ -91,10 +92,8 @@ def _unpacked(path: Path) -> bytes:
 
 
 def _parquet(data: bytes) -> pd.DataFrame:
-    import pyarrow.parquet
-
     try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        file = pq.ParquetFile(pa.BufferReader(data))
         limits.check_table(file.metadata.num_rows, file.metadata.num_columns)
         frame: pd.DataFrame = file.read(use_threads=False).to_pandas()
     except (pa.ArrowException, OSError) as error:
@@ -209,13 +208,13 @@ def _delimited(data: bytes, encoding: str) -> Sheet:
             return None
         names = list(map(str, range(width)))
         try:
-            table = pyarrow.csv.read_csv(
+            table = arrow_csv.read_csv(
                 pa.BufferReader(data),
-                pyarrow.csv.ReadOptions(
+                arrow_csv.ReadOptions(
                     skip_rows=skip, column_names=names, encoding=encoding, use_threads=False
                 ),
-                pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+                arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+                arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
             )
         except pa.ArrowInvalid:
             return None
