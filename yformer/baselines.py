@@ -7,7 +7,7 @@ from torch import Tensor
 from . import ridge
 from .data.split import SHORTEST_HISTORY, Split, validation_starts, valued_spans
 from .data.windows import Windows
-from .networks import Linear
+from .linear import Linear
 from .recipes import candidate_histories
 from .training import scoring
 from .training.machine import Machine

@@ -102,7 +102,7 @@ def train_network(
     )
     with machine.keeping_random_state(), torch.inference_mode(False), torch.enable_grad():
         machine.seed(settings.seed)
-        design, network, schedule = recipes.plan(settings, split, timeline.season, machine)
+        design, network, schedule = recipes.plan(settings, split, timeline, machine)
         backend = probsparse.backend_for(torch.empty(0, device=machine.device))
         say(f"history {design.history}; training on {machine}, attention on the {backend} backend")
         checkpoint = None

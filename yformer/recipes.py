@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from . import ridge
+from . import blending
 from .data.split import SHORTEST_HISTORY, Split
+from .data.timeline import Timeline
 from .data.windows import channels
-from .networks import IDENTITY, Corrected, Design
+from .networks import IDENTITY, SHAPES, Corrected, Design
 from .settings import Settings
 from .training.loop import Schedule
 from .training.machine import Machine
 
-_TOKENS = 40  # about how many a window is cut into
+_TOKENS = 22  # about the most that a window is cut into
 _PAPER_WIDTH = 512
 _FASTEST = 3e-3  # learning rate that narrowing may lead to
 _ABLATED: dict[str | None, dict[str, Any]] = {
@@ -30,24 +31,29 @@ class Plan(NamedTuple):
     schedule: Schedule
 
 
-def plan(settings: Settings, split: Split, season: int, machine: Machine) -> Plan:
+def plan(settings: Settings, split: Split, timeline: Timeline, machine: Machine) -> Plan:
     """The first weights follow from torch's random state."""
     if settings.recipe == "paper":
-        return _as_published(settings, split, season)
-    return _default(settings, split, season, machine)
+        return _as_published(settings, split, timeline.season)
+    return _default(settings, split, timeline, machine)
 
 
-def _default(settings: Settings, split: Split, season: int, machine: Machine) -> Plan:
+def _default(settings: Settings, split: Split, timeline: Timeline, machine: Machine) -> Plan:
     panel, horizon = split.panel, split.horizon
-    histories = [settings.history] if settings.history else candidate_histories(split, season)
-    split.require(min(histories))
-    linear, history, _ = machine.from_leader(lambda: ridge.fit(split, histories))
-    patch = _patch(history + horizon, season)
-    width, known = settings.width or 48, channels(panel.known_categories)
+    season, cycle = timeline.season, timeline.cycle
+    histories = candidate_histories(split, season)
+    if settings.history:
+        histories = [*(x for x in histories[:2] if x < settings.history), settings.history]
+    split.require(history := histories[-1])
+    recent = histories[0]
+    histories = sorted({max(recent // 4, 1), *histories})
+    blend = machine.from_leader(lambda: blending.fit(split, histories, season, cycle))
+    patch = _patch(recent, horizon, season)
+    width, known = settings.width or 32, channels(panel.known_categories)
     config: dict[str, Any] = {
         "targets": patch,
         "past": patch * channels(panel.past_categories),
-        "known": patch * (1 + known),
+        "known": patch * (1 + known + SHAPES * bool(cycle)),
         "calendar": panel.calendar.shape[1] + IDENTITY,
         "width": width,
         "heads": _heads(width, max(width // 16, 1)),
@@ -55,18 +61,21 @@ def _default(settings: Settings, split: Split, season: int, machine: Machine) ->
         "dropout": 0.0,
     }
     config |= {"skips": "added"} if settings.model == "yformer" else {}
-    config |= _own_fields(settings, math.ceil(history / patch), math.ceil(horizon / patch))
-    design = Design(settings.model, config, history, horizon, panel.targets.shape[1], known, patch)
+    config |= _own_fields(settings, math.ceil(recent / patch), math.ceil(horizon / patch))
+    sizes = (history, horizon, panel.targets.shape[1], known, patch, recent)
+    design = Design(settings.model, config, *sizes, cycle, blend.layout())
     network = design.build()
     assert isinstance(network, Corrected)
-    network.linear.load_state_dict(linear.state_dict())
+    network.linear.load_state_dict(blend.state_dict())
+    samples = len(split.training(history).but(by_column=True))
     schedule = Schedule(
-        settings.max_steps or 2000,
+        settings.max_steps or min(max(math.ceil(samples / 6400), 6), 20) * 100,  # about an epoch
         steps_per_check=100,
         patience=5,
         batch_size=64,
-        learning_rate=2e-3,
-        weight_decay=0.05,
+        learning_rate=3e-3,
+        weight_decay=min(max(50 / math.sqrt(samples), 0.1), 0.6),
+        muon=8 / 3,
         alpha=0.1,
         huber=0.5,
         averaging=0.99,
@@ -142,10 +151,11 @@ def candidate_histories(split: Split, season: int) -> list[int]:
     return [length for length in fitting if split.allows(length)] or [SHORTEST_HISTORY]
 
 
-def _patch(steps: int, season: int) -> int:
-    """A divisor of the season if one is near, so that a phase keeps its place in the patches."""
-    ideal = max(steps / _TOKENS, 1)
-    sizes = [n for n in range(1, season + 1) if season % n == 0 and 0.7 <= n / ideal <= 1.5]
+def _patch(history: int, horizon: int, season: int) -> int:
+    """A divisor or a multiple of the season if one is near, so that a phase keeps its place."""
+    ideal = max((history + horizon) / _TOKENS, min(history / 8, 12), 1)
+    near = range(math.ceil(0.7 * ideal), int(1.5 * ideal) + 1)
+    sizes = [n for n in near if season % n == 0 or n % season == 0]
     return min(sizes, key=lambda n: abs(math.log(n / ideal)), default=round(ideal))
 
 

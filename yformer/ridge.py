@@ -1,6 +1,7 @@
 """Ridge regression from history to horizon, in closed form: the baseline to beat, and the linear
 part of the default network."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .data.split import Split
 from .data.windows import Windows, channels
-from .networks import Linear
+from .linear import Linear
 
 _PENALTIES = 10 ** torch.arange(-4, 1.6, 0.5)  # times the mean of the Gram matrix's diagonal
 _MOST_PRODUCTS = 2e11  # in one pass over the training samples; past it, windows are thinned
@@ -22,41 +23,48 @@ class Fit(NamedTuple):
     validation_mse: float
 
 
+def samples(windows: Windows, most: int) -> Windows:
+    """About `most` of them, each of one target."""
+    windows = windows.but(by_column=True)
+    return windows.at_most(max(most // windows.per_window, 32))
+
+
 @torch.no_grad()
 def fit(split: Split, histories: Sequence[int]) -> Fit:
     """The history, the penalty and whether known predictors count are chosen on validation."""
-    validation = split.validation(max(histories)).but(by_column=True)
-    validation = validation.at_most(max(_VALIDATION_SAMPLES // validation.per_window, 32))
-    known = channels(split.panel.known_categories)
-    fits = []
-    for history in histories:
-        training = split.training(history).but(by_column=True)
-        samples = int(_MOST_PRODUCTS / (history * (history + split.horizon) + 2e5))
-        training = training.at_most(max(samples // training.per_window, 32))
-        effects = torch.zeros(training.per_window, known)
-        fits.append(_solve(effects, training, validation.but(history=history)))
-        for _ in range(2 if known else 0):  # the effects and the matrix each improve the other
-            effects = _effects(fits[-1].linear, training)
-            fits.append(_solve(effects, training, validation.but(history=history)))
+    validation = samples(split.validation(max(histories)), _VALIDATION_SAMPLES)
+    fits = [with_effects(split, history, validation) for history in histories]
+    return min(fits, key=lambda fit: fit.validation_mse)
+
+
+def with_effects(split: Split, history: int, validation: Windows, memory: float = math.inf) -> Fit:
+    """The known predictors' effects and the matrix each improve the other, so they take turns."""
+    shape = (history, split.horizon, validation.per_window, channels(split.panel.known_categories))
+    fits = [solve(Linear(*shape), split, validation, memory)]
+    for _ in range(2 if shape[-1] else 0):
+        linear = Linear(*shape)
+        linear.effects = _effects(fits[-1].linear, split.training(history))
+        fits.append(solve(linear, split, validation, memory))
     return min(fits, key=lambda fit: fit.validation_mse)
 
 
 def _centred(linear: Linear, windows: Windows) -> Iterator[tuple[Tensor, Tensor]]:
-    """Histories and horizons, less the known effects and the history's mean."""
-    if not linear.effects.any():
+    """Histories and horizons, less what is explained otherwise and the history's mean."""
+    if not (explains := bool(linear.cycle or linear.effects.any())):
         windows = windows.but(panel=windows.panel.without_predictors())
     for batch in map(windows.batch, windows.pieces(4096)):
         rows = torch.cat([batch.inputs.past[..., 0], batch.future[..., 0]], 1)
-        if linear.effects.any():
+        if explains:
             rows -= linear.explained(batch.inputs)
         rows -= rows[:, : windows.history].mean(1, keepdim=True)
         yield rows[:, : windows.history], rows[:, windows.history :]
 
 
-def _solve(effects: Tensor, training: Windows, validation: Windows) -> Fit:
-    history, horizon = training.history, training.horizon
-    linear = Linear(history, horizon, *effects.shape)
-    linear.effects = effects
+def solve(linear: Linear, split: Split, validation: Windows, memory: float) -> Fit:
+    """Sets its matrix. The penalty on a step's weights grows as (1 + its lag / memory) squared."""
+    history, horizon = linear.weight.shape
+    most = int(_MOST_PRODUCTS / (history * (history + horizon) + 2e5))
+    training, validation = samples(split.training(history), most), validation.but(history=history)
     gram = torch.zeros(history, history, dtype=torch.float64)
     cross = torch.zeros(history, horizon, dtype=torch.float64)
     blanks = False
@@ -66,7 +74,9 @@ def _solve(effects: Tensor, training: Windows, validation: Windows) -> Fit:
             x, y, blanks = x[scored], y[scored].nan_to_num(), True
         gram += x.T @ x
         cross += x.T @ y
-    values, vectors = torch.linalg.eigh(gram)
+    fading = 1 / (1 + torch.arange(history, dtype=torch.float64).flip(0) / memory)[:, None]
+    values, vectors = torch.linalg.eigh(fading * gram * fading.T)
+    vectors = fading * vectors
     penalties = _PENALTIES * values.mean().clamp(min=1e-12)
 
     def weight(penalty: Tensor, cross: Tensor) -> Tensor:
@@ -97,9 +107,7 @@ def _solve(effects: Tensor, training: Windows, validation: Windows) -> Fit:
 def _effects(linear: Linear, training: Windows) -> Tensor:
     """Regresses what the matrix misses of each target on what it misses of the known predictors."""
     targets, known = linear.effects.shape
-    windows = training.but(by_column=False).at_most(
-        max(200, 20_000_000 // (training.history * (targets + known)))
-    )
+    windows = training.at_most(max(200, 20_000_000 // (training.history * (targets + known))))
     gram = torch.zeros(known, known, dtype=torch.float64)
     cross = torch.zeros(known, targets, dtype=torch.float64)
     present, steps = torch.zeros(targets), 0

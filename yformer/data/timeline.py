@@ -5,6 +5,7 @@ import datetime
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,12 @@ _UNITS = {"week": 7 * DAY, "day": DAY, "hour": HOUR, "minute": 60 * SECOND, "sec
 _UNITS |= {"millisecond": 1000, "microsecond": 1}
 _JITTER = 0.3  # of a step: a time this near its place is taken to lie there
 _EVERY_DAY = "1111111"
+_MOST_PHASES = 1440
+
+
+class Cycle(NamedTuple):
+    sine: int  # which calendar feature is its sine; its cosine is the next
+    phases: int
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,15 @@ class Timeline:
         """The steps in the day, week or year that the series most likely repeats in, or 1."""
         lengths = [self._steps_in(name) for name in self.cycles if name not in ("minute", "hour")]
         return round(lengths[0]) if lengths else 1
+
+    @property
+    def cycle(self) -> Cycle | None:
+        """That of the season, with a phase for each step that it would have without closures."""
+        for i, name in enumerate(self.cycles):
+            if name not in ("minute", "hour"):
+                steps = dataclasses.replace(self, weekdays=_EVERY_DAY, hours=())._steps_in(name)
+                return Cycle(2 * i, min(round(steps), _MOST_PHASES))
+        return None
 
     @property
     def longest_fill(self) -> int:

@@ -1,6 +1,7 @@
 """Windows of a panel. They are row numbers, and values are gathered only for a batch."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .grid import Grid
+from .timeline import Cycle
 
 _VALUES_PER_PIECE = 2_000_000
 
@@ -48,6 +50,19 @@ class Inputs(NamedTuple):
 
     def to(self, device: torch.device) -> "Inputs":
         return Inputs(*(x.to(device) for x in self))
+
+    def last(self, history: int) -> "Inputs":
+        """With a shorter history."""
+        start = self.past.shape[1] - history
+        past, known, calendar = (x[:, start:] for x in self[:3])
+        return Inputs(past, known, calendar, self.column)
+
+    def phases(self, cycle: Cycle) -> Tensor:
+        """Each step's place in the cycle: [B, history + horizon]."""
+        sine, cosine = (self.calendar[..., cycle.sine + i].contiguous() for i in (0, 1))
+        # The 0.3 keeps whole and half steps away from an edge, where rounding would decide.
+        places = torch.atan2(sine, cosine) * (cycle.phases / math.tau) + (cycle.phases + 0.3)
+        return (places.int() % cycle.phases).long()
 
 
 class Batch(NamedTuple):

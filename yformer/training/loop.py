@@ -15,9 +15,11 @@ from torch import Tensor, nn
 from ..data.windows import Batch, Inputs, Windows
 from ..errors import InputError, note
 from ..models.prediction import observed, total_error
+from ..networks import Corrected
 from . import scoring
 from .checkpoint import Checkpoint, State
 from .machine import Machine
+from .muon import Muon
 from .progress import Progress
 
 _ADVICE = "look for extreme values in the data, or try a smaller --width or another --seed"
@@ -31,11 +33,10 @@ class Schedule:
     batch_size: int  # over all processes
     learning_rate: float
     weight_decay: float = 0.0
+    muon: float = 0.0  # the inner matrices then take Muon's steps, at this multiple of the rate
     alpha: float = 0.0  # the reconstruction's share of the loss
     huber: float | None = None  # see total_error
-    averaging: float = (
-        0.0  # the decay of the running average of the weights that is scored and kept
-    )
+    averaging: float = 0.0  # the decay of the weights' running average, which is scored and kept
     decay: float | None = None  # of the learning rate at each check, in place of a cosine
     coupled: bool = False  # the weight decay is Adam's, and not AdamW's
     clip: float | None = None  # the gradient's norm
@@ -73,11 +74,10 @@ def train(
     one on several processes, take the same steps as a plain one.
     """
     run = _Run(network.to(machine.device), schedule, machine)
-    actual = validation.truth()
+    judge = scoring.Judge(validation, machine)
 
     def check() -> float:
-        error = scoring.mse(scoring.forecasts(run.scored, validation, machine), actual)
-        run.consider(error)
+        run.consider(error := judge.error(run.scored))
         return error
 
     untrained = check() if schedule.useful_untrained else None
@@ -120,7 +120,13 @@ class _Run:
         self.parameters = list(network.parameters())
         self.averages = list(self.scored.parameters())
         adam = torch.optim.Adam if schedule.coupled else torch.optim.AdamW
-        self.optimizer = adam(self.parameters, weight_decay=schedule.weight_decay, fused=True)
+        matrices = network.matrices() if schedule.muon and isinstance(network, Corrected) else []
+        others = [x for x in self.parameters if not any(x is y for y in matrices)]
+        self.optimizers: dict[str, torch.optim.Optimizer] = {
+            "adam": adam(others, weight_decay=schedule.weight_decay, fused=True)
+        }
+        if matrices:
+            self.optimizers["muon"] = Muon(matrices, schedule.weight_decay)
         self.scaler = torch.GradScaler(
             machine.device.type, enabled=machine.precision == torch.float16
         )
@@ -154,15 +160,19 @@ class _Run:
 
         loss = error(prediction.future, batch.future)
         if prediction.past is not None:
-            loss = (1 - schedule.alpha) * loss + schedule.alpha * error(prediction.past, batch.past)
+            rebuilt = error(prediction.past, batch.past[:, -prediction.past.shape[1] :])
+            loss = (1 - schedule.alpha) * loss + schedule.alpha * rebuilt
         self.scaler.scale(loss).backward()
-        self.scaler.unscale_(self.optimizer)
+        for optimizer in self.optimizers.values():
+            self.scaler.unscale_(optimizer)
         if schedule.clip:
             nn.utils.clip_grad_norm_(self.parameters, schedule.clip, foreach=True)
-        self.optimizer.param_groups[0]["lr"] = schedule.rate(self.step)
-        self.scaler.step(self.optimizer)
+        for name, optimizer in self.optimizers.items():
+            multiple = schedule.muon if name == "muon" else 1
+            optimizer.param_groups[0]["lr"] = multiple * schedule.rate(self.step)
+            self.scaler.step(optimizer)
+            optimizer.zero_grad()
         self.scaler.update()
-        self.optimizer.zero_grad()
         if schedule.averaging:
             decay = min(schedule.averaging, (self.step - 1) / (self.step + 4))
             with torch.no_grad():
@@ -174,7 +184,8 @@ class _Run:
             "scored": self.scored.state_dict(),
             "best": self.best_weights,
         }
-        parts |= {str(i): moments for i, moments in self.optimizer.state_dict()["state"].items()}
+        for name, optimizer in self.optimizers.items():
+            parts |= {f"{name} {i}": x for i, x in optimizer.state_dict()["state"].items()}
         tensors = {f"{part}/{name}": x for part in parts for name, x in parts[part].items()}
         facts = {"step": self.step, "best": self.best, "best_step": self.best_step}
         return tensors, facts | {"scaler": self.scaler.state_dict()}
@@ -188,8 +199,9 @@ class _Run:
         self.network.load_state_dict(parts.pop("now"))
         self.scored.load_state_dict(parts.pop("scored"))
         self.best_weights = parts.pop("best")
-        moments = {int(i): part for i, part in parts.items()}
-        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+        for name, optimizer in self.optimizers.items():
+            moments = {int(i.split()[1]): x for i, x in parts.items() if i.startswith(name)}
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": moments})
         if facts["scaler"]:
             self.scaler.load_state_dict(facts["scaler"])
         self.step, self.best, self.best_step = facts["step"], facts["best"], facts["best_step"]

@@ -1,9 +1,13 @@
 """Runs a network over windows, in full precision."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
+from .. import blending
 from ..data.windows import Windows
+from ..networks import Corrected
 from .machine import Machine
 
 
@@ -25,3 +29,26 @@ def forecasts(network: nn.Module, windows: Windows, machine: Machine) -> Tensor:
 def mse(forecast: Tensor, actual: Tensor) -> float:
     """A blank truth is left out, but a forecast that is NaN makes the result NaN."""
     return float((forecast - actual)[~actual.isnan()].double().square().mean())
+
+
+class Judge:
+    """Scores a network on validation windows as it trains, and sets a Corrected one's share."""
+
+    def __init__(self, windows: Windows, machine: Machine) -> None:
+        self._windows, self._machine, self._actual = windows, machine, windows.truth()
+        self._linear: Tensor | None = None
+        stretches = (windows.origins // windows.horizon).unique()
+        self._horizons = len(stretches) * windows.panel.targets.shape[1]
+
+    def error(self, network: nn.Module) -> float:
+        if not isinstance(network, Corrected):
+            return mse(forecasts(network, self._windows, self._machine), self._actual)
+        if self._linear is None:
+            self._linear = forecasts(network.linear, self._windows, self._machine)
+        network.share.fill_(1)
+        whole = forecasts(network, self._windows, self._machine)
+        if not whole.isfinite().all():
+            return math.nan
+        errors = (self._linear - self._actual, whole - self._actual)
+        network.share.fill_(share := blending.safe_share(*errors, self._horizons))
+        return mse(self._linear.lerp(whole, share), self._actual)
