@@ -3,19 +3,13 @@
 It makes the runs that the results file lacks, a process to a core, and prints the tables.
 """
 
-import argparse
-import multiprocessing
-import os
 import statistics
-from pathlib import Path
-from typing import Any
 
-import torch
-
-from yformer.benchmark import datasets, runs
 from yformer.benchmark.published import Cell
 from yformer.benchmark.report import score
-from yformer.settings import Settings, Tuning
+
+from . import sweeps
+from .sweeps import Job, Summaries, print_table
 
 # Chosen, before any was run, for their short windows.
 CELLS = [
@@ -32,28 +26,8 @@ CELLS = [
 ]
 ABLATED_CELLS = [("ETTh1", "M", 24), ("ETTh2", "S", 24)]
 ABLATIONS = ["no-reconstruction", "no-skips", "dense"]
+INFORMER_CELL, INFORMER_ABLATIONS = ("ECL", "S", 48), ["no-distilling", "dense"]  # its worst
 TSD_CELLS = [("ETTh1", "M", 24), ("Exchange", "M", 96), ("ILI", "M", 24)]
-Job = tuple[Cell, str, str | None]  # with the model and its ablation
-Summaries = dict[Job, dict[str, Any]]
-
-
-def _summary(job: Job, options: argparse.Namespace) -> dict[str, Any]:
-    (name, features, horizon), model, ablation = job
-    torch.set_num_threads(1)
-    seeds = options.informer_seeds if model == "informer" else options.seeds
-    sizes = {"width": options.width, "max_steps": options.max_steps}
-    settings = Settings(
-        horizon, model=model, recipe="paper", tuning=Tuning(ablation=ablation), **sizes
-    )
-    return runs.Sweep(datasets.load(name, features, options.data_dir), options.results).summary(
-        settings, seeds
-    )
-
-
-def _print_table(titles: list[str], rows: dict[Cell, list[str]]) -> None:
-    lines = [["data, features, horizon", *titles], ["---"] * (len(titles) + 1)]
-    lines += [[", ".join(map(str, cell)), *row] for cell, row in rows.items()]
-    print(*(f"| {' | '.join(line)} |" for line in lines), "", sep="\n")
 
 
 def _print(done: Summaries) -> None:
@@ -67,7 +41,7 @@ def _print(done: Summaries) -> None:
         return [f"{summary['windows']:,}", *(x for pair in pairs for x in pair), *baselines]
 
     titles = ["windows", "Yformer", "published", "Informer", "published", "last value", "ridge"]
-    _print_table(titles, {cell: beside(cell, "yformer", "informer") for cell in CELLS})
+    print_table(titles, {cell: beside(cell, "yformer", "informer") for cell in CELLS})
     for model in ("yformer", "informer"):
         scores = [done[cell, model, None] for cell in CELLS]
         ratio = statistics.geometric_mean(x["mse"] / x["published"][model]["mse"] for x in scores)
@@ -76,32 +50,26 @@ def _print(done: Summaries) -> None:
     ablated = {
         cell: [ours(cell, "yformer", x) for x in (None, *ABLATIONS)] for cell in ABLATED_CELLS
     }
-    _print_table(["whole", *ABLATIONS], ablated)
-    _print_table(
+    print_table(["whole", *ABLATIONS], ablated)
+    row = [ours(INFORMER_CELL, "informer", x) for x in (None, *INFORMER_ABLATIONS)]
+    print_table(["whole", *INFORMER_ABLATIONS], {INFORMER_CELL: row})
+    print_table(
         ["windows", "TSD", "published", "last value", "ridge"],
         {x: beside(x, "tsd") for x in TSD_CELLS},
     )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-dir", type=Path, default=os.environ.get("YFORMER_DATA"))
-    parser.add_argument("--results", type=Path, default=Path("build/bench/papers.jsonl"))
+    parser = sweeps.parser(__doc__, "papers.jsonl", seeds=3)
     parser.add_argument("--width", type=int, default=32)
     parser.add_argument("--max-steps", type=int, default=800)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--informer-seeds", type=int, default=3)
     options = parser.parse_args()
-    options.results.parent.mkdir(parents=True, exist_ok=True)
-    jobs: list[Job] = [(cell, "yformer", None) for cell in CELLS[::-1]]
+    jobs: list[Job] = [(cell, x, None) for cell in CELLS[::-1] for x in ("yformer", "informer")]
     jobs += [(cell, "yformer", ablation) for cell in ABLATED_CELLS for ablation in ABLATIONS]
+    jobs += [(INFORMER_CELL, "informer", ablation) for ablation in INFORMER_ABLATIONS]
     jobs += [(cell, "tsd", None) for cell in TSD_CELLS]
-    jobs += [(cell, "informer", None) for cell in CELLS[::-1]]
-    with multiprocessing.get_context("spawn").Pool(
-        1 if torch.cuda.is_available() else None
-    ) as pool:
-        summaries = pool.starmap(_summary, [(job, options) for job in jobs], chunksize=1)
-    _print(dict(zip(jobs, summaries, strict=True)))
+    sizes = {"width": options.width, "max_steps": options.max_steps}
+    _print(sweeps.run(jobs, options, recipe="paper", **sizes))
 
 
 if __name__ == "__main__":

@@ -152,6 +152,12 @@ def figures(cell: Cell) -> dict[str, dict[str, float]]:
     }
 
 
+def cells(model: str) -> list[Cell]:
+    """Those that the model has a figure for."""
+    every = _YFORMER_AND_INFORMER | _PATCHTST_AND_DUET | _TSD
+    return [cell for cell in every if model in figures(cell)]
+
+
 def with_preset(settings: Settings, cell: Cell) -> Settings:
     """Fills in what was left open. Informer gets only the history and the batch size."""
     if cell not in PRESETS or settings.model == "tsd":

@@ -4,7 +4,8 @@ from typing import Any
 
 from ..errors import counted
 
-_SHOWN_APART = {"dataset", "features", "horizon", "seeds", "windows", "baselines", "published"}
+_SHOWN_APART = {"dataset", "features", "horizon", "seeds", "windows"}
+_SHOWN_APART |= {"linear_part", "baselines", "published"}
 
 
 def score(scores: dict[str, Any], name: str) -> str:
@@ -14,6 +15,7 @@ def score(scores: dict[str, Any], name: str) -> str:
 
 def describe(summary: dict[str, Any]) -> str:
     rows = {f"{summary['model']}, {counted(summary['seeds'], 'seed')}": summary}
+    rows |= {"its linear part": summary["linear_part"]} if "linear_part" in summary else {}
     rows |= {name.replace("_", " "): scores for name, scores in summary["baselines"].items()}
     rows |= {f"published: {name}": scores for name, scores in summary["published"].items()}
     settings = [

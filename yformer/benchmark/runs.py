@@ -17,6 +17,7 @@ from .. import baselines, fitting, ridge, storage
 from ..data.split import windows_between
 from ..data.windows import Windows
 from ..errors import InputError, note
+from ..networks import Corrected
 from ..recipes import candidate_histories
 from ..settings import Settings, Tuning
 from ..training import scoring
@@ -78,6 +79,8 @@ class Sweep:
                 name: statistics.mean(scores),
                 f"{name}_spread": statistics.stdev(scores) if seeds > 1 else None,
             }
+        if "linear_part" in runs[0]:  # it is the same for every seed
+            summary["linear_part"] = runs[0]["linear_part"]
         return summary | {
             "windows": runs[0]["windows"],
             "history": runs[0]["history"],
@@ -104,11 +107,16 @@ class Sweep:
             "history": design.history,
             "steps": outcome.steps,
             "validation_mse": outcome.validation_mse,
+            "fit_seconds": round(time.monotonic() - start, 1),
         }
         if test:
             windows = _test_windows(prepared, design.history).but(by_column=design.by_column)
             record |= _score(windows, lambda part: scoring.forecasts(network, part, self._machine))
-        record["seconds"] = round(time.monotonic() - start, 1)
+            if isinstance(network, Corrected):
+                linear = network.linear
+                record["linear_part"] = _score(
+                    windows, lambda part: scoring.forecasts(linear, part, self._machine)
+                )
         self._done.append(record)
         if self._results and self._machine.leads:
             with self._results.open("ab+") as file:  # a killed run may have left half a line
