@@ -52,6 +52,14 @@ def test_the_test_rows_reach_neither_training_nor_the_choice(table, tmp_path):
     assert after["mse"] > before["mse"]
 
 
+def test_the_default_recipe_is_scored_beside_its_linear_part(table):
+    summary = json.loads(yformer(*CELL, "--max-steps", 3, "--json"))
+    assert summary["linear_part"]["windows"] == summary["windows"]
+    assert summary["linear_part"]["mse"] < 0.1 * summary["baselines"]["last_value"]["mse"]
+    assert "its linear part" in yformer(*CELL, "--max-steps", 1)
+    assert "linear_part" not in json.loads(yformer(*QUICK, "--json"))
+
+
 def test_a_search_chooses_on_validation_and_resumes(table, tmp_path, monkeypatch):
     path = tmp_path / "results.jsonl"
     search = (*QUICK, "--search", "--alpha", 0.5, "--weight-decay", 0, "--results", path, "--json")

@@ -210,12 +210,13 @@ def test_the_forecast_follows_a_known_predictor(categorical):
         model.predict(past)
 
 
-def test_the_network_learns_what_no_linear_forecast_can():
+def test_the_network_learns_what_no_linear_forecast_can(capsys):
     """Holidays change the shape of the day."""
     table = electric_load(150)
-    model = quick(24, known="holiday", width=32, history=48, max_steps=250)
+    model = quick(24, known="holiday", width=32, history=48, max_steps=250, verbose=True)
     outcome = model.fit(table[:3000])._model.outcome
     assert outcome.validation_mse < 0.7 * outcome.untrained_mse
+    assert "% below the linear forecast alone" in capsys.readouterr().err
     summary = model.backtest(table).attrs["summary"]
     assert summary["mse"] < summary["baselines"]["ridge"]["mse"]
 
