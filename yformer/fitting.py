@@ -132,10 +132,11 @@ def fit(
     validation = split.validation(design.history).but(by_column=design.by_column)
     count = np.clip(_INTERVAL_SAMPLES // len(settings.targets), *_INTERVAL_WINDOWS)
     validation = validation.at_most(int(count))
+    rows = int((split.stops - split.cuts).sum())
     with ctrl_c():  # training is over, and one Ctrl-C must not lose it
         errors = validation.truth() - scoring.forecasts(network, validation, machine)
-        intervals = Intervals.learn(errors.numpy(), validation.deviation())
-    if (horizons := (split.stops - split.cuts).sum() // settings.horizon) < 5:
+        intervals = Intervals.learn(errors.numpy(), validation.deviation(), rows)
+    if (horizons := rows // settings.horizon) < 5:
         note(
             f"the intervals rest on only {counted(horizons, 'horizon')} of rows, so they are rough"
         )

@@ -9,6 +9,7 @@ from .errors import InputError
 _LEVELS = np.append(np.arange(100), [99.5, 99.9, 100])
 _CALM = 0.25  # keeps a quiet history from promising a quiet future
 _ENOUGH = 20  # independent errors behind a step's size
+_WIDENING = 4  # independent errors at which an interval doubles; it suits series of 24 to 380 rows
 
 
 def check_level(level: float) -> None:
@@ -25,8 +26,9 @@ class Intervals:
     quantiles: np.ndarray  # [_LEVELS, targets], of the draw's absolute value
 
     @classmethod
-    def learn(cls, errors: np.ndarray, deviations: np.ndarray) -> "Intervals":
-        """From standardised errors [windows, horizon, targets], with NaN for the unknown."""
+    def learn(cls, errors: np.ndarray, deviations: np.ndarray, rows: int) -> "Intervals":
+        """From standardised errors [windows, horizon, targets] on so many rows, with NaN for the
+        unknown. Few rows miss the tails, and flatter a model chosen on them, so they widen it."""
         errors = np.abs(errors) / (deviations + _CALM)
         windows, horizon, targets = errors.shape
         # Neighbouring windows share their truth. Where there are few, neighbouring steps help out.
@@ -47,6 +49,7 @@ class Intervals:
         # A target with no validation value borrows the others' distribution.
         own = [draws[..., j][known[..., j]] for j in range(targets)]
         quantiles = [np.percentile(x if len(x) else draws[known], _LEVELS) for x in own]
+        sizes *= 1 + _WIDENING * horizon**0.5 / rows
         return cls(sizes.astype(np.float32), np.array(quantiles, np.float32).T.copy())
 
     def reach(self, deviations: np.ndarray, level: float) -> np.ndarray:

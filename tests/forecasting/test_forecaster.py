@@ -255,6 +255,15 @@ def test_intervals_widen_with_the_step_and_hold_their_level():
     assert width[8] / width[0] == pytest.approx(3, rel=0.2)
 
 
+def test_intervals_hold_their_level_on_short_files():
+    held = []
+    for values in np.random.default_rng(0).normal(size=(30, 43)):
+        table = pd.DataFrame({"x": values[:40]})
+        result = Forecaster(3, width=4, max_steps=1).fit(table).predict(table)
+        held.append((result.lower <= values[40:]) & (values[40:] <= result.upper))
+    assert np.mean(held) == pytest.approx(0.9, abs=0.08)
+
+
 @pytest.mark.parametrize(
     ("act", "message"),
     [
