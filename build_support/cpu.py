@@ -41,9 +41,9 @@ def build(folder: Path, target: Path) -> None:
     for name in ("module", "core", "parallel"):
         ninja.compile(name, CSRC / "cpu" / f"{name}.cpp", command)
     for name, isa in instruction_sets.items():
-        ninja.compile(
-            name, CSRC / "cpu" / "kernels.cpp", [*command, f"-DPROBSPARSE_ISA={name}", *isa]
-        )
+        for_isa = [*command, f"-DPROBSPARSE_ISA={name}", *isa]
+        ninja.compile(name, CSRC / "cpu" / "kernels.cpp", for_isa)
+        ninja.compile(f"{name}_folded", CSRC / "cpu" / "folded" / "kernels.cpp", for_isa)
     threads = [] if WINDOWS else ["-pthread"]
     link_flags = [*threads, *python_link_flags(), *flags_from("LDFLAGS")]
     print(ninja.link(target, [*compiler(), "-shared"], link_flags))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 MAX_HEAD_DIM = 256
-_FLOATS = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
+FLOATS = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
 
 
 def tensor(name: str, x: object, like: Tensor | None = None) -> None:
@@ -23,7 +23,7 @@ def floating(name: str, x: Tensor, axes: tuple[str, ...], like: Tensor | None = 
     tensor(name, x, like)
     if x.dim() != len(axes):
         raise ValueError(f"{name} must be [{', '.join(axes)}], not {list(x.shape)}")
-    if x.dtype not in _FLOATS:
+    if x.dtype not in FLOATS:
         raise TypeError(f"{name} must be float32, bfloat16, float16 or float64, not {x.dtype}")
 
 
@@ -85,9 +85,9 @@ def variant(name: str) -> bool:
     return name == "informer"
 
 
-def scale(x: float | None, query: Tensor) -> float:
+def scale(x: float | None, head_dim: int) -> float:
     if x is None:
-        return 1 / math.sqrt(query.shape[3])
+        return 1 / math.sqrt(head_dim)
     if not isinstance(x, (float, Real)) or not -math.inf < x < math.inf:
         raise ValueError(f"scale must be a finite number, not {x!r}")
     return float(x)
@@ -150,6 +150,12 @@ def _int64(name: str, index: Tensor, query: Tensor) -> None:
     tensor(name, index, query)
     if index.dtype != torch.int64:
         raise TypeError(f"{name} must be int64, not {index.dtype}")
+
+
+def is_ordinary(x: Tensor) -> bool:
+    """Whether it is dense, and of no subclass that may give operations a meaning of its own."""
+    kinds = (Tensor, torch.nn.Parameter, torch._subclasses.FakeTensor)
+    return type(x) in kinds and x.layout == torch.strided and not x.is_nested
 
 
 def can_read(x: Tensor) -> bool:

@@ -87,39 +87,22 @@ def _attention(
     checks.generator(generator)
     factor = checks.integer("factor", factor, least=1)
     informer = checks.variant(variant)
-    scale = checks.scale(scale, query)
+    scale = checks.scale(scale, query.shape[3])
     dropout_p = checks.probability("dropout_p", dropout_p)
     key_padding = checks.padding("key_padding_mask", key_padding_mask, key)
     query_padding = checks.padding("query_padding_mask", query_padding_mask, query)
     is_causal, backend, device = bool(is_causal), backend_for(query), query.device
     query_length, key_length = query.shape[2], key.shape[2]
 
-    samples = sampling.sparse_count(key_length, factor)
-    seed, stratified = None, False
-    if sample_index is not None:
-        sample_index = checks.sample_index(sample_index, query, key)
-    elif informer:
-        sample_index = sampling.sample_per_query(
-            query_length, key_length, samples, device, generator, fixed_sample
-        )
+    stratified = sample_index is None and not informer and backend != "reference"
+    if sample_index is None:
+        sample_index, seed = sampling.draw(
+            query_length, key_length, factor, key_padding, device, informer=informer,
+            stratified=stratified, dropout=dropout_p > 0, fixed=fixed_sample, generator=generator,
+        )  # fmt: skip
     else:
-        # On a GPU each tensor operation is a launch. So one draw serves the dropout too, and
-        # the backend itself turns draws into keys.
-        if fixed_sample:
-            draws = sampling.fixed_draws(samples, device)
-        elif dropout_p:
-            draws = sampling.random_draws(samples + 1, device, generator)
-            draws, seed = draws[:-1], draws[-1]
-        else:
-            draws = sampling.random_draws(samples, device, generator)
-        stratified = backend != "reference"
-        sample_index = (
-            draws.view(1, 1, samples)
-            if stratified
-            else sampling.stratify(draws, key_length, key_padding)
-        )
-    if dropout_p and seed is None:
-        seed = sampling.random_draws(1, device, generator)[0]
+        sample_index = checks.sample_index(sample_index, query, key)
+        seed = sampling.random_draws(1, device, generator)[0] if dropout_p else None
 
     measure = ops.measure(
         query, key, sample_index, query_padding, key_padding,
@@ -183,7 +166,7 @@ def sparsity_measure(
     common = (
         checks.padding("query_padding_mask", query_padding_mask, query),
         checks.padding("key_padding_mask", key_padding_mask, key),
-        checks.scale(scale, query),
+        checks.scale(scale, query.shape[3]),
         bool(is_causal),
     )
     if sample_index is None:
@@ -244,7 +227,7 @@ def sparse_attention(
         checks.padding("query_padding_mask", query_padding_mask, query),
         checks.padding("key_padding_mask", key_padding_mask, key),
         sampling.random_draws(1, query.device, generator)[0] if dropout_p else None,
-        checks.scale(scale, query),
+        checks.scale(scale, query.shape[3]),
         dropout_p,
         bool(is_causal),
         checks.variant(variant),
@@ -252,9 +235,14 @@ def sparse_attention(
     )
 
 
-def _autocast(x: Tensor) -> Tensor:
-    """Lowers the precision where autocast would lower it for scaled_dot_product_attention."""
-    if not isinstance(x, Tensor) or not x.is_floating_point() or x.dtype == torch.float64:
-        return x
+def autocast_dtype(x: Tensor) -> torch.dtype:
+    """What autocast would lower x to for a product or scaled_dot_product_attention."""
     kind = x.device.type
-    return x.to(torch.get_autocast_dtype(kind)) if reference.autocasting(kind) else x
+    lowered = x.is_floating_point() and x.dtype != torch.float64 and reference.autocasting(kind)
+    return torch.get_autocast_dtype(kind) if lowered else x.dtype
+
+
+def _autocast(x: Tensor) -> Tensor:
+    if not isinstance(x, Tensor) or (dtype := autocast_dtype(x)) == x.dtype:
+        return x
+    return x.to(dtype)

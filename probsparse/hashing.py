@@ -23,10 +23,17 @@ def dropout_gain(dropout_p: float) -> float:
     return 1 / (1 - dropout_p) if dropout_p < 1 else 0.0
 
 
-def dropout_keep(seed: Tensor, query_index: Tensor, key_length: int, dropout_p: float) -> Tensor:
-    """Which weights of the active rows survive: [B, H, u, Lk]."""
+def dropout_streams(seed: Tensor, query_index: Tensor) -> Tensor:
+    """The bits that each active row draws from: [B, H, u]. Such a result may serve as `seed`, where
+    query_index does not hold the rows' true positions."""
+    if seed.dim():
+        return seed
     batch, heads, _ = query_index.shape
     head = torch.arange(batch * heads, device=seed.device).view(batch, heads, 1)
-    stream = scramble((scramble(seed ^ head) ^ (seed >> 32)) + query_index)
-    key = torch.arange(key_length, device=seed.device) * 0x61C88647
-    return scramble(key ^ stream[..., None]) >> 8 >= dropout_threshold(dropout_p)
+    return scramble((scramble(seed ^ head) ^ (seed >> 32)) + query_index)
+
+
+def dropout_keep(streams: Tensor, key_length: int, dropout_p: float) -> Tensor:
+    """Which weights of each row survive: [..., Lk]."""
+    key = torch.arange(key_length, device=streams.device) * 0x61C88647
+    return scramble(key ^ streams[..., None]) >> 8 >= dropout_threshold(dropout_p)

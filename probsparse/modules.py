@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from . import checks, masks
+from . import checks, layer, masks
 from .functional import _attention
 
 
@@ -123,7 +123,9 @@ class ProbSparseAttention(nn.Module):
         self._check(query, key, value)
         batched, self_attention = query.dim() == 3, _same(query, key)
 
-        q, k, v = (self._batch_first(x) for x in self._project(query, key, value))
+        q = self._batch_first(query)
+        k = q if key is query else self._batch_first(key)
+        v = k if value is key else self._batch_first(value)
         key_padding = _padding("key_padding_mask", key_padding_mask, batched)
         query_padding = _padding("query_padding_mask", query_padding_mask, batched)
         length = q.shape[1]
@@ -132,8 +134,30 @@ class ProbSparseAttention(nn.Module):
         if query_padding_mask is None and (self_attention or is_causal):
             query_padding = key_padding
 
-        # Extra keys go in front, where a causal query sees them too.
+        projections = self._in_projections()
         extra = (self.bias_k is not None) + self.add_zero_attn
+        if not (extra or need_weights) and layer.is_plain(self.out_proj):
+            result = layer.sparse_layer(
+                (q, k, v),
+                (*projections, layer.Projection(self.out_proj.weight, self.out_proj.bias)),
+                self.num_heads,
+                factor=self.factor,
+                variant=self.variant,
+                is_causal=is_causal,
+                training=self.training,
+                dropout_p=self.dropout if self.training else 0.0,
+                key_padding_mask=key_padding,
+                query_padding_mask=query_padding,
+                fixed_sample=not self.training,
+                causal_queries=causal_queries,
+                batch_first=self.batch_first or not batched,
+            )
+            if result is not None:
+                return result if batched else result[0], None
+
+        parts = zip((query, key, value), projections, strict=True)
+        q, k, v = (self._batch_first(F.linear(x, *projection)) for x, projection in parts)
+        # Extra keys go in front, where a causal query sees them too.
         if extra:
             k, v = self._extend(k, self.bias_k), self._extend(v, self.bias_v)
             key_padding = None if key_padding is None else F.pad(key_padding, (extra, 0))
@@ -187,7 +211,7 @@ class ProbSparseAttention(nn.Module):
     def _batch_first(self, x: Tensor) -> Tensor:
         return x[None] if x.dim() == 2 else x if self.batch_first else x.transpose(0, 1)
 
-    def _project(self, query: Tensor, key: Tensor, value: Tensor) -> list[Tensor]:
+    def _in_projections(self) -> list[layer.Projection]:
         # Three products, not one packed one: splitting that would cost a copy of all three
         # gradients in the backward pass.
         if self.in_proj_weight is None:
@@ -195,7 +219,7 @@ class ProbSparseAttention(nn.Module):
         else:
             weights = self.in_proj_weight.chunk(3)  # type: ignore[assignment]
         biases = (None,) * 3 if self.in_proj_bias is None else self.in_proj_bias.chunk(3)
-        return [F.linear(*part) for part in zip((query, key, value), weights, biases, strict=True)]
+        return [layer.Projection(*pair) for pair in zip(weights, biases, strict=True)]
 
     def _extend(self, x: Tensor, learned: Tensor | None) -> Tensor:
         parts = [] if learned is None else [learned.to(x.dtype).expand(x.shape[0], -1, -1)]

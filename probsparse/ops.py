@@ -11,8 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import memory
 from .backends import kernels, reference
 
+# What attend takes after the query, the key and the value.
+AttendOptions = tuple[
+    Tensor, Tensor | None, Tensor | None, Tensor | None, float, float, bool, bool, str
+]
 _PADDING = "Tensor? query_padding, Tensor? key_padding"
 _ATTEND = (
     f"Tensor query, Tensor key, Tensor value, Tensor query_index, {_PADDING}, Tensor? seed, "
@@ -36,7 +41,7 @@ def measure(
     options = (query_padding, key_padding, scale, causal, informer)
     if backend == "reference":
         return reference.measure(query, key, sample_index, *options)
-    if _unobserved(query, key):
+    if unobserved(query, key):
         return _run_measure(query, key, sample_index, *options, stratified, backend)
     return _measure(query.detach(), key.detach(), sample_index, *options, stratified, backend)
 
@@ -44,7 +49,7 @@ def measure(
 def select(measure: Tensor, count: int, online: bool, backend: str) -> Tensor:
     if backend == "reference":
         return reference.select(measure, count, online)
-    return (_run_select if _unobserved(measure) else _select)(measure, count, online, backend)
+    return (_run_select if unobserved(measure) else _select)(measure, count, online, backend)
 
 
 def attend(
@@ -65,13 +70,13 @@ def attend(
     if backend == "reference":
         return reference.attend(*tensors, scale, dropout_p, causal, informer)
     run = _attend
-    if _unobserved(query, key, value):
+    if unobserved(query, key, value):
         wanted = query.requires_grad or key.requires_grad or value.requires_grad
-        run = _Attend.apply if wanted and torch.is_grad_enabled() else _run_attend
+        run = _Attend.apply if wanted and torch.is_grad_enabled() else run_attend
     return run(*tensors, scale, dropout_p, causal, informer, backend)[0]
 
 
-def _unobserved(*tensors: Tensor) -> bool:
+def unobserved(*tensors: Tensor) -> bool:
     """Whether nothing traces, transforms or profiles this call. It may then skip the dispatcher,
     which would take longer than the kernels do on a short sequence."""
     return not (
@@ -81,7 +86,7 @@ def _unobserved(*tensors: Tensor) -> bool:
         or torch._C._get_tracing_state()
         or torch.autograd._profiler_enabled()
         or torch.autograd.forward_ad._current_level >= 0
-        or any(type(x) is not Tensor or x.is_neg() for x in tensors)
+        or any(type(x) not in (Tensor, torch.nn.Parameter) or x.is_neg() for x in tensors)
     )
 
 
@@ -90,8 +95,8 @@ def _empty_rows(like: Tensor, dim: int) -> Tensor:
     batch, heads, length, _ = like.shape
     if like.stride(1) < like.stride(2):
         strides = (length * heads * dim, dim, heads * dim, 1)
-        return like.new_empty_strided((batch, heads, length, dim), strides)
-    return like.new_empty((batch, heads, length, dim))
+        return memory.empty_strided(like, (batch, heads, length, dim), strides)
+    return memory.empty(like, (batch, heads, length, dim))
 
 
 def _call(stage: str, arguments: tuple[Any, ...], *results: Tensor) -> None:
@@ -125,7 +130,7 @@ def _new_output(
     return _empty_rows(query, value.shape[3]), log_sum
 
 
-def _run_attend(*arguments: Any) -> tuple[Tensor, Tensor]:
+def run_attend(*arguments: Any) -> tuple[Tensor, Tensor]:
     results = _new_output(*arguments)
     _call("attend", arguments, *results)
     return results
@@ -135,15 +140,13 @@ def _new_gradients(query: Tensor, key: Tensor, value: Tensor, *_: Any) -> tuple[
     return tuple(_empty_rows(x, x.shape[3]) for x in (query, key, value))
 
 
-def _run_attend_backward(*arguments: Any) -> tuple[Tensor, ...]:
+def run_attend_backward(*arguments: Any) -> tuple[Tensor, ...]:
     results = _new_gradients(*arguments)
     _call("attend_backward", arguments, *results)
     return results
 
 
-def _define(
-    name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]
-) -> Callable[..., Any]:
+def define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
     tags = (torch.Tag.pt2_compliant_tag, torch.Tag.needs_fixed_stride_order)
     torch.library.define(f"probsparse::{name}", schema, tags=tags)
     torch.library.impl(f"probsparse::{name}", ("cpu", "cuda"), run)
@@ -151,27 +154,25 @@ def _define(
     return getattr(torch.ops.probsparse, name).default
 
 
-_measure = _define(
+_measure = define(
     "measure",
     f"(Tensor query, Tensor key, Tensor sample_index, {_PADDING}, float scale, bool causal, "
     "bool informer, bool stratified, str backend) -> Tensor",
     _run_measure,
     _new_measure,
 )
-_select = _define(
+_select = define(
     "select",
     "(Tensor measure, SymInt count, bool online, str backend) -> Tensor",
     _run_select,
     _new_selection,
 )
-_attend = _define(
-    "attend", f"({_ATTEND}, str backend) -> (Tensor, Tensor)", _run_attend, _new_output
-)
-_attend_backward = _define(
+_attend = define("attend", f"({_ATTEND}, str backend) -> (Tensor, Tensor)", run_attend, _new_output)
+_attend_backward = define(
     "attend_backward",
     f"({_ATTEND}, Tensor output, Tensor log_sum, Tensor grad_output, str backend) "
     "-> (Tensor, Tensor, Tensor)",
-    _run_attend_backward,
+    run_attend_backward,
     _new_gradients,
 )
 
@@ -187,8 +188,8 @@ def _differentiate(ctx: Any, grad_output: Tensor | None, _: None) -> tuple[Tenso
     if grad_output is None:
         return (None,) * 12
     *tensors, output, log_sum = ctx.saved_tensors
-    plain = not torch.is_grad_enabled() and _unobserved(grad_output, output)
-    run = _run_attend_backward if plain else _attend_backward
+    plain = not torch.is_grad_enabled() and unobserved(grad_output, output)
+    run = run_attend_backward if plain else _attend_backward
     gradients = run(*tensors, *ctx.options, output, log_sum, grad_output, ctx.backend)
     return (*gradients, *(None,) * 9)
 
@@ -196,13 +197,13 @@ def _differentiate(ctx: Any, grad_output: Tensor | None, _: None) -> tuple[Tenso
 class _Attend(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
-        _save(ctx, inputs, results := _run_attend(*inputs))
+        _save(ctx, inputs, results := run_attend(*inputs))
         return results
 
     backward = staticmethod(_differentiate)
 
 
-def _refuse_second_order(ctx: Any, *_: Tensor) -> None:
+def refuse_second_order(ctx: Any, *_: Tensor) -> None:
     raise RuntimeError(
         "the fused probsparse kernels have no second derivative; run the forward pass under "
         "probsparse.use_backend('reference')"
@@ -210,4 +211,4 @@ def _refuse_second_order(ctx: Any, *_: Tensor) -> None:
 
 
 torch.library.register_autograd("probsparse::attend", _differentiate, setup_context=_save)
-torch.library.register_autograd("probsparse::attend_backward", _refuse_second_order)
+torch.library.register_autograd("probsparse::attend_backward", refuse_second_order)

@@ -10,11 +10,50 @@ _POWERS_OF_E = tuple(int(math.exp(k)) for k in range(24))
 
 def sparse_count(length: int, factor: int) -> int:
     """clamp(factor * ceil(ln length), 1, length): U of the keys' length, u of the queries'."""
+    return min(max(factor * ceil_log(length), 1), length)
+
+
+def ceil_log(length: int) -> int:
     # Comparisons, because a logarithm would tie a compiled graph to a single length.
-    ceil_log = 0
-    while length > _POWERS_OF_E[ceil_log]:
-        ceil_log += 1
-    return min(max(factor * ceil_log, 1), length)
+    power = 0
+    while length > _POWERS_OF_E[power]:
+        power += 1
+    return power
+
+
+def draw(
+    query_length: int,
+    key_length: int,
+    factor: int,
+    key_padding: Tensor | None,
+    device: torch.device,
+    *,
+    informer: bool,
+    stratified: bool,
+    dropout: bool,
+    fixed: bool,
+    generator: torch.Generator | None = None,
+) -> tuple[Tensor, Tensor | None]:
+    """One call's sample of keys, and its dropout's seed. A `fixed` sample uses no generator.
+
+    On a GPU each tensor operation is a launch. So one draw serves the dropout too, and a
+    `stratified` sample is left as draws, which the backend itself turns into keys.
+    """
+    count, seed = sparse_count(key_length, factor), None
+    if informer:
+        sample = sample_per_query(query_length, key_length, count, device, generator, fixed)
+    else:
+        if fixed:
+            draws = fixed_draws(count, device)
+        elif dropout:
+            draws = random_draws(count + 1, device, generator)
+            draws, seed = draws[:-1], draws[-1]
+        else:
+            draws = random_draws(count, device, generator)
+        sample = draws.view(1, 1, count) if stratified else stratify(draws, key_length, key_padding)
+    if dropout and seed is None:
+        seed = random_draws(1, device, generator)[0]
+    return sample, seed
 
 
 def random_draws(count: int, device: torch.device, generator: torch.Generator | None) -> Tensor:

@@ -87,10 +87,6 @@ class Array {
     return packed<void>(inputs == DType::kFloat64 ? names->float64 : names->float32);
   }
 
-  char* data;
-  int64_t shape[4] = {1, 1, 1, 1}, stride[4] = {};
-
- private:
   bool empty() const {
     for (int64_t size : shape) {
       if (size == 0) return true;
@@ -98,6 +94,10 @@ class Array {
     return false;
   }
 
+  char* data;
+  int64_t shape[4] = {1, 1, 1, 1}, stride[4] = {};
+
+ private:
   const char* name_;
   py::object dtype_;
   size_t dimensions_;
@@ -163,7 +163,10 @@ class Reader {
     if (!(dropout >= 0 && dropout <= 1)) throw py::value_error("dropout_p must be in [0, 1]");
     if (dropout > 0) {
       if (seed.is_none()) throw py::value_error("dropout needs a seed");
-      p.seed = Array(seed, "seed", device_, {}).packed<int64_t>(names->int64);
+      p.streams = py::len(seed.attr(names->shape)) == 3 && seed.attr("is_cpu").cast<bool>();
+      const Array seeds = p.streams ? Array(seed, "seed", device_, {p.batch, p.heads, p.slots})
+                                    : Array(seed, "seed", device_, {});
+      p.seed = seeds.packed<int64_t>(names->int64);
       p.dropout = dropout;
     }
     return p;
@@ -182,7 +185,7 @@ class Reader {
     return p;
   }
 
- private:
+ protected:
   Array rows(py::handle tensor, const char* name, const Scoring& p, int64_t length,
              int64_t dim) const {
     return Array(tensor, name, device_, {p.batch, p.heads, length, dim});

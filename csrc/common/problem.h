@@ -93,6 +93,7 @@ struct AttendProblem : Scoring {
   void* log_sum = nullptr;               // Real [batch, heads, slots]: log2 of the softmax's sum
   double dropout = 0;
   const int64_t* seed = nullptr;  // null without dropout
+  bool streams = false;  // `seed` is [batch, heads, slots] results of Dropout::row_stream; CPU only
 };
 
 struct AttendBackwardProblem : AttendProblem {

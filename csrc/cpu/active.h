@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "common/dropout.h"
+#include "cpu/dropout.h"
 #include "cpu/plan.h"
 #include "cpu/scores.h"
 
@@ -31,8 +31,10 @@ class ActiveRows {
       const int64_t position = p_.query_index[slot];
       if (position < 0 || p_.query_padding.at(batch, position)) continue;
       positions_[size_] = position;
-      rows_[size_++] = {position, slot,
-                        p_.seed ? Dropout::row_stream(*p_.seed, flat_head, position) : 0};
+      const uint32_t stream = p_.streams ? static_cast<uint32_t>(p_.seed[slot])
+                              : p_.seed  ? Dropout::row_stream(*p_.seed, flat_head, position)
+                                         : 0;
+      rows_[size_++] = {position, slot, stream};
     }
     positions_[size_] = -1;
   }
@@ -125,12 +127,7 @@ class KeyTile {
   }
 
   PROBSPARSE_INLINE Vec<Real> drop(Vec<Real> weights, uint32_t stream, int64_t column) const {
-    using Bits = PerLane<uint32_t, Real>;
-    const Bits key = lane_numbers<uint32_t, Real>() + static_cast<uint32_t>(start_ + column);
-    const auto draw = bit_cast<PerLane<int32_t, Real>>(Dropout::draw(stream, key));
-    return __builtin_convertvector(draw, Mask<Real>) >= static_cast<int32_t>(dropout_.threshold)
-               ? weights
-               : Vec<Real>{};
+    return PROBSPARSE_ISA::drop<Real>(weights, dropout_, stream, start_ + column);
   }
 
   int64_t count = 0, width = 0, valid = 0;

@@ -61,7 +61,8 @@ class Attender {
       : p_(p),
         whole_(whole),
         gain_(static_cast<Real>(Dropout(p.dropout).gain)),
-        streaming_(worth_streaming(p, p.output, p.query_length, p.value_dim)),
+        streaming_(
+            worth_streaming(p.batch * p.heads * p.query_length * p.value_dim, p.output.dtype)),
         active_(make_many<ActiveRows<Real>>(group, p)),
         scorer_(key_scorer<Real>(p)),
         queries_(make_many<Matrix<Real>>(group, p.slots, scorer_.columns)),

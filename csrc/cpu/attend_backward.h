@@ -13,7 +13,7 @@ class Differentiator {
  public:
   Differentiator(const AttendBackwardProblem& p, int64_t group)
       : p_(p),
-        streaming_(worth_streaming(p, p.grad_key, p.key_length, p.key_dim)),
+        streaming_(worth_streaming(p.batch * p.heads * p.key_length * p.key_dim, p.key.dtype)),
         key_scorer_(key_scorer<Real>(p)),
         value_scorer_(p.grad_output, p.value, p.value_dim, Dropout(p.dropout).gain),
         heads_(make_many<Head>(group, p, key_scorer_, value_scorer_)),
@@ -105,7 +105,7 @@ class Differentiator {
     for (int64_t i = 0; i < task.heads; ++i)
       heads.emplace_back(heads_[i].active, parts[i * chunks], kZeros<Real>, task.start);
     write_rows(p_.grad_query, p_.key_dim, task, {}, heads.data(),
-               worth_streaming(p_, p_.grad_query, p_.query_length, p_.key_dim));
+               worth_streaming(p_.batch * p_.heads * p_.query_length * p_.key_dim, p_.query.dtype));
   }
 
  private:

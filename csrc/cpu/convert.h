@@ -115,6 +115,16 @@ PROBSPARSE_INLINE void narrow_some(Stored* to, Vec<Real> v, int count) {
   std::memcpy(to, &bits, count * sizeof(Stored));
 }
 
+// As load and store, but they touch at most `count` elements.
+template <class Real>
+PROBSPARSE_INLINE Vec<Real> load_up_to(const Real* from, int64_t count) {
+  return count >= kLanes<Real> ? load(from) : widen_some<Real>(from, 1, static_cast<int>(count));
+}
+template <class Real>
+PROBSPARSE_INLINE void store_up_to(Real* to, Vec<Real> v, int64_t count) {
+  count >= kLanes<Real> ? store(to, v) : narrow_some<Real>(to, v, static_cast<int>(count));
+}
+
 // A store that does not read the cache line first. `to` must be aligned to the size of `bits`.
 template <class Bits>
 PROBSPARSE_INLINE void stream(void* to, Bits bits) {

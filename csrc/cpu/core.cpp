@@ -19,6 +19,7 @@ namespace {
 struct Target {
   const char* name;
   const Kernels* kernels;
+  const FoldedKernels* folded;
   Product product = Product::kPlain;
 };
 
@@ -35,14 +36,18 @@ std::vector<Target> detect_targets() {
         has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL)) {
       unsigned more[4] = {};  // bit 5 of leaf 7.1 is AVX-512 BF16
       if (a >= 1) __get_cpuid_count(7, 1, &more[0], &more[1], &more[2], &more[3]);
-      if (has(more[0], 1 << 5)) found.push_back({"avx512bf16", &avx512::kKernels, Product::kPairs});
-      found.push_back({"avx512", &avx512::kKernels});
-      found.push_back({"emulated-bf16", &avx512::kKernels, Product::kEmulatedPairs});
+      if (has(more[0], 1 << 5))
+        found.push_back(
+            {"avx512bf16", &avx512::kKernels, &avx512::kFoldedKernels, Product::kPairs});
+      found.push_back({"avx512", &avx512::kKernels, &avx512::kFoldedKernels});
+      found.push_back(
+          {"emulated-bf16", &avx512::kKernels, &avx512::kFoldedKernels, Product::kEmulatedPairs});
     }
-    if (has(saved_registers, 0x6) && has(b, bit_AVX2)) found.push_back({"avx2", &avx2::kKernels});
+    if (has(saved_registers, 0x6) && has(b, bit_AVX2))
+      found.push_back({"avx2", &avx2::kKernels, &avx2::kFoldedKernels});
   }
 #endif
-  found.push_back({"baseline", &baseline::kKernels});
+  found.push_back({"baseline", &baseline::kKernels, &baseline::kFoldedKernels});
   return found;
 }
 
@@ -50,27 +55,7 @@ const std::vector<Target> targets = detect_targets();
 std::atomic<const Target*> current{&targets.front()};
 
 const Kernels& kernels() { return *current.load()->kernels; }
-
-// A fresh output otherwise takes a page fault for every 4 KiB, which costs more than filling it.
-void request_huge_pages([[maybe_unused]] const Scoring& p, [[maybe_unused]] const Tensor& output,
-                        [[maybe_unused]] int64_t length, [[maybe_unused]] int64_t dim) {
-#if defined(MADV_HUGEPAGE)
-  constexpr int64_t kHugePage = 2 << 20;
-  const int64_t bytes = p.batch * p.heads * length * dim * item_size(output.dtype);
-  const int64_t address = reinterpret_cast<intptr_t>(output.data);
-  const int64_t start = round_up(address, kHugePage);
-  const int64_t stop = (address + bytes) / kHugePage * kHugePage;
-  if (start >= stop) return;
-  const auto advise = [](int64_t from, int64_t to, int advice) {
-    if (from < to) madvise(reinterpret_cast<void*>(from), to - from, advice);
-  };
-  advise(start, stop, MADV_HUGEPAGE);
-#if defined(MADV_POPULATE_WRITE)  // the small pages at both ends, in one call each
-  advise(round_up(address, 4096), start, MADV_POPULATE_WRITE);
-  advise(stop, (address + bytes) / 4096 * 4096, MADV_POPULATE_WRITE);
-#endif
-#endif
-}
+const FoldedKernels& folded() { return *current.load()->folded; }
 
 void check_sample_index(const MeasureProblem& p) {
   if (p.batch == 0) return;
@@ -143,6 +128,23 @@ void use_instruction_set(const std::string& name) {
   throw std::invalid_argument("this processor runs " + known + ", not '" + name + "'");
 }
 
+void request_huge_pages([[maybe_unused]] uintptr_t address, [[maybe_unused]] int64_t bytes) {
+#if defined(MADV_HUGEPAGE)
+  constexpr int64_t kHugePage = 2 << 20;
+  const int64_t start = round_up(address, kHugePage);
+  const int64_t stop = (address + bytes) / kHugePage * kHugePage;
+  if (start >= stop) return;
+  const auto advise = [](int64_t from, int64_t to, int advice) {
+    if (from < to) madvise(reinterpret_cast<void*>(from), to - from, advice);
+  };
+  advise(start, stop, MADV_HUGEPAGE);
+#if defined(MADV_POPULATE_WRITE)  // the small pages at both ends, in one call each
+  advise(round_up(address, 4096), start, MADV_POPULATE_WRITE);
+  advise(stop, (address + bytes) / 4096 * 4096, MADV_POPULATE_WRITE);
+#endif
+#endif
+}
+
 void run(const MeasureProblem& p, int threads) {
   if (!p.stratified) {
     check_sample_index(p);
@@ -159,17 +161,18 @@ void run(const SelectProblem& p, int threads) { kernels().select(p, threads); }
 
 void run(const AttendProblem& p, int threads) {
   check_query_index(p);
-  request_huge_pages(p, p.output, p.query_length, p.value_dim);
   kernels().attend(p, threads);
 }
 
 void run(const AttendBackwardProblem& p, int threads) {
   check_query_index(p);
-  request_huge_pages(p, p.grad_query, p.query_length, p.key_dim);
-  request_huge_pages(p, p.grad_key, p.key_length, p.key_dim);
-  request_huge_pages(p, p.grad_value, p.key_length, p.value_dim);
   kernels().attend_backward(p, threads);
 }
+
+void run(const ProductProblem& p, int threads) { folded().product(p, threads); }
+void run(const MaxMinusMeanProblem& p, int threads) { folded().max_minus_mean(p, threads); }
+void run(const SoftmaxProblem& p, int threads) { folded().softmax(p, threads); }
+void run(const PlaceProblem& p, int threads) { folded().place(p, threads); }
 
 }  // namespace probsparse::cpu
 

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "common/problem.h"
+#include "cpu/folded/problem.h"
 
 namespace probsparse::cpu {
 
@@ -13,9 +14,16 @@ std::vector<std::string> instruction_sets();
 std::string instruction_set();
 void use_instruction_set(const std::string& name);
 
+// For fresh memory, which otherwise takes a page fault for every 4 KiB: more than filling it costs.
+void request_huge_pages(uintptr_t address, int64_t bytes);
+
 void run(const MeasureProblem& p, int threads);
 void run(const SelectProblem& p, int threads);
 void run(const AttendProblem& p, int threads);
 void run(const AttendBackwardProblem& p, int threads);
+void run(const ProductProblem& p, int threads);
+void run(const MaxMinusMeanProblem& p, int threads);
+void run(const SoftmaxProblem& p, int threads);
+void run(const PlaceProblem& p, int threads);
 
 }  // namespace probsparse::cpu

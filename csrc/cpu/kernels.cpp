@@ -7,17 +7,6 @@
 #include "cpu/select.h"
 
 namespace probsparse::PROBSPARSE_ISA {
-namespace {
-
-DType dtype_of(const Scoring& p) { return p.query.dtype; }
-DType dtype_of(const SelectProblem& p) { return p.dtype; }
-
-template <class Problem, void (*kSingle)(const Problem&, int), void (*kDouble)(const Problem&, int)>
-void by_precision(const Problem& p, int threads) {
-  (dtype_of(p) == DType::kFloat64 ? kDouble : kSingle)(p, threads);
-}
-
-}  // namespace
 
 const Kernels kKernels = {
     by_precision<MeasureProblem, measure<float>, measure<double>>,

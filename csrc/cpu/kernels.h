@@ -4,6 +4,7 @@
 #include <atomic>
 
 #include "common/problem.h"
+#include "cpu/folded/problem.h"
 
 namespace probsparse {
 
@@ -19,14 +20,30 @@ struct Kernels {
   void (*attend_backward)(const AttendBackwardProblem&, int threads);
 };
 
+inline DType dtype_of(const Scoring& p) { return p.query.dtype; }
+inline DType dtype_of(const ProductProblem& p) { return p.output.dtype; }
+inline DType dtype_of(const PlaceProblem& p) { return p.output.dtype; }
+template <class Problem>
+auto dtype_of(const Problem& p) -> decltype(p.dtype) {
+  return p.dtype;
+}
+
+template <class Problem, void (*kSingle)(const Problem&, int), void (*kDouble)(const Problem&, int)>
+void by_precision(const Problem& p, int threads) {
+  (dtype_of(p) == DType::kFloat64 ? kDouble : kSingle)(p, threads);
+}
+
 namespace baseline {
 extern const Kernels kKernels;
-}
+extern const FoldedKernels kFoldedKernels;
+}  // namespace baseline
 namespace avx2 {
 extern const Kernels kKernels;
-}
+extern const FoldedKernels kFoldedKernels;
+}  // namespace avx2
 namespace avx512 {
 extern const Kernels kKernels;
-}
+extern const FoldedKernels kFoldedKernels;
+}  // namespace avx512
 
 }  // namespace probsparse

@@ -38,4 +38,21 @@ void parallel(int threads, int64_t tasks, Worker&& worker) {
   run_on_threads(tasks > 1 ? threads : 1, [&] { worker(queue); });
 }
 
+// Each thread calls `make_worker()` once, and then worker(task, upcoming) for each of its tasks.
+// `upcoming` is one that the thread has claimed for later, so that it can prefetch for it, or -1.
+template <class MakeWorker>
+void parallel_looking_ahead(int threads, int64_t tasks, MakeWorker&& make_worker) {
+  parallel(threads, tasks, [&](TaskQueue& queue) {
+    int64_t task = queue.take();
+    if (task < 0) return;
+    auto worker = make_worker();
+    while (task >= 0) {
+      const bool claim = task + 2 * threads < tasks;  // the last tasks go to whoever is free
+      const int64_t upcoming = claim ? queue.take() : -1;
+      worker(task, upcoming);
+      task = claim ? upcoming : queue.take();
+    }
+  });
+}
+
 }  // namespace probsparse

@@ -70,19 +70,12 @@ class Plan {
   }
 
   // Each thread calls `make_worker()` once, and then worker(task, upcoming) for each of its tasks.
-  // `upcoming` is a task that the thread has claimed for later, so that it can prefetch for it.
   template <class MakeWorker>
   void run(MakeWorker&& make_worker) const {
-    parallel(threads, tasks, [&](TaskQueue& queue) {
-      int64_t index = queue.take();
-      if (index < 0) return;
-      auto worker = make_worker();
-      while (index >= 0) {
-        const bool claim = index + 2 * threads < tasks;  // the last tasks go to whoever is free
-        const int64_t next = claim ? queue.take() : -1;
-        worker(task(index), task(next));
-        index = claim ? next : queue.take();
-      }
+    parallel_looking_ahead(threads, tasks, [&] {
+      return [this, worker = make_worker()](int64_t index, int64_t upcoming) mutable {
+        worker(task(index), task(upcoming));
+      };
     });
   }
 
@@ -114,11 +107,6 @@ inline Rows head_rows(const Tensor& tensor, int64_t dim, const Task& tile, int64
 inline void prefetch(Prefetcher& ahead, const Tensor& tensor, int64_t dim, const Task& tile) {
   if (tile.start < tile.stop)
     ahead.add(head_rows(tensor, dim, tile, 0), tile.heads, tensor.head_stride);
-}
-
-// Whether an output is so large that keeping it in cache only evicts what is needed.
-inline bool worth_streaming(const Scoring& p, const Tensor& tensor, int64_t length, int64_t dim) {
-  return p.batch * p.heads * length * dim * item_size(tensor.dtype) > (4 << 20);
 }
 
 }  // namespace probsparse::PROBSPARSE_ISA

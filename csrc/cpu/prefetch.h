@@ -19,7 +19,7 @@ class Prefetcher {
   void clear() { count_ = next_ = 0, lines_left_ = 0; }
 
   // Queues `rows` for `heads` heads that lie `head_stride` elements apart.
-  void add(const Rows& rows, int64_t heads, int64_t head_stride) {
+  void add(const Rows& rows, int64_t heads = 1, int64_t head_stride = 0) {
     if (rows.column_stride != 1 || rows.count <= 0 || count_ == kCapacity) return;
     if (heads > 1 && head_stride != rows.dim) return;
     const int64_t size = item_size(rows.dtype);
@@ -62,7 +62,7 @@ class Prefetcher {
     return true;
   }
 
-  static constexpr int kCapacity = 3, kShortestRun = 4 * kCacheLine;
+  static constexpr int kCapacity = 3, kShortestRun = 3 * kCacheLine;
   struct Region {
     uintptr_t address, stride;
     int64_t lines, runs;

@@ -60,6 +60,12 @@ struct Rows {
     return rows;
   }
 
+  Rows columns(int64_t first, int64_t width) const {
+    Rows rows = *this;
+    rows.data += first * column_stride * item_size(dtype), rows.dim = width;
+    return rows;
+  }
+
   bool padded(int64_t row) const { return padding && padding[row]; }
 
   char* data;
@@ -119,9 +125,9 @@ inline void prefetch_rows(const Rows& rows, const int64_t* position) {
   __asm__ volatile("");  // GCC drops calls of a function that only prefetches
 }
 
-// At most kTile rows become the columns of `to`, which is [round_up(dim, kLanes), kTile].
+// At most `stride` rows become the columns of `to`, which is [round_up(dim, kLanes), stride].
 template <class Real>
-void load_transposed(const Rows rows, Real* to) {
+void load_transposed(const Rows rows, Real* to, int64_t stride = kTile) {
   constexpr int kW = kLanes<Real>;
   const int64_t whole = rows.column_stride == 1 ? rows.dim / kW * kW : 0;
   with_stored_type<Real>(rows.dtype, [&](auto stored) PROBSPARSE_UNROLLED {
@@ -130,7 +136,8 @@ void load_transposed(const Rows rows, Real* to) {
       const bool complete = i + kW <= rows.count;
       const auto put = [&](Vec<Real>* square, int64_t d) PROBSPARSE_UNROLLED {
         transpose<Real>(square);
-        unroll<kW>([&](auto r) PROBSPARSE_UNROLLED { store(to + (d + r) * kTile + i, square[r]); });
+        unroll<kW>([&](auto r)
+                       PROBSPARSE_UNROLLED { store(to + (d + r) * stride + i, square[r]); });
       };
       int64_t d = 0;
       for (; complete && d < whole; d += kW) {
@@ -150,6 +157,11 @@ void load_transposed(const Rows rows, Real* to) {
       }
     }
   });
+}
+
+// Whether an output is so large that keeping it in cache only evicts what is needed.
+inline bool worth_streaming(int64_t elements, DType dtype) {
+  return elements * item_size(dtype) > (4 << 20);
 }
 
 // Row i of head h becomes source(i, h) times `factor`, in address order if the heads lie side by

@@ -47,6 +47,11 @@ def backend_for(tensor: Tensor) -> str:
     return _resolve(_chosen, tensor.device, tensor.dtype)
 
 
+def has_bfloat16_products() -> bool:
+    """Whether the CPU multiplies bfloat16 numbers itself."""
+    return bool(module("cpu").load().instruction_set() == "avx512bf16")
+
+
 def module(name: str) -> ModuleType:
     if name not in FUSED:
         raise ValueError(f"backend must be one of {', '.join(FUSED)}, not {name!r}")
@@ -78,6 +83,7 @@ def _resolve(name: str | None, device: torch.device, dtype: torch.dtype) -> str:
 
 # What torch.compiler.assume_constant_result does, without its import of Dynamo and Triton.
 _resolve._dynamo_marked_constant = True  # type: ignore[attr-defined]
+has_bfloat16_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _candidates(device: torch.device) -> tuple[str, ...]:

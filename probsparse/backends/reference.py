@@ -10,7 +10,7 @@ import sys
 import torch
 from torch import Tensor
 
-from ..hashing import dropout_gain, dropout_keep
+from ..hashing import dropout_gain, dropout_keep, dropout_streams
 
 
 def measure(
@@ -40,9 +40,16 @@ def measure(
     if causal and not informer:
         visible = visible & (index <= _positions(query)[:, None])
 
-    seen = visible.sum(-1)
+    return max_minus_mean(scores, visible, query_padding, key.shape[2] if informer else None)
+
+
+def max_minus_mean(
+    scores: Tensor, visible: Tensor, query_padding: Tensor | None, divisor: int | None = None
+) -> Tensor:
+    """Over the visible ones of [B, H, Lq, U] scores. `divisor` takes the place of their count."""
+    scores, seen = _widen(scores), visible.sum(-1)
     top = scores.masked_fill(~visible, -math.inf).amax(-1)
-    mean = scores.masked_fill(~visible, 0).sum(-1) / (key.shape[2] if informer else seen)
+    mean = scores.masked_fill(~visible, 0).sum(-1) / (seen if divisor is None else divisor)
     return _hide(torch.where(seen > 0, top - mean, 0), query_padding)
 
 
@@ -94,26 +101,19 @@ def attend(
     dtype, (batch, heads, length, _) = query.dtype, query.shape
     query = _zero(_widen(query), query_padding)
     key, value = _zero(_widen(key), key_padding), _zero(_widen(value), key_padding)
-    valid = key.new_ones((1, 1, key.shape[2], 1), dtype=torch.int64)
-    valid = _zero(valid, key_padding)
-
-    if causal:
-        lazy_rows = value.cumsum(2) if informer else value.cumsum(2) / valid.cumsum(2).clamp(min=1)
-    else:
-        lazy_rows = value.sum(2, keepdim=True) / valid.sum(2, keepdim=True).clamp(min=1)
-    lazy_rows = lazy_rows.expand(batch, heads, length, -1)
+    lazy = lazy_rows(value, key_padding, causal, informer).expand(batch, heads, length, -1)
     if length == 0:
-        return (lazy_rows + query.sum() + 0 * key.sum()).to(dtype)
+        return (lazy + query.sum() + 0 * key.sum()).to(dtype)
 
     index = query_index.clamp(min=0)
-    visible = (valid.mT > 0) & (query_index >= 0)[..., None]
+    visible = (_valid(key, key_padding).mT > 0) & (query_index >= 0)[..., None]
     if causal:
         visible = visible & (_positions(key) <= index[..., None])
     scores = _matmul(_rows(query, index) * scale, key.mT).masked_fill(~visible, -math.inf)
     blind = ~visible.any(-1, keepdim=True)
     weights = scores.masked_fill(blind, 0).softmax(-1).masked_fill(blind, 0)
     if seed is not None:
-        keep = dropout_keep(seed, query_index, key.shape[2], dropout_p)
+        keep = dropout_keep(dropout_streams(seed, query_index), key.shape[2], dropout_p)
         weights = weights * keep * dropout_gain(dropout_p)
 
     if causal:  # a weight of 0 would not cancel a later NaN, so such values take the cumsum's route
@@ -125,8 +125,16 @@ def attend(
 
     # Unused slots land in a spare last row.
     target = query_index.masked_fill(query_index < 0, length)[..., None].expand_as(active_rows)
-    output = torch.cat([lazy_rows, lazy_rows[:, :, :1]], 2).scatter(2, target, active_rows)
+    output = torch.cat([lazy, lazy[:, :, :1]], 2).scatter(2, target, active_rows)
     return _zero(output[:, :, :length], query_padding).to(dtype).contiguous()
+
+
+def lazy_rows(value: Tensor, key_padding: Tensor | None, causal: bool, informer: bool) -> Tensor:
+    """[B, H, 1, Dv], or [B, H, L, Dv] when causal. Padded values must be 0."""
+    valid = _valid(value, key_padding)
+    if causal:
+        return value.cumsum(2) if informer else value.cumsum(2) / valid.cumsum(2).clamp(min=1)
+    return value.sum(2, keepdim=True) / valid.sum(2, keepdim=True).clamp(min=1)
 
 
 def weights(
@@ -159,7 +167,7 @@ def exact_measure(
 ) -> Tensor:
     """The log-sum-exp of all visible scores minus their mean, a block of queries at a time."""
     query, key = _widen(query.detach()) * scale, _widen(key.detach())
-    valid = _zero(key.new_ones((1, 1, key.shape[2], 1)), key_padding).mT > 0
+    valid = _valid(key, key_padding).mT > 0
     parts = []
     for block, position in zip(query.split(64, 2), _positions(query).split(64), strict=True):
         visible = valid & (_positions(key) <= position[:, None]) if causal else valid
@@ -203,6 +211,10 @@ def _rows(x: Tensor, index: Tensor) -> Tensor:
 
 def _zero(x: Tensor, padding: Tensor | None) -> Tensor:
     return x if padding is None else torch.where(padding[:, None, :, None], 0, x)
+
+
+def _valid(x: Tensor, padding: Tensor | None) -> Tensor:
+    return _zero(x.new_ones((1, 1, x.shape[2], 1), dtype=torch.int64), padding)
 
 
 def _hide(measure: Tensor, padding: Tensor | None) -> Tensor:

@@ -1,0 +1,204 @@
+"""Runs a layer on the cheapest plan."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch.nn.modules import module as all_modules
+from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
+
+from .. import checks, functional, sampling
+from ..backends import backend_for, has_bfloat16_products, reference
+from . import ops, plans
+from .plans import Plan
+from .steps import Attending, Putting
+
+
+class Projection(NamedTuple):
+    weight: Tensor
+    bias: Tensor | None
+
+
+def is_plain(linear: nn.Module) -> bool:
+    """Whether its weights say all that calling it does: nobody hooks, wraps or replaces it."""
+    return (
+        type(linear) in (nn.Linear, NonDynamicallyQuantizableLinear)
+        and "forward" not in linear.__dict__
+        and not (linear._forward_hooks or linear._forward_pre_hooks)
+        and not (linear._backward_hooks or linear._backward_pre_hooks)
+        and not (all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)
+        and not (all_modules._global_backward_hooks or all_modules._global_backward_pre_hooks)
+    )
+
+
+def sparse_layer(
+    inputs: Sequence[Tensor],
+    projections: Sequence[Projection],
+    heads: int,
+    *,
+    factor: int,
+    variant: str,
+    is_causal: bool,
+    training: bool,
+    scale: float | None = None,
+    dropout_p: float = 0.0,
+    key_padding_mask: Tensor | None = None,
+    query_padding_mask: Tensor | None = None,
+    fixed_sample: bool = False,
+    causal_queries: bool = False,
+    batch_first: bool = True,
+    mixed: bool = False,
+) -> Tensor | None:
+    """The layer's output, or None where the caller should form all four projections itself.
+
+    `inputs` are the query, key and value, each [B, L, E], and `projections` are theirs and the
+    output's. Without `batch_first` the output is [L, B, E]. With `mixed` the output's projection
+    reads the heads' [H, L, D] results as [L, H, D]. The rest is as in functional._attention.
+    """
+    causal, dtype = bool(is_causal), functional.autocast_dtype(inputs[0])
+    if not _is_ordinary(inputs, projections, heads, causal, dtype):
+        return None
+    factor, informer = checks.integer("factor", factor, least=1), checks.variant(variant)
+    dropout_p = checks.probability("dropout_p", dropout_p)
+    backend, device = backend_for(inputs[0].new_empty(0, dtype=dtype)), inputs[0].device
+    # Our products are in float32, which is no match for a processor's own in bfloat16.
+    fused = backend == "cpu" and not (dtype == torch.bfloat16 and has_bfloat16_products())
+    compact = not causal and (not dropout_p or backend in ("cpu", "reference"))
+    shape = _shape(inputs, projections, heads, factor, causal, informer, mixed, compact)
+    prices = plans.CPU_TORCH if device.type == "cpu" else plans.ACCELERATOR
+    # Mixed, each causal row would need its own matrix. And Informer's lazy rows are sums, so large
+    # that in 16 bits an active row's departure from one would keep too few digits.
+    foldable = not (causal and (mixed or (informer and dtype.itemsize == 2)))
+    batch = _ANY_BATCH if torch.compiler.is_compiling() else len(inputs[0])
+    plan = plans.choose(shape, batch, plans.CPU_KERNELS if fused else prices, training, foldable)
+    if plan is Plan.PROJECTED:
+        return None
+
+    query, key, value = inputs
+    query_padding = checks.padding("query_padding_mask", query_padding_mask, query[:, None])
+    key_padding = checks.padding("key_padding_mask", key_padding_mask, key[:, None])
+    stratified = plan is Plan.PARTLY_FOLDED and backend != "reference" and not informer
+    sample_index, seed = sampling.draw(
+        query.shape[1], key.shape[1], factor, key_padding, device,
+        informer=informer, stratified=stratified, dropout=dropout_p > 0, fixed=fixed_sample,
+    )  # fmt: skip
+    of_query, of_key, of_value, of_output = [
+        Projection(weight.to(dtype), None if bias is None else bias.to(dtype))
+        for weight, bias in projections
+    ]
+    autocasting = reference.autocasting(device.type)
+    with torch.autocast(device.type, enabled=False) if autocasting else contextlib.nullcontext():
+        merged = plan is Plan.FOLDED and causal
+        attending = Attending(
+            query.to(dtype),
+            None if key is query else key.to(dtype),
+            None if value is key else value.to(dtype),
+            *of_query, *of_key, *of_value,
+            of_output.weight @ of_value.weight if merged else None,
+            of_output.weight @ of_value.bias if merged and of_value.bias is not None else None,
+            sample_index, query_padding, key_padding, seed,
+            heads, sampling.sparse_count(query.shape[1], factor),
+            checks.scale(scale, shape.key_dim), dropout_p,
+            causal, (causal or causal_queries) and not informer, informer, stratified, compact,
+            backend,
+        )  # fmt: skip
+        attend = ops.attend_folded if plan is Plan.FOLDED else ops.attend_partly
+        index, departure, lazy = attend(attending, fused)
+        if plan is Plan.PARTLY_FOLDED and not compact:
+            if mixed:
+                lazy = lazy.unflatten(2, (heads, -1)).transpose(1, 2).reshape(lazy.shape)
+            return F.linear(lazy if batch_first else lazy.transpose(0, 1), *of_output)
+        arrange = _mixed_output if mixed else _output
+        putting = arrange(attending, index, departure, lazy, of_output)
+        return ops.put(putting._replace(batch_first=batch_first), fused)[0]
+
+
+# A graph serves every batch size, and a range of lengths. Its plan is that for a middling one.
+_ANY_BATCH = 32
+
+
+def _is_ordinary(
+    inputs: Sequence[Tensor],
+    projections: Sequence[Projection],
+    heads: int,
+    causal: bool,
+    dtype: torch.dtype,
+) -> bool:
+    """Anything else goes to the projected plan, which has the errors and honours subclasses."""
+    query, key, value = inputs
+    if torch.jit.is_tracing() or dtype not in checks.FLOATS:
+        return False
+    for x in (*inputs, *[x for pair in projections for x in pair if x is not None]):
+        if not checks.is_ordinary(x) or x.device != query.device:
+            return False
+        if functional.autocast_dtype(x) != dtype:
+            return False
+    if any(x.dim() != 3 or x.shape[0] != query.shape[0] or x.numel() == 0 for x in inputs):
+        return False
+    rows = [weight.shape[0] for weight, _ in projections]
+    return (
+        key.shape[1] == value.shape[1]
+        and (not causal or key.shape[1] == query.shape[1])
+        and all(
+            x.shape[2] == p.weight.shape[1] for x, p in zip(inputs, projections[:3], strict=True)
+        )
+        and rows[0] == rows[1]
+        and rows[2] == projections[3].weight.shape[1]
+        and all(n % heads == 0 and 0 < n // heads <= checks.MAX_HEAD_DIM for n in rows[:3])
+    )
+
+
+def _shape(
+    inputs: Sequence[Tensor],
+    projections: Sequence[Projection],
+    heads: int,
+    factor: int,
+    *modes: bool,
+) -> plans.Shape:
+    queries, keys = inputs[0].shape[1], inputs[1].shape[1]
+    if torch.compiler.is_compiling():
+        queries, keys = (int(math.exp(sampling.ceil_log(n) - 0.5)) + 1 for n in (queries, keys))
+    weights = [weight for weight, _ in projections]
+    return plans.Shape(
+        queries, keys, sampling.sparse_count(queries, factor), sampling.sparse_count(keys, factor),
+        heads, weights[1].shape[0] // heads, weights[2].shape[0] // heads,
+        weights[0].shape[1], weights[1].shape[1], weights[2].shape[1], weights[3].shape[0], *modes,
+    )  # fmt: skip
+
+
+def _output(
+    c: Attending, index: Tensor, departure: Tensor, lazy: Tensor, projection: Projection
+) -> Putting:
+    """Each row is its projected lazy row, and each active one adds its head's departure."""
+    weight, bias = projection
+    if not c.causal:  # causal ones come projected
+        lazy = F.linear(lazy, weight)
+        if bias is not None and c.query_padding is None:  # spares its gradient a pass over all rows
+            lazy, bias = lazy + bias, None
+    by_head = weight.T.unflatten(0, (c.heads, -1))
+    return Putting(lazy, None, c.query_padding, bias, departure, index, by_head, c.query.shape[1])
+
+
+def _mixed_output(
+    c: Attending, index: Tensor, departure: Tensor, lazy: Tensor, projection: Projection
+) -> Putting:
+    """Head h's result at position l is piece (h L + l) % H of row (h L + l) // H. So a lazy row
+    holds one head throughout, or it is the row in which a head begins: 2 H kinds in all."""
+    length, heads = c.query.shape[1], c.heads
+    head = torch.arange(heads, device=lazy.device)
+    where_it_begins = ((head * length // heads * heads)[:, None] + head) // length
+    pieces = torch.cat([head[:, None].expand(-1, heads), where_it_begins])
+    base = F.linear(lazy[:, 0].unflatten(1, (heads, -1))[:, pieces].flatten(2), *projection)
+    start = torch.arange(length, device=lazy.device) * heads
+    first, last = start // length, (start + heads - 1) // length
+    choice = last + heads * (first != last)
+
+    place = (head * length + index).flatten(1)[..., None]
+    rows = departure.flatten(1, 2)[:, :, None] * (place % heads == head)[..., None]
+    row = (place // heads).masked_fill(index.flatten(1)[..., None] < 0, -1)
+    rows, weight = rows.flatten(2)[:, :, None], projection.weight.T[None]
+    return Putting(base, choice, None, None, rows, row, weight, length)
