@@ -14,8 +14,8 @@ from .ninja_file import (
     python_link_flags,
 )
 
-_AVX2 = ["-mavx2", "-mfma", "-mf16c"]
-_AVX512 = [*_AVX2, "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
+AVX2 = ["-mavx2", "-mfma", "-mf16c"]
+_AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
 
 
 def compiler() -> list[str]:
@@ -31,7 +31,7 @@ def compiler() -> list[str]:
 
 def build(folder: Path, target: Path) -> None:
     x86 = platform.machine().lower() in ("x86_64", "amd64")
-    instruction_sets = {"baseline": [], **({"avx2": _AVX2, "avx512": _AVX512} if x86 else {})}
+    instruction_sets = {"baseline": [], **({"avx2": AVX2, "avx512": _AVX512} if x86 else {})}
     flags = ["-Wall", "-Wextra", "-ffp-contract=fast", "-fno-math-errno", *include_flags()]
     command = [*compiler(), *flags, *(["-DPROBSPARSE_X86"] if x86 else []), *flags_from("CXXFLAGS")]
 

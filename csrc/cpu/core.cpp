@@ -25,6 +25,11 @@ struct Target {
 
 std::vector<Target> detect_targets() {
   std::vector<Target> found;
+#if defined(PROBSPARSE_X86) || defined(PROBSPARSE_AVX512_STAND_IN)
+  const auto add_avx512 = [&](const char* name, Product product) {
+    found.push_back({name, &avx512::kKernels, &avx512::kFoldedKernels, product});
+  };
+#endif
 #if defined(PROBSPARSE_X86)
   const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
   unsigned a = 0, b = 0, c = 0, d = 0;
@@ -36,18 +41,20 @@ std::vector<Target> detect_targets() {
         has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL)) {
       unsigned more[4] = {};  // bit 5 of leaf 7.1 is AVX-512 BF16
       if (a >= 1) __get_cpuid_count(7, 1, &more[0], &more[1], &more[2], &more[3]);
-      if (has(more[0], 1 << 5))
-        found.push_back(
-            {"avx512bf16", &avx512::kKernels, &avx512::kFoldedKernels, Product::kPairs});
-      found.push_back({"avx512", &avx512::kKernels, &avx512::kFoldedKernels});
-      found.push_back(
-          {"emulated-bf16", &avx512::kKernels, &avx512::kFoldedKernels, Product::kEmulatedPairs});
+      if (has(more[0], 1 << 5)) add_avx512("avx512bf16", Product::kPairs);
+      add_avx512("avx512", Product::kPlain);
+      add_avx512("emulated-bf16", Product::kEmulatedPairs);
     }
     if (has(saved_registers, 0x6) && has(b, bit_AVX2))
       found.push_back({"avx2", &avx2::kKernels, &avx2::kFoldedKernels});
   }
 #endif
+#if defined(PROBSPARSE_AVX512_STAND_IN)  // the tests' build, for a processor that lacks it
+  add_avx512("avx512", Product::kPlain);
+  add_avx512("emulated-bf16", Product::kEmulatedPairs);
+#else
   found.push_back({"baseline", &baseline::kKernels, &baseline::kFoldedKernels});
+#endif
   return found;
 }
 

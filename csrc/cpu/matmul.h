@@ -44,7 +44,9 @@ constexpr bool kHasPairs = kVectorBytes == 64 && std::is_same_v<Real, float>;
 template <Product kProduct, class V>
 PROBSPARSE_INLINE V multiply_add(V sum, V a, V b) {
   if constexpr (kProduct == Product::kPairs) {
+#if !defined(PROBSPARSE_AVX512_STAND_IN)
     __asm__("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+#endif
   } else if constexpr (kProduct == Product::kEmulatedPairs) {
     const auto odd = [](V pairs) { return bit_cast<V>(bit_cast<Words>(pairs) & 0xffff0000u); };
     const auto even = [](V pairs) { return bit_cast<V>(bit_cast<Words>(pairs) << 16); };

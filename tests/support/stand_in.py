@@ -1,4 +1,5 @@
-"""csrc/cuda, built for the CPU against the stand-in for CUDA in tests/gpu/stand_in."""
+"""Builds of kernels that this machine cannot run: csrc/cuda on the stand-in for CUDA in
+tests/gpu/stand_in, and the AVX-512 kernels on that in tests/attention/stand_in."""
 
 import contextlib
 import ctypes
@@ -13,48 +14,71 @@ from unittest import mock
 
 import pytest
 
+from build_support.cpu import AVX2, compiler
+from build_support.ninja_file import CSRC, NinjaFile, flags_from, include_flags
 from probsparse import backends
-from probsparse.backends import cuda
+from probsparse.backends import cpu, cuda
 
 ROOT = Path(__file__).parents[2]
 
 
-def build():
+def build(name, sources, flags):
+    """The extension module and its file. `sources` gives each object's source and own flags."""
     import fcntl
 
-    from build_support import cpu
-    from build_support.ninja_file import CSRC, NinjaFile, flags_from, include_flags
-
     sanitized = "-fsanitize" in os.environ.get("CXXFLAGS", "")
-    folder = ROOT / "build" / ("stand-in-sanitized" if sanitized else "stand-in")
-    stand_in = ROOT / "tests" / "gpu" / "stand_in"
-    flags = ["-O1", "-ffp-contract=off", "-fno-strict-aliasing", "-Wall", "-Wno-unknown-pragmas"]
-    if platform.machine() == "x86_64":
-        flags += [
-            "-fcf-protection=none",
-            *["-mfma"] * ("avx2" in backends.kernels("cpu").instruction_sets()),
-        ]
-    command = [*cpu.compiler(), *flags, f"-I{stand_in}", *include_flags(), *flags_from("CXXFLAGS")]
+    folder = ROOT / "build" / ("stand-in-sanitized" if sanitized else "stand-in") / name
+    command = [*compiler(), "-O1", "-Wall", *flags, *include_flags(), *flags_from("CXXFLAGS")]
     ninja = NinjaFile(folder)
-    sources = sorted((CSRC / "cuda").glob("*.cu"))
-    for source in (*sources, CSRC / "cuda" / "module.cpp", stand_in / "threads.cpp"):
-        ninja.compile(source.stem, source, [*command, "-x", "c++"])
-    target = folder / "lib" / f"_probsparse_cuda{sysconfig.get_config_var('EXT_SUFFIX')}"
+    for label, (source, own) in sources.items():
+        ninja.compile(label, source, [*command, *own])
+    target = folder / "lib" / f"{name}{sysconfig.get_config_var('EXT_SUFFIX')}"
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / "lock").open("w") as lock, mock.patch.dict(os.environ, LD_PRELOAD=""):
         fcntl.flock(lock, fcntl.LOCK_EX)  # test processes share the build
-        ninja.link(target, [*cpu.compiler(), "-shared"], flags_from("LDFLAGS"))
-        spec = importlib.util.spec_from_file_location("stand_in._probsparse_cuda", target)
-        return importlib.util.module_from_spec(spec), ctypes.CDLL(target), spec
+        ninja.link(target, [*compiler(), "-shared"], ["-pthread", *flags_from("LDFLAGS")])
+        spec = importlib.util.spec_from_file_location(f"stand_in.{name}", target)
+        module, library = importlib.util.module_from_spec(spec), ctypes.CDLL(target)
+    spec.loader.exec_module(module)
+    return module, library
+
+
+@functools.cache
+def avx512_core():
+    if sys.platform != "linux" or "avx2" not in cpu.load().instruction_sets():
+        pytest.skip("the stand-in for AVX-512 needs Linux and AVX2")
+    header = ROOT / "tests" / "attention" / "stand_in" / "avx512.h"
+    wide = [*AVX2, "-DPROBSPARSE_ISA=avx512", "-include", str(header), "-Wno-psabi"]
+    sources = {name: (CSRC / "cpu" / f"{name}.cpp", []) for name in ("module", "core", "parallel")}
+    sources["avx512"] = CSRC / "cpu" / "kernels.cpp", wide
+    sources["avx512_folded"] = CSRC / "cpu" / "folded" / "kernels.cpp", wide
+    core, _ = build("_probsparse_cpu", sources, ["-DPROBSPARSE_AVX512_STAND_IN", "-fno-math-errno"])
+    core.use_openmp(cpu.openmp_entry())
+    return core
+
+
+@contextlib.contextmanager
+def as_cpu_core(core):
+    with mock.patch.object(cpu, "load", return_value=core):
+        backends.kernels.cache_clear()
+        try:
+            yield
+        finally:
+            backends.kernels.cache_clear()
 
 
 @functools.cache
 def load():
-    """The module, and the stand-in's controls."""
+    """The CUDA module, and the stand-in's controls."""
     if sys.platform != "linux":
         pytest.skip("the stand-in for CUDA needs Linux")
-    module, controls, spec = build()
-    spec.loader.exec_module(module)
+    stand_in = ROOT / "tests" / "gpu" / "stand_in"
+    flags = ["-ffp-contract=off", "-fno-strict-aliasing", "-Wno-unknown-pragmas", f"-I{stand_in}"]
+    if platform.machine() == "x86_64":
+        flags += ["-fcf-protection=none", *["-mfma"] * ("avx2" in cpu.load().instruction_sets())]
+    files = [*sorted((CSRC / "cuda").glob("*.cu")), CSRC / "cuda" / "module.cpp"]
+    sources = {x.stem: (x, ["-x", "c++"]) for x in (*files, stand_in / "threads.cpp")}
+    module, controls = build("_probsparse_cuda", sources, flags)
     module.locate = lambda tensor: (0, 0)
     controls.barriers_passed.restype = ctypes.c_char_p
     return module, controls

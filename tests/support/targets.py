@@ -30,12 +30,15 @@ class Target:
 @contextlib.contextmanager
 def instruction_set(name):
     core = cpu.load()  # a missing core is an error, never a skip
+    if name in ("avx512", "emulated-bf16") and name not in core.instruction_sets():
+        core = stand_in.avx512_core()
     if name not in core.instruction_sets():
         pytest.skip(f"this processor has no {name}")
     previous = core.instruction_set()
     core.use_instruction_set(name)
     try:
-        yield
+        with stand_in.as_cpu_core(core):
+            yield
     finally:
         core.use_instruction_set(previous)
 
