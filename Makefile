@@ -39,7 +39,7 @@ sanitize:
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 		ASAN_OPTIONS=detect_leaks=0 $(BIN)/pytest -o 'pythonpath=build/sanitize tests .' -s -n auto \
 		--maxprocesses 8 tests/conformance tests/attention/test_cpu.py tests/attention/test_ops.py \
-		tests/gpu/test_cuda.py -k 'not triton and not removing'
+		tests/attention/test_memory.py tests/layer tests/gpu/test_cuda.py -k 'not triton and not removing'
 
 # Compiles every GPU kernel for every target, and prints the tables of docs/gpu.md. Needs no GPU.
 gpu-report: $(VENV)/extra-test

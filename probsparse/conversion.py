@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from torch import nn
 
 from . import checks, masks
-from .integrations import informer
+from .integrations import _informer_layer, informer
 from .modules import ProbSparseAttention
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -102,6 +102,9 @@ def _set_implementation(model: Any, factor: int | None) -> None:
 
 
 def _adapt_container(module: nn.Module) -> None:
+    kind: type = type(module)
+    if _informer_layer.can_fold(module):
+        module.__class__ = _informer_layer.folding(kind)
     if isinstance(module, nn.TransformerEncoder):
         # Nesting would trim the padding at inference only, and the sample depends on the length.
         module.use_nested_tensor = False

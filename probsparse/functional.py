@@ -237,8 +237,8 @@ def sparse_attention(
 
 def autocast_dtype(x: Tensor) -> torch.dtype:
     """What autocast would lower x to for a product or scaled_dot_product_attention."""
-    kind = x.device.type
-    lowered = x.is_floating_point() and x.dtype != torch.float64 and reference.autocasting(kind)
+    kind = "cpu" if x.is_cpu else x.device.type  # the latter is slow
+    lowered = reference.autocasting(kind) and x.is_floating_point() and x.dtype != torch.float64
     return torch.get_autocast_dtype(kind) if lowered else x.dtype
 
 

@@ -25,27 +25,31 @@ _lock = threading.Lock()
 
 def empty(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
     """As like.new_empty."""
-    strides = [math.prod(shape[i + 1 :]) for i in range(len(shape))]
-    return empty_strided(like, shape, strides, dtype)
+    return empty_strided(like, shape, None, dtype)
 
 
 def empty_strided(
-    like: Tensor, shape: Sequence[int], strides: Sequence[int], dtype: torch.dtype | None = None
+    like: Tensor,
+    shape: Sequence[int],
+    strides: Sequence[int] | None,
+    dtype: torch.dtype | None = None,
 ) -> Tensor:
     """As like.new_empty_strided, for strides that leave no gaps."""
     dtype = dtype or like.dtype
     if (
         type(like) not in (Tensor, torch.nn.Parameter)
-        or not like.is_cpu
         or (size := math.prod(shape) * dtype.itemsize) < _SMALLEST
+        or not like.is_cpu
         or torch.are_deterministic_algorithms_enabled()  # under which torch fills fresh memory
     ):
+        if strides is None:
+            return like.new_empty(shape, dtype=dtype)
         return like.new_empty_strided(shape, strides, dtype=dtype)
     # Never waiting, a thread cannot hang on a lock that was held when its process forked.
     if size > _limit() or not _lock.acquire(blocking=False):
-        return like.new_empty(0, dtype=dtype).set_(_fresh(size), 0, shape, strides)
+        return like.new_empty(0, dtype=dtype).set_(_fresh(size), 0, shape, strides or ())
     try:
-        return like.new_empty(0, dtype=dtype).set_(_storage(size), 0, shape, strides)
+        return like.new_empty(0, dtype=dtype).set_(_storage(size), 0, shape, strides or ())
     finally:
         _lock.release()
 

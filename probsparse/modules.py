@@ -1,5 +1,7 @@
 """ProbSparseAttention: nn.MultiheadAttention's interface on the sparse kernels."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
@@ -136,7 +138,7 @@ class ProbSparseAttention(nn.Module):
 
         projections = self._in_projections()
         extra = (self.bias_k is not None) + self.add_zero_attn
-        if not (extra or need_weights) and layer.is_plain(self.out_proj):
+        if not (extra or need_weights) and layer.may_gain(q, k) and layer.is_plain(self.out_proj):
             result = layer.sparse_layer(
                 (q, k, v),
                 (*projections, layer.Projection(self.out_proj.weight, self.out_proj.bias)),
@@ -167,9 +169,8 @@ class ProbSparseAttention(nn.Module):
                 query_padding = F.pad(query_padding, (extra, 0), value=True)
                 q = F.pad(q, (0, 0, extra, 0))
 
-        q, k, v = (
-            x.unflatten(2, (self.num_heads, self.head_dim)).transpose(1, 2) for x in (q, k, v)
-        )
+        heads = (self.num_heads, self.head_dim)
+        q, k, v = (torch.unflatten(x, 2, heads).transpose(1, 2) for x in (q, k, v))
         output, weights = _attention(
             q,
             k,
@@ -214,11 +215,12 @@ class ProbSparseAttention(nn.Module):
     def _in_projections(self) -> list[layer.Projection]:
         # Three products, not one packed one: splitting that would cost a copy of all three
         # gradients in the backward pass.
-        if self.in_proj_weight is None:
-            weights = self.q_proj_weight, self.k_proj_weight, self.v_proj_weight
+        weight, bias = self.in_proj_weight, self.in_proj_bias
+        if weight is None:
+            weights: Sequence[Tensor] = self.q_proj_weight, self.k_proj_weight, self.v_proj_weight
         else:
-            weights = self.in_proj_weight.chunk(3)  # type: ignore[assignment]
-        biases = (None,) * 3 if self.in_proj_bias is None else self.in_proj_bias.chunk(3)
+            weights = weight.chunk(3)
+        biases = (None,) * 3 if bias is None else bias.chunk(3)
         return [layer.Projection(*pair) for pair in zip(weights, biases, strict=True)]
 
     def _extend(self, x: Tensor, learned: Tensor | None) -> Tensor:

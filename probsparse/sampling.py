@@ -1,10 +1,14 @@
 """How many keys are sampled and queries kept active, and which keys."""
 
+import functools
 import math
 
 import torch
 from torch import Tensor
 
+from .ops import unobserved
+
+_MOST_REMEMBERED = 1 << 14
 _POWERS_OF_E = tuple(int(math.exp(k)) for k in range(24))
 
 
@@ -63,6 +67,18 @@ def random_draws(count: int, device: torch.device, generator: torch.Generator | 
 
 def fixed_draws(count: int, device: torch.device) -> Tensor:
     """Stands in for random draws where the result must not depend on any generator."""
+    if unobserved() and device.type == "cpu" and count <= _MOST_REMEMBERED:
+        return _remembered_draws(count)
+    return _quadratic_draws(count, device)
+
+
+@functools.lru_cache(maxsize=64)
+def _remembered_draws(count: int) -> Tensor:
+    with torch.inference_mode(False):  # a later call may save them for its backward pass
+        return _quadratic_draws(count, torch.device("cpu"))
+
+
+def _quadratic_draws(count: int, device: torch.device) -> Tensor:
     # Two rounds of a quadratic modulo a prime: plain arithmetic, which every exporter can follow.
     x = torch.arange(1, count + 1, device=device) * 1_327_217_885 % 2_147_483_647
     return (x * x + 12_345) % 2_147_483_647

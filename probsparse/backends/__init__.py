@@ -44,7 +44,11 @@ def backend_for(tensor: Tensor) -> str:
     """The name of the backend that would run on this tensor."""
     if not isinstance(tensor, Tensor):
         raise TypeError(f"tensor must be a tensor, not {type(tensor).__name__}")
-    return _resolve(_chosen, tensor.device, tensor.dtype)
+    return backend_on(tensor.device, tensor.dtype)
+
+
+def backend_on(device: torch.device, dtype: torch.dtype) -> str:
+    return _resolve(_chosen, device, dtype)
 
 
 def has_bfloat16_products() -> bool:

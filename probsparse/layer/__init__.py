@@ -4,6 +4,6 @@
 PyTorch in `steps`, run on the C++ kernels in `cpu_steps`, and are made ops in `ops`.
 """
 
-from .forward import Projection, is_plain, sparse_layer
+from .forward import Projection, is_plain, may_gain, sparse_layer
 
-__all__ = ["Projection", "is_plain", "sparse_layer"]
+__all__ = ["Projection", "is_plain", "may_gain", "sparse_layer"]

@@ -47,7 +47,7 @@ def attend_folded(c: Attending) -> list[Tensor]:
     if bias is not None:
         terms.append((share.contiguous(), bias[None]))
     lazy = kernels.linear_sum(terms, memory.empty(value, (*mean.shape[:2], len(weight))))
-    return [index, departure.to(value.dtype), lazy, query, context, totals, mean]
+    return [departure.to(value.dtype), lazy, index, query, context, totals, mean]
 
 
 def attend_folded_backward(
@@ -103,7 +103,7 @@ def attend_partly(c: Attending) -> list[Tensor]:
     output, log_sum = ops.run_attend(query, key, value, *steps.kernel_arguments(c, index))
     rows = [x.transpose(1, 2) for x in (query, key, value)]
     active = output.transpose(1, 2) if c.compact else _active(output, index).to(key.dtype)
-    return [index, *steps.departure_and_lazy(c, output), *rows, active, log_sum]
+    return [*steps.departure_and_lazy(c, output), index, *rows, active, log_sum]
 
 
 def attend_partly_backward(
@@ -131,8 +131,10 @@ def attend_partly_backward(
         grad = grad.transpose(1, 2).flatten(2)
         if f"{role}_weight" in wanted:
             found[f"{role}_weight"] = kernels.weight_gradient(grad, x, c.key_padding)
-        if f"{role}_bias" in wanted:
-            found[f"{role}_bias"] = grad.sum((0, 1))
+        if f"{role}_bias" in wanted:  # the key's drops out of the softmax
+            found[f"{role}_bias"] = (
+                grad.sum((0, 1)) if role == "value" else grad.new_zeros(grad.shape[2])
+            )
         terms.setdefault(name, []).append((grad, getattr(c, f"{role}_weight")))
     for name in terms.keys() & wanted:
         x = getattr(c, name)

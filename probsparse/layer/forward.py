@@ -1,6 +1,7 @@
 """Runs a layer on the cheapest plan."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,10 +13,12 @@ from torch.nn.modules import module as all_modules
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
 from .. import checks, functional, sampling
-from ..backends import backend_for, has_bfloat16_products, reference
+from ..backends import backend_on, has_bfloat16_products, reference
 from . import ops, plans
 from .plans import Plan
 from .steps import Attending, Putting
+
+_EAGER = (Tensor, nn.Parameter)
 
 
 class Projection(NamedTuple):
@@ -23,13 +26,24 @@ class Projection(NamedTuple):
     bias: Tensor | None
 
 
-def is_plain(linear: nn.Module) -> bool:
-    """Whether its weights say all that calling it does: nobody hooks, wraps or replaces it."""
+def may_gain(query: Tensor, key: Tensor) -> bool:
+    """A first look, so quick that even the smallest layer does not feel it."""
+    if torch.compiler.is_compiling():
+        return True
+    if type(query) not in _EAGER or type(key) not in _EAGER or torch._C._get_tracing_state():
+        return False
+    return not plans.is_small(max(query.numel(), key.numel()) * query.size(-1))
+
+
+def is_plain(
+    module: nn.Module, kinds: tuple[type, ...] = (nn.Linear, NonDynamicallyQuantizableLinear)
+) -> bool:
+    """Whether a call of it may be left out: nobody hooks, wraps or replaces it."""
     return (
-        type(linear) in (nn.Linear, NonDynamicallyQuantizableLinear)
-        and "forward" not in linear.__dict__
-        and not (linear._forward_hooks or linear._forward_pre_hooks)
-        and not (linear._backward_hooks or linear._backward_pre_hooks)
+        type(module) in kinds
+        and "forward" not in module.__dict__
+        and not (module._forward_hooks or module._forward_pre_hooks)
+        and not (module._backward_hooks or module._backward_pre_hooks)
         and not (all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)
         and not (all_modules._global_backward_hooks or all_modules._global_backward_pre_hooks)
     )
@@ -59,28 +73,29 @@ def sparse_layer(
     output's. Without `batch_first` the output is [L, B, E]. With `mixed` the output's projection
     reads the heads' [H, L, D] results as [L, H, D]. The rest is as in functional._attention.
     """
-    causal, dtype = bool(is_causal), functional.autocast_dtype(inputs[0])
-    if not _is_ordinary(inputs, projections, heads, causal, dtype):
+    query, key, value = inputs
+    causal, dtype, device = bool(is_causal), functional.autocast_dtype(query), query.device
+    if not (isinstance(value, Tensor) and dtype in checks.FLOATS):
         return None
     factor, informer = checks.integer("factor", factor, least=1), checks.variant(variant)
     dropout_p = checks.probability("dropout_p", dropout_p)
-    backend, device = backend_for(inputs[0].new_empty(0, dtype=dtype)), inputs[0].device
+    backend = backend_on(device, dtype)
     # Our products are in float32, which is no match for a processor's own in bfloat16.
     fused = backend == "cpu" and not (dtype == torch.bfloat16 and has_bfloat16_products())
     compact = not causal and (not dropout_p or backend in ("cpu", "reference"))
-    shape = _shape(inputs, projections, heads, factor, causal, informer, mixed, compact)
-    prices = plans.CPU_TORCH if device.type == "cpu" else plans.ACCELERATOR
+    prices = plans.CPU_KERNELS if fused else plans.CPU_TORCH if query.is_cpu else plans.ACCELERATOR
     # Mixed, each causal row would need its own matrix. And Informer's lazy rows are sums, so large
     # that in 16 bits an active row's departure from one would keep too few digits.
     foldable = not (causal and (mixed or (informer and dtype.itemsize == 2)))
-    batch = _ANY_BATCH if torch.compiler.is_compiling() else len(inputs[0])
-    plan = plans.choose(shape, batch, plans.CPU_KERNELS if fused else prices, training, foldable)
-    if plan is Plan.PROJECTED:
+    plan = (_plan if torch.compiler.is_compiling() else _remembered_plan)(
+        (query.shape, key.shape, value.shape), tuple([x.weight.shape for x in projections]),
+        heads, factor, (causal, informer, mixed, compact), prices, training, foldable,
+    )  # fmt: skip
+    if plan is Plan.PROJECTED or not _is_ordinary(inputs, projections, dtype):
         return None
 
-    query, key, value = inputs
-    query_padding = checks.padding("query_padding_mask", query_padding_mask, query[:, None])
     key_padding = checks.padding("key_padding_mask", key_padding_mask, key[:, None])
+    query_padding = checks.padding("query_padding_mask", query_padding_mask, query[:, None])
     stratified = plan is Plan.PARTLY_FOLDED and backend != "reference" and not informer
     sample_index, seed = sampling.draw(
         query.shape[1], key.shape[1], factor, key_padding, device,
@@ -102,12 +117,12 @@ def sparse_layer(
             of_output.weight @ of_value.bias if merged and of_value.bias is not None else None,
             sample_index, query_padding, key_padding, seed,
             heads, sampling.sparse_count(query.shape[1], factor),
-            checks.scale(scale, shape.key_dim), dropout_p,
+            checks.scale(scale, of_key.weight.shape[0] // heads), dropout_p,
             causal, (causal or causal_queries) and not informer, informer, stratified, compact,
             backend,
         )  # fmt: skip
         attend = ops.attend_folded if plan is Plan.FOLDED else ops.attend_partly
-        index, departure, lazy = attend(attending, fused)
+        departure, lazy, index, *_ = attend(attending, fused)
         if plan is Plan.PARTLY_FOLDED and not compact:
             if mixed:
                 lazy = lazy.unflatten(2, (heads, -1)).transpose(1, 2).reshape(lazy.shape)
@@ -121,53 +136,52 @@ def sparse_layer(
 _ANY_BATCH = 32
 
 
-def _is_ordinary(
-    inputs: Sequence[Tensor],
-    projections: Sequence[Projection],
-    heads: int,
-    causal: bool,
-    dtype: torch.dtype,
-) -> bool:
-    """Anything else goes to the projected plan, which has the errors and honours subclasses."""
-    query, key, value = inputs
-    if torch.jit.is_tracing() or dtype not in checks.FLOATS:
-        return False
-    for x in (*inputs, *[x for pair in projections for x in pair if x is not None]):
-        if not checks.is_ordinary(x) or x.device != query.device:
-            return False
-        if functional.autocast_dtype(x) != dtype:
-            return False
-    if any(x.dim() != 3 or x.shape[0] != query.shape[0] or x.numel() == 0 for x in inputs):
-        return False
-    rows = [weight.shape[0] for weight, _ in projections]
-    return (
-        key.shape[1] == value.shape[1]
-        and (not causal or key.shape[1] == query.shape[1])
-        and all(
-            x.shape[2] == p.weight.shape[1] for x, p in zip(inputs, projections[:3], strict=True)
-        )
-        and rows[0] == rows[1]
-        and rows[2] == projections[3].weight.shape[1]
-        and all(n % heads == 0 and 0 < n // heads <= checks.MAX_HEAD_DIM for n in rows[:3])
-    )
-
-
-def _shape(
-    inputs: Sequence[Tensor],
-    projections: Sequence[Projection],
+def _plan(
+    inputs: tuple[torch.Size, ...],
+    weights: tuple[torch.Size, ...],
     heads: int,
     factor: int,
-    *modes: bool,
-) -> plans.Shape:
-    queries, keys = inputs[0].shape[1], inputs[1].shape[1]
+    modes: tuple[bool, bool, bool, bool],
+    prices: plans.Prices,
+    training: bool,
+    foldable: bool,
+) -> Plan:
+    """From the shapes. Those that do not fit go to the projected plan, which has the errors."""
+    query, key, value = inputs
+    rows, widths = [x[0] for x in weights], [x[-1] for x in weights]
+    if not (
+        all(len(x) == 3 and x[0] == query[0] and x[0] * x[1] * x[2] > 0 for x in inputs)
+        and all(x[2] == width for x, width in zip(inputs, widths[:3], strict=True))
+        and key[1] == value[1]
+        and (not modes[0] or key[1] == query[1])
+        and (rows[0], rows[2]) == (rows[1], widths[3])
+        and all(n % heads == 0 and 0 < n // heads <= checks.MAX_HEAD_DIM for n in rows[:3])
+    ):
+        return Plan.PROJECTED
+    batch, queries, keys = query[0], query[1], key[1]
     if torch.compiler.is_compiling():
+        batch = _ANY_BATCH
         queries, keys = (int(math.exp(sampling.ceil_log(n) - 0.5)) + 1 for n in (queries, keys))
-    weights = [weight for weight, _ in projections]
-    return plans.Shape(
+    shape = plans.Shape(
         queries, keys, sampling.sparse_count(queries, factor), sampling.sparse_count(keys, factor),
-        heads, weights[1].shape[0] // heads, weights[2].shape[0] // heads,
-        weights[0].shape[1], weights[1].shape[1], weights[2].shape[1], weights[3].shape[0], *modes,
+        heads, rows[1] // heads, rows[2] // heads, widths[0], widths[1], widths[2], rows[3], *modes,
     )  # fmt: skip
+    return plans.choose(shape, batch, prices, training, foldable)
+
+
+_remembered_plan = functools.lru_cache(maxsize=1024)(_plan)
+
+
+def _is_ordinary(
+    inputs: Sequence[Tensor], projections: Sequence[Projection], dtype: torch.dtype
+) -> bool:
+    """Anything else goes to the projected plan, which has the errors and honours subclasses."""
+    return all(
+        checks.is_ordinary(x)
+        and x.device == inputs[0].device
+        and functional.autocast_dtype(x) == dtype
+        for x in (*inputs, *[x for pair in projections for x in pair if x is not None])
+    )
 
 
 def _output(

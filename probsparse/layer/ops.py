@@ -21,8 +21,8 @@ _SCHEMA = {Tensor: "Tensor", Tensor | None: "Tensor?", int: "SymInt"}
 
 
 class Step(Generic[Arguments]):
-    """Of the tensors that `forward` returns, those in `results` have gradients, and the others are
-    kept for `backward`. `fake` allocates the same without computing."""
+    """The first `results` tensors that `forward` returns have gradients, and the others are kept
+    for `backward`. `fake` allocates the same without computing."""
 
     def __init__(
         self,
@@ -31,13 +31,13 @@ class Step(Generic[Arguments]):
         forward: Forward[Arguments],
         backward: Backward[Arguments],
         fake: Forward[Arguments],
-        results: range,
+        results: int,
     ) -> None:
         self.kind: type[Arguments] = kind
         self.plain: Forward[Arguments] = plain
         self.forward: Forward[Arguments] = forward
         self.backward: Backward[Arguments] = backward
-        self.results, self.returned = results, results.stop
+        self.results = results
         fields = typing.get_type_hints(kind).items()
         schema = ", ".join(f"{_SCHEMA.get(x) or x.__name__} {name}" for name, x in fields)
         name = forward.__name__
@@ -55,10 +55,10 @@ class Step(Generic[Arguments]):
         if not fused:
             return self.plain(arguments)
         if not ops.unobserved(*[x for x in arguments if isinstance(x, Tensor)]):
-            return self.op(*arguments)[: self.returned]
+            return self.op(*arguments)
         if not torch.is_grad_enabled():
-            return self.forward(arguments)[: self.returned]
-        return _Direct.apply(*arguments, self)[: self.returned]
+            return self.forward(arguments)
+        return _Direct.apply(*arguments, self)
 
     def run(self, *arguments: Any) -> list[Tensor]:
         with torch.no_grad():
@@ -73,10 +73,10 @@ class Step(Generic[Arguments]):
         return [found[name].to(dtype).contiguous() for name, dtype in names.items()]
 
     def save(self, ctx: Any, inputs: tuple[Any, ...], output: Sequence[Tensor]) -> None:
-        kept = [x for i, x in enumerate(output) if i not in self.results]
+        kept = output[self.results :]
         ctx.options = [x for x in inputs if not (x is None or isinstance(x, Tensor))]
         ctx.save_for_backward(*inputs[: -len(ctx.options)], *kept)
-        ctx.shapes = [output[i].shape for i in self.results]
+        ctx.shapes = [x.shape for x in output[: self.results]]
         ctx.mark_non_differentiable(*kept)
         ctx.set_materialize_grads(False)
 
@@ -84,8 +84,8 @@ class Step(Generic[Arguments]):
         saved, fields = ctx.saved_tensors, len(self.kind._fields)
         count = fields - len(ctx.options)
         gradients = [
-            saved[0].new_zeros(shape) if (x := given[i]) is None else x
-            for i, shape in zip(self.results, ctx.shapes, strict=True)
+            saved[0].new_zeros(shape) if x is None else x
+            for x, shape in zip(given, ctx.shapes, strict=False)
         ]
         wanted = [i for i, needed in enumerate(ctx.needs_input_grad) if needed]
         direct = not torch.is_grad_enabled() and ops.unobserved(*gradients)
@@ -122,9 +122,9 @@ def _fake_folded(c: Attending) -> list[Tensor]:
     value, wide = steps.sources(c)[2], accumulator(c.query.dtype)
     lazy = (value.shape[0], value.shape[1] if c.causal else 1)
     return [
-        _index(c),
         _active_rows(c, c.value_weight.shape[0] // c.heads, value.dtype),
         value.new_empty((*lazy, steps.lazy_projection(c)[0].shape[0])),
+        _index(c),
         _active_rows(c, c.query_weight.shape[0] // c.heads, wide),
         _active_rows(c, value.shape[2], wide),
         _active_rows(c, 1, wide),
@@ -137,9 +137,9 @@ def _fake_partly(c: Attending) -> list[Tensor]:
     dim, value_dim = (x.shape[0] // c.heads for x in (c.key_weight, c.value_weight))
     batch, queries = query.shape[0], c.slots + 1 if c.compact else query.shape[1]
     return [
-        _index(c),
         _active_rows(c, value_dim, query.dtype) if c.compact else query.new_empty(0),
         query.new_empty((batch, 1 if c.compact else queries, c.heads * value_dim)),
+        _index(c),
         query.new_empty((batch, queries, c.heads, dim)),
         query.new_empty((batch, key.shape[1], c.heads, dim)),
         query.new_empty((batch, key.shape[1], c.heads, value_dim)),
@@ -157,10 +157,10 @@ def _fake_put(c: Putting) -> list[Tensor]:
 
 attend_folded = Step(
     Attending, steps.attend_folded,
-    cpu_steps.attend_folded, cpu_steps.attend_folded_backward, _fake_folded, range(1, 3),
+    cpu_steps.attend_folded, cpu_steps.attend_folded_backward, _fake_folded, results=2,
 )  # fmt: skip
 attend_partly = Step(
     Attending, steps.attend_partly,
-    cpu_steps.attend_partly, cpu_steps.attend_partly_backward, _fake_partly, range(1, 3),
+    cpu_steps.attend_partly, cpu_steps.attend_partly_backward, _fake_partly, results=2,
 )  # fmt: skip
-put = Step(Putting, steps.put, cpu_steps.put, cpu_steps.put_backward, _fake_put, range(1))
+put = Step(Putting, steps.put, cpu_steps.put, cpu_steps.put_backward, _fake_put, results=1)

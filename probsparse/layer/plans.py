@@ -36,21 +36,31 @@ class Prices(NamedTuple):
     element: int  # writing an intermediate number and reading it again
     score: int  # the passes over a stored score of the folded plan
     call: int  # one more tensor operation, whatever its size
+    fresh: int = 0  # a number of a large Q, K or V, where only the other plans reuse memory
 
 
-CPU_KERNELS = Prices(element=16, score=60, call=800_000)
-CPU_TORCH = Prices(element=40, score=300, call=1_200_000)
+_LARGE = 1 << 21  # numbers; from about here torch pays for fresh pages on every call
+
+# Fitted to times of random shapes on 2 cores with AVX2.
+CPU_KERNELS = Prices(element=24, score=100, call=2_400_000, fresh=32)
+CPU_TORCH = Prices(element=40, score=300, call=2_400_000)
 # From the ratio of arithmetic to bandwidth on data sheets. Not measured.
 ACCELERATOR = Prices(element=100, score=700, call=60_000_000)
 
 
+def is_small(multiplications: int) -> bool:
+    """Whether four projections of this size are over too soon to be worth a count."""
+    return 4 * multiplications < 50 * CPU_KERNELS.call
+
+
 def choose(shape: Shape, batch: int, prices: Prices, training: bool, foldable: bool) -> Plan:
-    """The cheapest plan whose forward pass alone is no dearer than the projected one."""
+    """The cheapest plan whose forward pass alone is no dearer than the projected one. A count is
+    rough, so a gain of a few percent is not taken."""
     projected = _projected(shape, batch, prices)
     costs = [(Plan.PARTLY_FOLDED, _partly_folded(shape, batch, prices))]
     if foldable:
         costs.append((Plan.FOLDED, _folded(shape, batch, prices)))
-    best, least = Plan.PROJECTED, projected[0] + training * projected[1]
+    best, least = Plan.PROJECTED, 0.9 * (projected[0] + training * projected[1])
     for plan, (forward, backward) in costs:
         if forward <= 1.02 * projected[0] and forward + training * backward < least:
             best, least = plan, forward + training * backward
@@ -93,8 +103,10 @@ def _corrections(s: Shape, prices: Prices) -> float:
 def _projected(s: Shape, batch: int, prices: Prices) -> tuple[float, float]:
     query, key, value, output = _projections(s, prices)
     products = s.queries * (query + output) + s.keys * (key + value)
+    sizes = [s.heads * n for n in (s.queries * s.key_dim, s.keys * s.key_dim, s.keys * s.value_dim)]
+    fresh = sum(n * prices.fresh for n in sizes if batch * n >= _LARGE)
     forward, backward = _kernels(s)
-    return batch * (products + forward), batch * (2 * products + backward)
+    return batch * (products + fresh + forward), batch * (2 * products + backward)
 
 
 def _partly_folded(s: Shape, batch: int, prices: Prices) -> tuple[float, float]:

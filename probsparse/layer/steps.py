@@ -22,9 +22,9 @@ Linear = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 class Attending(NamedTuple):
     """From a layer's inputs to its heads' results. The steps that take it return three tensors:
 
-    index: [B, u, H], the active queries.
     departure: [B, u, H, Dv], each active row minus the lazy row that it replaces.
     lazy: [B, 1, N], or [B, L, N] when causal: the lazy rows.
+    index: [B, u, H], the active queries.
     """
 
     query: Tensor  # [B, Lq, E]
@@ -99,7 +99,7 @@ def attend_folded(c: Attending) -> list[Tensor]:
         departure = departure + totals.unflatten(1, index.shape[1:]) * by_head(c, c.value_bias)
     weight, bias = lazy_projection(c)
     lazy = F.linear(mean, weight)
-    return [index, departure, lazy if bias is None else lazy + share * bias]
+    return [departure, lazy if bias is None else lazy + share * bias, index]
 
 
 def attend_partly(c: Attending) -> list[Tensor]:
@@ -119,7 +119,7 @@ def attend_partly(c: Attending) -> list[Tensor]:
         target = index.clamp(min=0)[..., None].expand_as(zeros)
         query = query.transpose(1, 2).scatter_add(1, target, zeros).transpose(1, 2)
     output = ops.attend(query, key, value, *kernel_arguments(c, index))
-    return [index, *departure_and_lazy(c, output)]
+    return [*departure_and_lazy(c, output), index]
 
 
 def put(c: Putting) -> list[Tensor]:

@@ -1,6 +1,14 @@
 import pytest
 
 from probsparse import ops
+from probsparse.layer.plans import Plan
+from support.layers import forced
+
+
+@pytest.fixture(params=Plan, ids=lambda plan: plan.name.lower())
+def plan(request):
+    with forced(request.param):
+        yield request.param
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 import sys
 
 import pytest
@@ -11,6 +12,8 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import probsparse
+from probsparse.layer.plans import Plan
+from support.layers import forced
 
 
 class Block(nn.Module):
@@ -35,31 +38,38 @@ def gradients(function, module, x, *rest):
     return [output, x.grad, *(parameter.grad for parameter in module.parameters())]
 
 
-def test_autocast(kernel_calls):
-    block, (x, _) = Block(factor=99), padded(2, 50)
+@pytest.mark.parametrize("causal", [False, True])
+def test_autocast(plan, causal):
+    block, (x, _) = Block(causal, factor=99), padded(2, 50)
     with torch.autocast("cpu", torch.bfloat16):
         output, *rest = gradients(block, block, x)
     assert (output.dtype, rest[0].dtype) == (torch.bfloat16, torch.float32)
-    assert "attend_backward" in kernel_calls
-    assert_close(output.float(), block(x), atol=0.02, rtol=0.02)
+    for actual, expected in zip([output.float(), *rest], gradients(block, block, x), strict=True):
+        assert_close(actual, expected, atol=0.03 * expected.abs().max().item(), rtol=0)
 
 
-@pytest.mark.parametrize(("backend", "causal"), [("inductor", True), ("aot_eager", False)])
-def test_compile_with_changing_lengths(backend, causal, kernel_calls):
+@pytest.mark.parametrize(
+    ("backend", "causal", "plan"),
+    [("inductor", True, Plan.PROJECTED), ("inductor", False, Plan.FOLDED)]
+    + [("aot_eager", plan is Plan.FOLDED, plan) for plan in Plan],
+    indirect=["plan"],
+)
+def test_compile_with_changing_lengths(backend, causal, plan, kernel_calls):
     torch.compiler.reset()
     block = Block(causal).eval()
     compiled = torch.compile(block, fullgraph=True, dynamic=True, backend=backend)
     for length in (60, 100, 148, *[300] * (backend != "inductor")):
         inputs = padded(3, length)
+        kernel_calls.clear()
         # The graph holds from one power of e to the next.
         with torch.compiler.set_stance("fail_on_recompile" if 60 < length < 149 else "default"):
             actual = gradients(compiled, block, *inputs)
-        assert kernel_calls[-1] == "attend_backward"
+        assert "attend" in kernel_calls
         assert_close(actual, gradients(block, block, *inputs), atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize("variant", ["standard", "informer"])
-def test_compiled_training_draws_what_eager_draws(variant):
+def test_compiled_training_draws_what_eager_draws(variant, plan):
     torch.compiler.reset()
     block, inputs = Block(dropout=0.2, variant=variant), padded(2, 80)
     results = []
@@ -81,11 +91,12 @@ def test_a_converted_transformer_compiles_whole():
     assert_close(compiled(x, x, **options), model(x, x, **options))
 
 
-def test_export_with_any_batch_and_a_range_of_lengths():
+def test_export_with_any_batch_and_a_range_of_lengths(plan):
     block = Block(causal=True).eval()
     shape = {0: torch.export.Dim("batch"), 1: torch.export.Dim("length", min=55, max=148)}
     program = torch.export.export(block, padded(2, 80), dynamic_shapes=(shape, shape))
-    assert "probsparse.attend" in str(program.graph)
+    op = {Plan.FOLDED: "attend_folded", Plan.PARTLY_FOLDED: "attend_partly"}.get(plan, "attend")
+    assert f"probsparse.{op}.default" in str(program.graph)
     torch.export.save(program, file := io.BytesIO())
     inputs = padded(5, 131)
     assert_close(torch.export.load(file).module()(*inputs), block(*inputs))
@@ -93,7 +104,7 @@ def test_export_with_any_batch_and_a_range_of_lengths():
 
 @pytest.mark.parametrize("reentrant", [False, True])
 @pytest.mark.parametrize("variant", ["standard", "informer"])
-def test_checkpointing_recomputes_with_the_same_sample(reentrant, variant):
+def test_checkpointing_recomputes_with_the_same_sample(reentrant, variant, plan):
     block, inputs = Block(dropout=0.2, variant=variant), padded(2, 90)
     results = []
     for function in (block, lambda *x: checkpoint(block, *x, use_reentrant=reentrant)):
@@ -102,7 +113,7 @@ def test_checkpointing_recomputes_with_the_same_sample(reentrant, variant):
     assert all(map(torch.equal, *results))
 
 
-def test_the_meta_device():
+def test_the_meta_device(plan):
     with torch.device("meta"):
         block = Block(causal=True, dropout=0.1)
         output, grad_input, *_ = gradients(block, block, *padded(2, 90))
@@ -116,9 +127,13 @@ def test_the_meta_device():
 def _one_rank(rank, block, x, folder):
     store = torch.distributed.FileStore(f"{folder}/store", 2)
     torch.distributed.init_process_group("gloo", store=store, rank=rank, world_size=2)
-    block = copy.deepcopy(block)
-    wrapped = nn.parallel.DistributedDataParallel(block)
-    torch.save(gradients(wrapped, block, x[rank : rank + 1])[2:], f"{folder}/{rank}.pt")
+    for plan in Plan:
+        own = copy.deepcopy(block)
+        wrapped = nn.parallel.DistributedDataParallel(own)
+        with forced(plan):
+            for _ in range(2):  # the second step fails if a parameter had no gradient
+                found = gradients(wrapped, own, x[rank : rank + 1])[2:]
+        torch.save(found, f"{folder}/{rank}-{plan.name}.pt")
     torch.distributed.destroy_process_group()
 
 
@@ -128,14 +143,25 @@ def test_distributed_data_parallel_averages_the_gradients(tmp_path, monkeypatch)
     block, x = Block().eval(), torch.randn(2, 70, 16)
     torch.multiprocessing.spawn(_one_rank, (block, x, tmp_path), nprocs=2)
     expected = [gradient / 2 for gradient in gradients(block, block, x)[2:]]
-    for rank in range(2):
-        assert_close(torch.load(tmp_path / f"{rank}.pt"), expected, atol=1e-4, rtol=1e-4)
+    for rank, plan in itertools.product(range(2), Plan):
+        actual = torch.load(tmp_path / f"{rank}-{plan.name}.pt")
+        assert_close(actual, expected, atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
-    ("causal", "variant"), [(False, "standard"), (True, "standard"), (True, "informer")]
+    ("causal", "variant", "plan"),
+    [
+        (False, "standard", Plan.PROJECTED),
+        (True, "standard", Plan.PROJECTED),
+        (True, "informer", Plan.PROJECTED),
+        (False, "standard", Plan.FOLDED),
+        (True, "standard", Plan.FOLDED),
+        (False, "standard", Plan.PARTLY_FOLDED),
+        (True, "informer", Plan.PARTLY_FOLDED),
+    ],
+    indirect=["plan"],
 )
-def test_onnx_matches_eager_at_other_batch_sizes(causal, variant):
+def test_onnx_matches_eager_at_other_batch_sizes(causal, variant, plan):
     onnxruntime = pytest.importorskip("onnxruntime")
     block, shape = Block(causal, variant=variant, factor=2).eval(), {0: "batch"}
     program = torch.onnx.export(block, padded(2, 50), dynamic_shapes=(shape, shape), dynamo=True)

@@ -41,8 +41,9 @@ class Layer:
     def random(cls, seed, small):
         rng = random.Random(seed)
         dtype = DTYPES[seed % (3 if small else 4)]
-        small = small or dtype == torch.float16  # which torch multiplies very slowly on a CPU
-        lengths = (1, 2, 9, 33, 70) + (130, 300, 531) * (not small)
+        # Torch multiplies 16 bits very slowly on many processors, and float16 slowest.
+        small, wide = small or dtype == torch.float16, not small and dtype.itemsize > 2
+        lengths = (1, 2, 9, 33, 70) + (130, 300) * (not small)
         causal, distinct, length = rng.random() < 0.4, rng.choice((1, 1, 2, 3)), rng.choice(lengths)
         kdim = rng.choice((None, 1, 19, 263)) if distinct > 1 else None
         kinds = (None, None, "right", "left", "holes")
@@ -50,7 +51,7 @@ class Layer:
             batch=rng.randint(1, 3 - small),
             queries=length,
             keys=length if causal or distinct == 1 else rng.choice(lengths),
-            heads=rng.choice((1, 2) + (3, 8) * (not small)),
+            heads=rng.choice((1, 2) + (3, 8) * wide),
             dim=rng.choice((1, 5, 16) + (40, 64) * (not small)),
             kdim=kdim,
             vdim=rng.choice((None, 7, 140)) if distinct == 3 else kdim,

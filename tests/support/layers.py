@@ -6,8 +6,9 @@ from unittest import mock
 import torch
 from torch.nn import functional as F
 
-from probsparse import hashing, sampling
-from probsparse.layer import plans
+from probsparse import hashing, ops, sampling
+from probsparse.layer import forward, plans
+from probsparse.layer import ops as layer_ops
 from probsparse.layer.plans import Plan
 from support import oracle
 
@@ -16,15 +17,15 @@ SPARSE_PLANS = (Plan.FOLDED, Plan.PARTLY_FOLDED)
 
 @contextlib.contextmanager
 def forced(plan):
-    """Layers take this plan wherever it applies. None leaves them their choice."""
-    choose = plans.choose
+    """Layers take this plan wherever it applies."""
 
     def forcing(shape, batch, prices, training, foldable):
-        if plan is None:
-            return choose(shape, batch, prices, training, foldable)
         return plan if foldable or plan is not Plan.FOLDED else Plan.PARTLY_FOLDED
 
-    with mock.patch.object(plans, "choose", forcing):
+    with (
+        mock.patch.multiple(plans, choose=forcing, is_small=lambda _: False),
+        mock.patch.object(forward, "_remembered_plan", forward._plan),
+    ):
         yield
 
 
@@ -51,10 +52,22 @@ def dense_layer(module, inputs, query_index, seed, causal, query_padding, key_pa
 
 
 @contextlib.contextmanager
+def plans_taken():
+    """The sparse plans that layers run in eager mode, in order."""
+    taken, call = [], layer_ops.Step.__call__
+    names = {layer_ops.attend_folded: Plan.FOLDED, layer_ops.attend_partly: Plan.PARTLY_FOLDED}
+
+    def calling(step, *arguments):
+        taken.extend([names[step]] if step in names else [])
+        return call(step, *arguments)
+
+    with mock.patch.object(layer_ops.Step, "__call__", calling):
+        yield taken
+
+
+@contextlib.contextmanager
 def watched():
     """Records the sample and seed that a layer draws, and the measure and queries it selects."""
-    from probsparse import ops
-
     seen, draw, select = {}, sampling.draw, ops.select
 
     def drawing(*arguments, **options):
