@@ -1,5 +1,6 @@
 import ast
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -165,9 +166,51 @@ def test_only_the_public_api_of_probsparse_is_used():
     assert used <= {f"probsparse.{name}" for name in probsparse.__all__}
 
 
-def test_dropout_drops_its_share_and_keeps_the_mean():
-    dropout, ones = blocks.Dropout(0.2), torch.ones(333, 301)
-    output = dropout(ones)
-    assert output.unique().tolist() == pytest.approx([0, 1.25], abs=1e-4)
-    assert (output.flatten()[:100_000].view(-1, 4).mean(0) - 1).abs().max() < 0.015
+@pytest.mark.parametrize("p", [1e-9, 0.05, 0.2, 0.9])
+def test_dropout_drops_each_element_independently_and_keeps_the_mean(p):
+    dropout, ones = blocks.Dropout(p), torch.ones(7, 9)
+    outputs = torch.stack([dropout(ones) for _ in range(2000)]).flatten(1)
+    assert outputs.max() == pytest.approx(1 / (1 - p))
+    dropped, spread = (outputs == 0).double(), (p * (1 - p) / 2000) ** 0.5
+    assert (dropped.mean(0) - p).abs().max() < 4.5 * spread
+    assert ((dropped[:, 1:] * dropped[:, :-1]).mean() - p * p).abs() < spread
     assert torch.equal(dropout.eval()(ones), ones)
+    assert torch.equal(dropout(ones, ones), 2 * ones)
+
+
+def test_dropout_with_a_residual_is_their_sum():
+    dropout, (x, residual) = blocks.Dropout(0.3), torch.randn(2, 3, 5, 4).double().mT
+
+    def seeded(*inputs):
+        torch.manual_seed(1)
+        return dropout(*inputs)
+
+    assert_close(seeded(x, residual), residual + seeded(x))
+    assert torch.autograd.gradcheck(seeded, (x.requires_grad_(), residual.requires_grad_()))
+    assert torch.autograd.gradgradcheck(seeded, (x, residual))
+    assert dropout(x[:0]).shape == (0, 4, 5)
+
+
+@pytest.mark.parametrize("length", [1, 130, 131, 132, 133])
+def test_a_large_convolution_is_torchs(length):
+    convolution = blocks.TimeConv(100, 24)
+    x = torch.randn(600 // length, length, 100, requires_grad=True)
+    leaves, gradient = [x, *convolution.parameters()], torch.randn(len(x), length, 24)
+    expected = torch.nn.functional.conv1d(x.mT, *leaves[1:], padding=1).mT
+    with mock.patch.object(torch.nn.functional, "conv2d", None):
+        actual = convolution(x)
+    assert_close(actual, expected, atol=2e-5, rtol=0)
+    gradients = [torch.autograd.grad(y, leaves, gradient) for y in (actual, expected)]
+    assert_close(*gradients, atol=5e-4, rtol=0)
+
+
+@pytest.mark.parametrize(("keys", "causal"), [(150, True), (150, False), (40, False)])
+def test_long_dense_attention_is_torchs(keys, causal):
+    ours, theirs = (
+        blocks.Attention(24, 3, None),
+        torch.nn.MultiheadAttention(24, 3, batch_first=True),
+    )
+    theirs.load_state_dict(ours.state_dict())
+    x, memory = torch.randn(2, 150, 24), torch.randn(2, keys, 24)
+    mask = torch.ones(150, 150, dtype=torch.bool).triu(1) if causal else None
+    assert_close(ours.attend(x, memory, causal), theirs(x, memory, memory, attn_mask=mask)[0])

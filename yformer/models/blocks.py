@@ -6,41 +6,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from probsparse import ProbSparseAttention
+from probsparse import ProbSparseAttention, sparse_attention
 
+from .convolution import TimeConv, as_image, as_sequence
+from .dropout import Dropout
+from .shortcuts import is_eager_cpu_float
 
-def _as_image(x: Tensor) -> Tensor:
-    """A view as a channels-last image one pixel high, which torch convolves without a copy."""
-    return x[:, None].permute(0, 3, 1, 2)
-
-
-def _as_sequence(image: Tensor) -> Tensor:
-    return image.permute(0, 2, 3, 1).squeeze(1)
-
-
-class TimeConv(nn.Conv1d):
-    """A convolution over three steps that keeps the length."""
-
-    def __init__(self, channels_in: int, channels_out: int) -> None:
-        super().__init__(channels_in, channels_out, 3)
-
-    def forward(self, input: Tensor) -> Tensor:
-        weight = self.weight[:, :, None]
-        return _as_sequence(F.conv2d(_as_image(input), weight, self.bias, padding=(0, 1)))
-
-
-class Dropout(nn.Dropout):
-    """On the CPU torch draws a number for each element, which would take a fifth of a training
-    step. Here one 64-bit draw serves four."""
-
-    def forward(self, input: Tensor) -> Tensor:
-        if not (self.training and input.is_cpu and 0 < self.p < 1) or torch.compiler.is_compiling():
-            return super().forward(input)
-        count, cut = input.numel(), min(round(self.p * 2**16), 2**16 - 1)
-        draws = torch.empty((count + 3) // 4, dtype=torch.int64).random_(-(2**63), None)
-        keep = draws.view(torch.int16)[:count].view(input.shape) >= cut - 2**15
-        # Through uint8, whose conversion is vectorised.
-        return input * keep.view(torch.uint8).to(input.dtype).mul_(2**16 / (2**16 - cut))
+# From about here the sparse kernels, with every row active, beat torch's dense attention on a CPU.
+_FEWEST_DENSE_ROWS = 128
 
 
 def positions(start: int, length: int, width: int, like: Tensor) -> Tensor:
@@ -94,7 +67,11 @@ class Attention(ProbSparseAttention):
             F.linear(source, *part).unflatten(2, (self.num_heads, -1)).transpose(1, 2)
             for source, part in zip((x, memory, memory), parts, strict=True)
         )
-        output = F.scaled_dot_product_attention(query, key, value, is_causal=causal)
+        if is_eager_cpu_float(query) and x.shape[1] >= _FEWEST_DENSE_ROWS:
+            everyone = torch.arange(x.shape[1], device=x.device).expand(query.shape[:3])
+            output = sparse_attention(query, key, value, everyone, is_causal=causal)
+        else:
+            output = F.scaled_dot_product_attention(query, key, value, is_causal=causal)
         return self.out_proj(output.transpose(1, 2).flatten(2))
 
 
@@ -115,8 +92,8 @@ class AttentionLayer(nn.Module):
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
         attended = self.attention.attend(x, x if memory is None else memory, self.causal)
-        x = self.attention_norm(x + self.dropout(attended))
-        return self.norm(x + self.dropout(self.feed_forward(x)))
+        x = self.attention_norm(self.dropout(attended, x))
+        return self.norm(self.dropout(self.feed_forward(x), x))
 
 
 class Distil(nn.Module):
@@ -128,7 +105,7 @@ class Distil(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         # ELU is increasing, so it may follow the pooling, where it has half as much to do.
-        return F.elu(_as_sequence(F.max_pool2d(_as_image(self.conv(x)), (1, 3), (1, 2), (0, 1))))
+        return F.elu(as_sequence(F.max_pool2d(as_image(self.conv(x)), (1, 3), (1, 2), (0, 1))))
 
 
 class Upsample(nn.Module):

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from .blocks import Attention, AttentionLayer, Distil, Dropout, Embedding
+from .blocks import Attention, AttentionLayer, Distil, Embedding
 from .config import Config
+from .dropout import Dropout
 from .prediction import Prediction
 
 
@@ -79,5 +80,5 @@ class _DecoderLayer(nn.Module):
         self.cross = AttentionLayer(Attention(c.width, c.heads, None), c.feed_forward, c.dropout)
 
     def forward(self, x: Tensor, memory: Tensor) -> Tensor:
-        x = self.norm(x + self.dropout(self.attention.attend(x, x, causal=True)))
+        x = self.norm(self.dropout(self.attention.attend(x, x, causal=True), x))
         return self.cross(x, memory)

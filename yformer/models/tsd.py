@@ -9,8 +9,9 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
-from .blocks import Attention, AttentionLayer, Dropout, Embedding
+from .blocks import Attention, AttentionLayer, Embedding
 from .config import Config
+from .dropout import Dropout
 from .prediction import Prediction
 
 
