@@ -3,6 +3,9 @@
 import dataclasses
 from dataclasses import dataclass
 
+LAYERS = ("layer", "layer-projected", "multihead")
+MODELS = ("yformer", "yformer-dense", "informer", "informer-converted")
+
 
 @dataclass(frozen=True)
 class Case:
@@ -11,6 +14,7 @@ class Case:
     length: int = 720
     heads: int = 8
     dim: int = 64
+    factor: int = 5
     causal: bool = False
     backward: bool = False
     dtype: str = "float32"
@@ -19,21 +23,34 @@ class Case:
     threads: int = 0  # 0 leaves torch's own count
     isa: str = ""  # forces an instruction set on the CPU
     backend: str = ""  # forces one of ours
+    revision: str = ""  # runs our code as it was at this commit
 
     def but(self, **changes: object) -> "Case":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     @property
+    def width(self) -> int:
+        return self.heads * self.dim
+
+    @property
+    def race(self) -> str:
+        """What the cases that take turns have in common."""
+        kind = "layer" if self.contender in LAYERS else "kernel"
+        kind = "step" if self.contender in MODELS else kind
+        return f"{kind}-B{self.batch}-H{self.heads}-L{self.length}-D{self.dim}"
+
+    @property
     def problem(self) -> str:
-        """What cases that stand side by side have in common."""
-        shape = f"B{self.batch}-H{self.heads}-L{self.length}-D{self.dim}"
-        return shape + "-causal" * self.causal + ("-fwd+bwd" if self.backward else "-fwd")
+        """What the cases that stand side by side have in common."""
+        return self.race + "-causal" * self.causal + ("-fwd+bwd" if self.backward else "-fwd")
 
     @property
     def setting(self) -> str:
         parts = (
             self.contender,
+            self.revision,
             self.backend,
+            f"factor{self.factor}" * (self.factor != 5),
             self.dtype * (self.dtype != "float32"),
             "padding" * self.padding,
             "dropout" * bool(self.dropout),

@@ -3,27 +3,38 @@ from pathlib import Path
 
 import pytest
 
-from . import contenders, ratios, results, suite
+from . import contenders, results, suite, tables
 
 _RESULTS = defaultdict(results.Result)
 
 
 def pytest_addoption(parser):
     parser.addoption("--sweep", action="store_true", help="every shape and peer")
+    parser.addoption("--baseline", default="", help="a git revision of ours to run beside")
     parser.addoption("--results", type=Path, default=Path("build/bench/results.csv"))
 
 
+def _scope(config):
+    gpu = contenders.DEVICE == "cuda"
+    return suite.Scope(config.getoption("--sweep"), gpu, config.getoption("--baseline"))
+
+
 def pytest_generate_tests(metafunc):
-    scope = metafunc.config.getoption("--sweep"), contenders.DEVICE == "cuda"
-    memory = metafunc.function.__name__ == "test_memory"
-    cases = list(dict.fromkeys(suite.memory(*scope))) if memory else suite.timed(*scope)
-    metafunc.parametrize("case", cases, ids=str)
+    metafunc.parametrize("case", suite.timed(_scope(metafunc.config)), ids=str)
 
 
 @pytest.fixture(scope="session")
-def rounds_so_far():
-    """Each case's times in seconds, pooled over the tests that time it."""
-    return defaultdict(list)
+def scope(pytestconfig):
+    return _scope(pytestconfig)
+
+
+@pytest.fixture
+def rivals(request, case):
+    """The selected cases that take turns with this one, and can run here."""
+    selected = [
+        x.callspec.params["case"] for x in request.session.items if "rivals" in x.fixturenames
+    ]
+    return tuple(x for x in selected if x.race == case.race and not contenders.obstacle(x))
 
 
 @pytest.fixture
@@ -33,10 +44,12 @@ def result(case):
     return _RESULTS[case]
 
 
-@pytest.hookimpl(trylast=True)
+@pytest.hookimpl(trylast=True, wrapper=True)
 def pytest_terminal_summary(terminalreporter, config):
+    outcome = yield  # ours come last
     if _RESULTS:
         results.write(_RESULTS, config.getoption("--results"))
-        terminalreporter.section("ratios of medians")
-        terminalreporter.line(ratios.table(_RESULTS))
-        terminalreporter.line(f"Every figure is in {config.getoption('--results')}")
+        terminalreporter.section("summary")
+        terminalreporter.line(f"Every figure is in {config.getoption('--results')}\n")
+        terminalreporter.line(tables.summary(_RESULTS))
+    return outcome

@@ -14,12 +14,13 @@ from probsparse import ops
 from probsparse.backends import cpu
 from probsparse.sampling import sparse_count
 
-from . import models, plain
-from .case import Case
+from . import layers, models, plain, revisions
+from .case import LAYERS, MODELS, Case
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 Attention = Callable[[Tensor, Tensor, Tensor], Tensor]
 Step = Callable[[], Tensor]
+PRODUCT_SIZE = 2048  # of the square matrices whose product shows the machine's rate
 
 _PACKAGES = {"huggingface": "transformers"}
 _PACKAGES |= dict.fromkeys(("neuralforecast", "informer", "informer-converted"), "neuralforecast")
@@ -42,8 +43,8 @@ def obstacle(case: Case) -> str | None:
 
 
 @contextlib.contextmanager
-def prepared(case: Case) -> Iterator[Step]:
-    """Allocates the inputs. The step waits for the device, and returns one of its results."""
+def settings(case: Case) -> Iterator[None]:
+    """What a case's step is to be run under."""
     with contextlib.ExitStack() as stack:
         if case.backend:
             stack.enter_context(probsparse.use_backend(case.backend))
@@ -53,24 +54,39 @@ def prepared(case: Case) -> Iterator[Step]:
         if case.isa:
             stack.callback(cpu.load().use_instruction_set, cpu.load().instruction_set())
             cpu.load().use_instruction_set(case.isa)
-        torch.manual_seed(0)
-        step = models.training_step(case, DEVICE) if case.contender in models.NAMES else _step(case)
+        yield
 
-        def synchronised() -> Tensor:
-            result = step()
-            torch.cuda.synchronize()
-            return result
 
-        yield synchronised if DEVICE == "cuda" else step
+def prepare(case: Case) -> Step:
+    """Allocates the inputs. The step waits for the device, and returns one of its results."""
+    torch.manual_seed(0)
+    if case.contender in MODELS:
+        step = models.training_step(case, DEVICE)
+    else:
+        step = layers.step(case, DEVICE) if case.contender in LAYERS else _step(case)
+
+    def synchronised() -> Tensor:
+        result = step()
+        torch.cuda.synchronize()
+        return result
+
+    return synchronised if DEVICE == "cuda" else step
+
+
+@functools.lru_cache(maxsize=2)  # rivals share them
+def _inputs(shape: tuple[int, ...], dtype: torch.dtype) -> list[Tensor]:
+    return [torch.randn(shape, dtype=dtype, device=DEVICE).transpose(1, 2) for _ in "qkvo"]
 
 
 def _step(case: Case) -> Step:
     shape, dtype = (case.batch, case.length, case.heads, case.dim), getattr(torch, case.dtype)
-    q, k, v, spare = (
-        torch.randn(shape, dtype=dtype, device=DEVICE).transpose(1, 2) for _ in "qkvo"
-    )
-    if case.contender == "floor":
-        return lambda: torch.addcmul(q, k, v, out=spare)
+    q, k, v, spare = (x.detach() for x in _inputs(shape, dtype))
+    if case.contender == "stream":
+        output = torch.empty_like(q)
+        return lambda: torch.addcmul(q, k, v, out=output)
+    if case.contender == "product":
+        left, right, output = torch.randn(3, PRODUCT_SIZE, PRODUCT_SIZE, device=DEVICE)
+        return lambda: torch.mm(left, right, out=output)
     if case.contender in ("measure", "select", "attend"):
         backend, scale, causal = probsparse.backend_for(q), case.dim**-0.5, case.causal
         sample, count = probsparse.sample_keys(q, k), sparse_count(case.length, 5)
@@ -98,7 +114,6 @@ def _attention(case: Case) -> Attention:
     if case.contender == "plain-pieces":
         return functools.partial(plain.in_pieces, causal=case.causal)
     if case.contender == "plain-compiled":
-        torch.compiler.reset()
         return functools.partial(torch.compile(plain.attention, dynamic=False), causal=case.causal)
     if case.contender == "neuralforecast":
         from neuralforecast.models.informer import ProbAttention
@@ -112,7 +127,7 @@ def _attention(case: Case) -> Attention:
         kept = torch.linspace(0.75 * case.length, case.length, case.batch, device=DEVICE)
         padding = torch.arange(case.length, device=DEVICE) >= kept[:, None]
     return functools.partial(
-        probsparse.probsparse_attention,
+        revisions.load("probsparse", case.revision).probsparse_attention,
         is_causal=case.causal,
         variant={"probsparse": "standard", "probsparse-informer": "informer"}[case.contender],
         key_padding_mask=padding,
@@ -125,7 +140,7 @@ def _huggingface(case: Case) -> Attention:
     """Its module with the four projections taken out."""
     from transformers.models.informer.modeling_informer import InformerProbSparseAttention
 
-    module = InformerProbSparseAttention(case.heads * case.dim, case.heads, is_decoder=case.causal)
+    module = InformerProbSparseAttention(case.width, case.heads, is_decoder=case.causal)
     del module.q_proj, module.k_proj, module.v_proj
     module.out_proj = torch.nn.Identity()
 

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor, nn
 
 import probsparse
-from yformer.models import Yformer, YformerConfig
 
+from . import revisions
 from .case import Case
 
-NAMES = ("yformer", "yformer-dense", "informer", "informer-converted")
 Loss = Callable[[], Tensor]
 
 
@@ -28,20 +27,10 @@ def training_step(case: Case, device: str) -> Loss:
     return step
 
 
-def attention_share(step: Loss) -> float:
-    """Of the time that torch's profiler sees in three steps, the share in our kernels."""
-    with torch.profiler.profile() as profile:
-        for _ in range(3):
-            step()
-    events = profile.key_averages()
-    clock = "device" if torch.cuda.is_available() else "cpu"
-    ours = [getattr(x, f"{clock}_time_total") for x in events if x.key.startswith("probsparse::")]
-    return float(sum(ours) / sum(getattr(x, f"self_{clock}_time_total") for x in events))
-
-
 def _yformer(case: Case, device: str) -> tuple[nn.Module, Loss]:
-    width, horizon = case.heads * case.dim, case.length // 4
-    config = YformerConfig(
+    width, horizon = case.width, case.length // 4
+    models = revisions.load("yformer.models", case.revision)
+    config = models.YformerConfig(
         targets=7,
         calendar=4,
         width=width,
@@ -50,20 +39,22 @@ def _yformer(case: Case, device: str) -> tuple[nn.Module, Loss]:
         dropout=case.dropout,
         factor=None if case.contender == "yformer-dense" else 5,
     )
-    model = Yformer(config).to(device)
+    model = models.Yformer(config).to(device)
     rows = torch.randn(case.batch, case.length + horizon, 11, device=device)
     past, future = rows[..., :7].split([case.length, horizon], 1)
     return model, lambda: model(past, rows[..., :0], rows[..., 7:]).loss(past, future, 0.5)
 
 
 def _informer(case: Case, device: str) -> tuple[nn.Module, Loss]:
-    """neuralforecast's, with its own defaults for everything else."""
+    """neuralforecast's, which at width 512 with 8 heads has the paper's size."""
     from neuralforecast.models import Informer
 
     model = Informer(
         h=case.length // 4,
         input_size=case.length,
-        hidden_size=case.heads * case.dim,
+        hidden_size=case.width,
+        conv_hidden_size=4 * case.width,
+        factor=case.factor,
         n_head=case.heads,
         dropout=case.dropout,
     ).to(device)

@@ -55,9 +55,9 @@ def _resident_peak() -> int:
 
 def _measure(case: Case) -> int:
     # A small run first, which loads the code and starts the threads.
-    with contenders.prepared(case.but(batch=2, length=64)) as step:
-        step()
-    with contenders.prepared(case) as step:
+    with contenders.settings(case):
+        contenders.prepare(case.but(batch=2, length=64))()
+        step = contenders.prepare(case)
         if contenders.DEVICE == "cuda":
             torch.cuda.reset_peak_memory_stats()
             before = torch.cuda.memory_allocated()

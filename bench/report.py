@@ -1,17 +1,17 @@
-"""`python -m bench.report [RESULTS.csv] [PICTURE.png]`: prints the ratios and draws the scaling."""
+"""`python -m bench.report [RESULTS.csv] [PICTURE.png]`: prints the tables and draws the scaling."""
 
 import argparse
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from . import ratios, results, suite
+from . import results, suite, tables
 
-_LINES = {
-    "probsparse": ("probsparse", "#0b63c5"),
-    "plain": ("best plain PyTorch", "#2a9d6f"),
-    "neuralforecast": ("ProbAttention", "#d9730d"),
-    "sdpa": ("dense SDPA", "#777777"),
+_COLOURS = {
+    "probsparse": "#0b63c5",
+    "plain": "#2a9d6f",
+    "neuralforecast": "#d9730d",
+    "sdpa": "#777777",
 }
 
 
@@ -19,12 +19,13 @@ def draw(measured: results.Results, hardware: str, path: Path) -> None:
     figure = Figure(figsize=(10, 4), layout="constrained")
     axes = {"median_ms": "time (ms)", "peak_mib": "peak memory beyond the inputs (MiB)"}
     for panel, (name, label) in zip(figure.subplots(1, 2), axes.items(), strict=True):
-        for contender, (title, colour) in _LINES.items():
+        for contender, colour in _COLOURS.items():
+            title = tables.TITLES[contender]
             points = results.curve(measured, suite.SCALING.but(contender=contender), name)
             if len(points) > 1:
                 title += f", slope {results.slope(points):.2f}"
             panel.loglog(list(points), list(points.values()), "o-", color=colour, label=title)
-        lengths = [4**power for power in range(6, 11)]
+        lengths = [4**power for power in range(5, 11)]
         panel.set_xticks(lengths, [f"{length:,}" for length in lengths])
         panel.set_xticks([], minor=True)
         panel.set(xlabel="sequence length", ylabel=label)
@@ -43,7 +44,7 @@ def main() -> None:
     if not arguments.results.is_file():
         parser.error(f"{arguments.results} does not exist; run pytest bench/ --benchmark-only")
     measured, hardware = results.read(arguments.results)
-    print(ratios.table(measured))
+    print(tables.summary(measured))
     arguments.picture.parent.mkdir(parents=True, exist_ok=True)
     draw(measured, hardware, arguments.picture)
 

@@ -63,6 +63,7 @@ def read(path: Path) -> tuple[Results, str]:
         fields = {
             field.name: parsers.get(field.type, field.type)(row[field.name])  # type: ignore[operator]
             for field in dataclasses.fields(Case)
+            if field.name in row
         }
         figures = {x: float(row[x]) for x in ("median_ms", "fastest_ms", "peak_mib") if row[x]}
         results[Case(**fields)] = Result(**figures, note=row["note"])

@@ -1,99 +1,141 @@
 """Which cases run. The short suite takes under 10 minutes on 2 cores; --sweep adds the rest."""
 
 import itertools
+import random
 from collections.abc import Iterator
+from typing import NamedTuple
 
-from .case import Case
+from .case import LAYERS, Case
 
 BOTH = (False, True)
 HEADLINE = Case("probsparse")
-LONG = HEADLINE.but(batch=8, length=2880)
-SCALING = HEADLINE.but(batch=1, heads=4, backward=True)
+KERNELS = (HEADLINE, HEADLINE.but(batch=24, length=900), HEADLINE.but(batch=8, length=2880))
 ONE_HEAD = HEADLINE.but(batch=1, heads=1, length=65_536)
+SCALING = HEADLINE.but(batch=1, heads=4, backward=True)
+LAYER = Case("layer")
+LAYER_SHAPES = (LAYER, LAYER.but(factor=3), LAYER.but(batch=8, length=2880), LAYER.but(dim=16))
+LAYER_SCALING = LAYER.but(batch=1, backward=True)
 MODEL = Case("yformer", batch=16, heads=4, dim=32, backward=True, dropout=0.05)
+MODEL_SIZES = (MODEL, MODEL.but(batch=8, heads=8, dim=64))
+PLAIN = ("plain", "plain-pieces", "plain-compiled")
 
 
-def modes(case: Case) -> list[Case]:
-    return [case.but(causal=c, backward=b) for b, c in itertools.product(BOTH, BOTH)]
+class Scope(NamedTuple):
+    sweep: bool
+    gpu: bool
+    baseline: str  # a revision of ours to run beside, or ""
 
 
-def ours(case: Case, gpu: bool) -> list[Case]:
-    return [case, case.but(backend="cuda")] if gpu else [case]
+def modes(*cases: Case) -> list[Case]:
+    return [x.but(causal=c, backward=b) for x in cases for b in BOTH for c in BOTH]
 
 
-def headline(sweep: bool, gpu: bool) -> Iterator[Case]:
-    for case in modes(HEADLINE) + modes(LONG):
+def ours(case: Case, scope: Scope) -> list[Case]:
+    others = [case.but(backend="cuda")] * scope.gpu
+    return [case, *others, *[case.but(revision=scope.baseline)] * bool(scope.baseline)]
+
+
+def dense(layer: Case) -> Case:
+    return layer.but(contender="multihead", factor=5)
+
+
+def kernels(scope: Scope) -> Iterator[Case]:
+    for case in modes(*KERNELS[: 2 + scope.sweep]):
         main = case.length == HEADLINE.length
-        if not (sweep or main) and case.causal:
+        if case.causal and not (main or scope.sweep):
             continue
-        yield from ours(case, gpu)
-        names = [] if case.backward else ["floor"]
-        names += ["probsparse-informer", "plain", "plain-pieces", "sdpa", "neuralforecast"]
-        names += ["plain-compiled"] * (sweep or (main and not case.causal))
-        names += ["huggingface"] * (main and (sweep or not case.causal))
+        yield from ours(case, scope)
+        names = ["neuralforecast", *["stream", "product"] * (not case.backward)]
+        if main or scope.sweep:
+            names += ["probsparse-informer", "sdpa", *PLAIN[: 3 if scope.sweep else 1]]
+        names += ["huggingface"] * (main and (scope.sweep or not case.causal))
         yield from (case.but(contender=name) for name in names)
 
 
-def settings(sweep: bool, gpu: bool) -> Iterator[Case]:
-    for case in modes(HEADLINE) + modes(LONG) * sweep:
-        yield from ours(case.but(dtype="bfloat16"), gpu)
+def settings(scope: Scope) -> Iterator[Case]:
+    for case in modes(HEADLINE) * (scope.sweep or scope.gpu):
+        yield from ours(case.but(dtype="bfloat16"), scope._replace(baseline=""))
         yield from (case.but(padding=True), case.but(dropout=0.1), case.but(isa="avx2"))
         stages = ["attend"] if case.backward else ["measure", "select", "attend"]
         yield from (case.but(contender=name) for name in stages)
-        if gpu or (sweep and case.length == HEADLINE.length):
-            yield from (case.but(contender=name, dtype="bfloat16") for name in ("plain", "sdpa"))
-    for case in [] if gpu else modes(ONE_HEAD):
+        for name in ("plain", "sdpa") * scope.gpu:
+            yield case.but(contender=name, dtype="bfloat16")
+    for case in modes(ONE_HEAD) * (scope.sweep and not scope.gpu):
         yield from (case.but(threads=1), case.but(threads=2))
 
 
-def short(sweep: bool) -> Iterator[Case]:
-    shapes = [(96, 64), (32, 16), (32, 64), (32, 128)]
+def short(sweep: bool) -> list[Case]:
+    shapes = [(96, 64), (32, 64)]
     if sweep:
         shapes = [(16, 64), *itertools.product((32, 48, 64, 96, 192), (16, 32, 64, 128))]
-    for length, dim in shapes:
-        for case in modes(HEADLINE.but(length=length, dim=dim)):
-            yield from (case, case.but(contender="sdpa"))
+    return modes(*[HEADLINE.but(length=length, dim=dim) for length, dim in shapes])
 
 
-def scaling(sweep: bool, gpu: bool) -> Iterator[Case]:
-    longest = {"probsparse": 20, "plain": 16, "neuralforecast": 12, "sdpa": 12}  # as powers of 2
-    if sweep or gpu:
-        longest = {"probsparse": 20, "plain": 20, "neuralforecast": 20, "sdpa": 15}
-    for name, power in longest.items():
-        for length in range(12, power + 1, 1 if name == "sdpa" else 2):
-            case = SCALING.but(contender=name, length=2**length)
-            yield case
-            if name == "probsparse" and sweep:
-                yield case.but(causal=True)
+def layers(scope: Scope) -> Iterator[Case]:
+    for case in modes(*LAYER_SHAPES):
+        yield from ours(case, scope)
+        if scope.sweep or not case.causal:
+            yield dense(case)
+        if scope.sweep or case.causal:
+            yield case.but(contender="layer-projected")
 
 
-def model(sweep: bool) -> Iterator[Case]:
-    yield from (MODEL, MODEL.but(backend="reference"), MODEL.but(contender="yformer-dense"))
-    if sweep:
-        yield from (MODEL.but(contender=name) for name in ("informer", "informer-converted"))
+def random_layers() -> list[Case]:
+    """Shapes that nothing was tuned on, most of them near where the plans change."""
+    rng, shapes = random.Random(0), list[Case]()
+    while len(shapes) < 40:
+        case = LAYER.but(
+            batch=rng.choice((1, 2, 4, 8, 16, 32, 64)),
+            length=round(32 * 100 ** rng.random() ** 1.5),
+            heads=rng.choice((1, 2, 4, 8, 12, 16)),
+            dim=rng.choice((16, 32, 48, 64, 128)),
+            factor=rng.choice((1, 3, 5, 5, 10)),
+        )
+        if case.batch * case.length * case.width**2 < 1e9 and case.width <= 1024:
+            shapes.append(case)
+    return modes(*shapes)
 
 
-def memory(sweep: bool, gpu: bool) -> Iterator[Case]:
-    for case in modes(HEADLINE) + modes(LONG) * sweep:
-        yield from ours(case, gpu)
-        if case == HEADLINE or (sweep and case == HEADLINE.but(backward=True)):
-            names = ("probsparse-informer", "plain", "sdpa", "neuralforecast", "huggingface")
-            yield from (case.but(contender=name) for name in names)
-    yield from model(sweep)
-    yield from scaling(sweep, gpu)
+def scaling(scope: Scope) -> Iterator[Case]:
+    longest = {  # as powers of 2: in the short suite, and in the sweep
+        "probsparse": (18, 20),
+        "plain": (14, 20),
+        "neuralforecast": (14, 20),
+        "huggingface": (12, 14),
+        "sdpa": (12, 14),
+        "layer": (14, 16),
+        "multihead": (12, 14),
+    }
+    for name, powers in longest.items():
+        like = LAYER_SCALING if name in LAYERS else SCALING
+        for power in range(10, powers[scope.sweep or scope.gpu] + 1, 2):
+            yield like.but(contender=name, length=2**power)
 
 
-def timed(sweep: bool, gpu: bool) -> list[Case]:
-    """Cases of one problem run back to back, so that the machine's drift spoils fewer ratios. Ours,
-    which every ratio rests on, is timed before the others, among them and after them."""
-    cases = list(
-        dict.fromkeys([*headline(sweep, gpu), *settings(sweep, gpu), *short(sweep), *model(sweep)])
-    )
-    order = {problem: i for i, problem in enumerate(dict.fromkeys(x.problem for x in cases))}
-    slow = ("plain", "plain-pieces", "plain-compiled", "sdpa", "neuralforecast", "huggingface")
-    cases.sort(key=lambda case: (order[case.problem], case.contender in slow))
-    timings: list[Case] = []
-    for _, group in itertools.groupby(cases, lambda case: (case.problem, case.contender in slow)):
-        timings += group
-        timings += [x for x in modes(HEADLINE) + modes(LONG) if x.problem == timings[-1].problem]
-    return [*timings, *scaling(sweep, gpu)]
+def models(scope: Scope) -> Iterator[Case]:
+    for case in MODEL_SIZES:
+        yield from ours(case, scope)
+        names = ["informer", "informer-converted"] * (scope.sweep or case != MODEL)
+        names += ["yformer-dense"] * (scope.sweep or case == MODEL)
+        yield from (case.but(contender=name) for name in names)
+
+
+def weighed(scope: Scope) -> set[Case]:
+    """The cases whose memory is measured too."""
+    peers = ("probsparse-informer", "plain", "sdpa", "neuralforecast", "huggingface")
+    cases = [*scaling(scope), *modes(*KERNELS if scope.sweep else [HEADLINE])]
+    for backward in BOTH if scope.sweep else [False]:
+        cases += [HEADLINE.but(contender=name, backward=backward) for name in peers]
+        cases += [LAYER.but(contender=name, backward=backward) for name in LAYERS]
+    return {*cases, *(models(scope) if scope.sweep else [])}
+
+
+def timed(scope: Scope) -> list[Case]:
+    """The cases of a race are neighbours."""
+    cases = [*kernels(scope), *settings(scope), *layers(scope), *models(scope)]
+    cases += [x for case in short(scope.sweep) for x in (case, case.but(contender="sdpa"))]
+    for case in random_layers() * scope.sweep:
+        cases += [*ours(case, scope), case.but(contender="layer-projected")]
+    cases = list(dict.fromkeys([*cases, *scaling(scope)]))
+    races = list(dict.fromkeys(case.race for case in cases))
+    return sorted(cases, key=lambda case: races.index(case.race))

@@ -1,0 +1,46 @@
+"""Times cases in turns, so that the machine's drift falls on all of them alike."""
+
+import time
+from collections.abc import Sequence
+
+import torch
+
+from . import contenders
+from .case import Case
+
+_SECONDS = 0.8  # for each case, where the fewest rounds do not take longer
+
+
+def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
+    """The seconds that each call took."""
+    torch.compiler.reset()
+    steps, first = {case: contenders.prepare(case) for case in cases}, {}
+    for case, step in steps.items():
+        with contenders.settings(case):
+            if case.contender == "plain-compiled":
+                step()
+            start = time.perf_counter()
+            if not step().detach().sum().isfinite():
+                raise ArithmeticError(f"{case} gave a result that is not finite")
+            first[case] = time.perf_counter() - start
+
+    turn = min(max(max(first.values()) / 10, 0.02), 0.2)
+    times: dict[Case, list[float]] = {case: [] for case in cases}
+    rounds, deadline = 0, time.perf_counter() + _SECONDS * len(cases)
+    while rounds < fewest_rounds or time.perf_counter() < deadline:
+        for case, step in steps.items():
+            with contenders.settings(case):
+                if first[case] < 0.5:  # a short call would feel what its rival left in the caches
+                    step()
+                times[case] += _calls(step, turn)
+        rounds += 1
+    return times
+
+
+def _calls(step: contenders.Step, seconds: float) -> list[float]:
+    times: list[float] = []
+    stop = time.perf_counter() + seconds
+    while (start := time.perf_counter()) < stop or not times:
+        step()
+        times.append(time.perf_counter() - start)
+    return times

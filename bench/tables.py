@@ -1,0 +1,141 @@
+"""One run's results as short Markdown tables. What was not run is left out."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from . import ratios, suite
+from .case import Case
+from .results import Result, Results
+
+TITLES = {
+    "probsparse": "probsparse",
+    "probsparse-informer": "informer variant",
+    "plain": "plain PyTorch",
+    "plain-pieces": "plain, in pieces",
+    "plain-compiled": "plain, compiled",
+    "sdpa": "dense SDPA",
+    "huggingface": "Hugging Face",
+    "neuralforecast": "ProbAttention",
+    "measure": "measure alone",
+    "select": "select alone",
+    "attend": "attend alone",
+}
+_LAYERS = {"layer": "ProbSparseAttention", "multihead": "nn.MultiheadAttention"}
+_MODELS = {
+    "yformer": "Yformer",
+    "yformer-dense": "Yformer with dense attention",
+    "informer": "neuralforecast's Informer",
+    "informer-converted": "the same after convert",
+}
+_MODES = ("forward", "causal", "with backward", "causal")
+Cell = float | str | None
+
+
+def summary(results: Results) -> str:
+    return "\n\n".join(filter(None, _Tables(results).all()))
+
+
+class _Tables:
+    def __init__(self, results: Results) -> None:
+        self.results = results
+
+    def ms(self, case: Case) -> float | None:
+        return self.results.get(case, Result()).median_ms
+
+    def mib(self, case: Case) -> float | None:
+        return self.results.get(case, Result()).peak_mib
+
+    def all(self) -> Iterator[str]:
+        yield from self.kernel()
+        yield _table("Ratios", ["", "range", "cases"], self.ranges())
+        yield from self.layer()
+        header = ["", *(f"{x}, width {y.width}" for y in suite.MODEL_SIZES for x in ("ms", "MiB"))]
+        yield _table("A training step", header, self.steps())
+        for unit, figure in (("Time in ms", "median_ms"), ("Peak memory in MiB", "peak_mib")):
+            for name, like, titles in (
+                ("kernel", suite.SCALING, TITLES),
+                ("layer", suite.LAYER_SCALING, _LAYERS),
+            ):
+                shape = f"B = {like.batch}, H = {like.heads}, D = {like.dim}"
+                rows = self.against_length(like, titles, figure)
+                title = f"{unit} against length: the {name} with backward, {shape}"
+                yield _table(title, ["L", *titles.values()], rows)
+
+    def kernel(self) -> Iterator[str]:
+        rows = []
+        for name, title in TITLES.items():
+            cases = suite.modes(suite.HEADLINE.but(contender=name))
+            rows.append([title, *map(self.ms, cases), *map(self.mib, cases[::2])])
+        header = ["", *_MODES, "MiB, forward", "MiB, with backward"]
+        yield _table("The kernel in ms, at B = 32, H = 8, L = 720, D = 64", header, rows)
+
+        rows = []
+        for shape in suite.KERNELS:
+            cases = suite.modes(shape)
+            peer = [_ratio(self.ms(x.but(contender="neuralforecast")), self.ms(x)) for x in cases]
+            floor = [_ratio(self.ms(x), ratios.floor_ms(self.results, x)) for x in cases[:2]]
+            rows.append([f"{shape.batch}, {shape.length}", *peer, *floor])
+        title = "The kernel's speed-up over ProbAttention, and its forward time over its floor"
+        yield _table(title, ["B, L", *_MODES, "to the floor", "causal"], rows)
+
+    def ranges(self) -> Iterator[list[Cell]]:
+        for name, values in ratios.ratios(self.results):
+            if values:
+                ends = dict.fromkeys(_ratio(x, 1) or "" for x in (min(values), max(values)))
+                yield [name, " to ".join(ends), str(len(values))]
+
+    def layer(self) -> Iterator[str]:
+        times, gains = list[list[Cell]](), list[list[Cell]]()
+        for shape in suite.LAYER_SHAPES:
+            name = f"{shape.batch}, {shape.length}, {shape.width}, {shape.heads}, {shape.factor}"
+            cases = suite.modes(shape)
+            times.append([name, *map(self.ms, cases)])
+            rivals = {
+                _LAYERS["multihead"]: [suite.dense(x) for x in cases],
+                "the projected plan": [x.but(contender="layer-projected") for x in cases],
+            }
+            for revision in sorted({x.revision for x in self.results} - {""}):
+                rivals[revision] = [x.but(revision=revision) for x in cases]
+            for rival, theirs in rivals.items():
+                pairs = zip(theirs, cases, strict=True)
+                gains.append([f"{name}: {rival}", *(_ratio(*map(self.ms, x)) for x in pairs)])
+        yield _table("ProbSparseAttention in ms", ["B, L, E, H, factor", *_MODES], times)
+        yield _table("Its speed-up", ["B, L, E, H, factor: over", *_MODES], gains)
+
+    def steps(self) -> Iterator[list[Cell]]:
+        for revision in sorted({x.revision for x in self.results}):
+            for name, title in _MODELS.items():
+                cases = [x.but(contender=name, revision=revision) for x in suite.MODEL_SIZES]
+                figures = [figure(x) for x in cases for figure in (self.ms, self.mib)]
+                yield [f"{title} at {revision}" if revision else title, *figures]
+
+    def against_length(self, like: Case, names: Iterable[str], figure: str) -> Iterator[list[Cell]]:
+        for length in (4**power for power in range(5, 11)):
+            found = [
+                self.results.get(like.but(contender=x, length=length), Result()) for x in names
+            ]
+            yield [f"{length:,}", *(x.note or getattr(x, figure) for x in found)]
+
+
+def _ratio(top: float | None, bottom: float | None) -> str | None:
+    if not (top and bottom):
+        return None
+    return f"{top / bottom:.{2 if top < 10 * bottom else 1 if top < 20 * bottom else 0}f}"
+
+
+def _text(cell: Cell) -> str:
+    if cell is None or isinstance(cell, str):
+        return cell or ""
+    return f"{cell:.1f}" if cell < 10 else f"{cell:,.0f}"
+
+
+def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
+    body = [list(map(_text, row)) for row in rows if any(x is not None for x in row[1:])]
+    columns = [column for column in zip(header, *body, strict=True) if any(column[1:])]
+    if not columns:
+        return ""
+    for i, (name, *cells) in enumerate(columns):
+        width = max(3, len(name), *map(len, cells))
+        align = str.rjust if i else str.ljust
+        columns[i] = tuple(align(x, width) for x in (name, "-" * width, *cells))
+    lines = [f"| {' | '.join(line)} |" for line in zip(*columns, strict=True)]
+    return "\n".join([title, "", *lines])
