@@ -118,5 +118,5 @@ class Upsample(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         batch, length, width = x.shape
-        pairs = self.linear(x) + F.pad(self.overlap(x[:, :-1]), (0, width, 1, 0))
-        return F.elu(pairs).view(batch, 2 * length, width)
+        pairs = self.linear(x) + F.pad(self.overlap(x), (0, width, 1, -1))
+        return F.elu_(pairs).view(batch, 2 * length, width)  # in place, its gradient needs no exp
