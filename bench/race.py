@@ -1,5 +1,6 @@
 """Times cases in turns, so that the machine's drift falls on all of them alike."""
 
+import statistics
 import time
 from collections.abc import Sequence
 
@@ -26,15 +27,27 @@ def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
 
     turn = min(max(max(first.values()) / 10, 0.02), 0.2)
     times: dict[Case, list[float]] = {case: [] for case in cases}
+    order = sorted(cases, key=lambda x: (x.contender, x.causal, x.factor, x.setting, x.backward))
     rounds, deadline = 0, time.perf_counter() + _SECONDS * len(cases)
-    while rounds < fewest_rounds or time.perf_counter() < deadline:
-        for case, step in steps.items():
+    while (
+        rounds < fewest_rounds
+        or time.perf_counter() < deadline
+        or (rounds < 3 * fewest_rounds and _contradict(times))
+    ):
+        for previous, case in zip([order[-1], *order], order, strict=False):
             with contenders.settings(case):
-                if first[case] < 0.5:  # a short call would feel what its rival left in the caches
-                    step()
-                times[case] += _calls(step, turn)
+                # A call feels what a rival left in the caches, and how long ago memory was used.
+                if first[case] < 0.5 or case.contender != previous.contender:
+                    steps[case]()
+                times[case] += _calls(steps[case], turn)
         rounds += 1
     return times
+
+
+def _contradict(times: dict[Case, list[float]]) -> bool:
+    """Whether noise still has a forward pass slower than the same with its backward pass."""
+    medians = {case: statistics.median(x) for case, x in times.items()}
+    return any(x > medians.get(case.but(backward=True), x) for case, x in medians.items())
 
 
 def _calls(step: contenders.Step, seconds: float) -> list[float]:

@@ -42,13 +42,12 @@ def dense(layer: Case) -> Case:
 def kernels(scope: Scope) -> Iterator[Case]:
     for case in modes(*KERNELS[: 2 + scope.sweep]):
         main = case.length == HEADLINE.length
-        if case.causal and not (main or scope.sweep):
+        if case.causal and not main:
             continue
         yield from ours(case, scope)
         names = ["neuralforecast", *["stream", "product"] * (not case.backward)]
-        if main or scope.sweep:
-            names += ["probsparse-informer", "sdpa", *PLAIN[: 3 if scope.sweep else 1]]
-        names += ["huggingface"] * (main and (scope.sweep or not case.causal))
+        names += ["probsparse-informer", "sdpa", "plain"] * main
+        names += [*PLAIN[1:], "huggingface"] * (main and scope.sweep)
         yield from (case.but(contender=name) for name in names)
 
 
@@ -67,14 +66,14 @@ def settings(scope: Scope) -> Iterator[Case]:
 def short(sweep: bool) -> list[Case]:
     shapes = [(96, 64), (32, 64)]
     if sweep:
-        shapes = [(16, 64), *itertools.product((32, 48, 64, 96, 192), (16, 32, 64, 128))]
+        shapes = [(16, 64), *itertools.product((32, 64, 96, 192), (16, 64, 128))]
     return modes(*[HEADLINE.but(length=length, dim=dim) for length, dim in shapes])
 
 
 def layers(scope: Scope) -> Iterator[Case]:
     for case in modes(*LAYER_SHAPES):
         yield from ours(case, scope)
-        if scope.sweep or not case.causal:
+        if not case.causal or (scope.sweep and case.length == LAYER.length):
             yield dense(case)
         if scope.sweep or case.causal:
             yield case.but(contender="layer-projected")
@@ -123,7 +122,7 @@ def models(scope: Scope) -> Iterator[Case]:
 def weighed(scope: Scope) -> set[Case]:
     """The cases whose memory is measured too."""
     peers = ("probsparse-informer", "plain", "sdpa", "neuralforecast", "huggingface")
-    cases = [*scaling(scope), *modes(*KERNELS if scope.sweep else [HEADLINE])]
+    cases = [*scaling(scope), *modes(HEADLINE)]
     for backward in BOTH if scope.sweep else [False]:
         cases += [HEADLINE.but(contender=name, backward=backward) for name in peers]
         cases += [LAYER.but(contender=name, backward=backward) for name in LAYERS]

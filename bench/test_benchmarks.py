@@ -37,7 +37,7 @@ def race_of(cases, rounds):
 @pytest.mark.benchmark(timer=STOPWATCH.read)
 def test_time(benchmark, case, result, rivals, scope):
     benchmark.group, benchmark.name = case.problem, case.setting
-    times = race_of(rivals, 5 if scope.sweep else 3).get(case)
+    times = race_of(rivals, 4 if scope.sweep else 3).get(case)
     if times is None:
         result.note = peak.DOES_NOT_FIT
         pytest.skip(result.note)
