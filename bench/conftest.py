@@ -38,17 +38,17 @@ def rivals(request, case):
 
 
 @pytest.fixture
-def result(case):
+def result(case, pytestconfig):
     if obstacle := contenders.obstacle(case):
         pytest.skip(obstacle)
-    return _RESULTS[case]
+    yield _RESULTS[case]
+    results.write(_RESULTS, pytestconfig.getoption("--results"))  # an interrupted run keeps them
 
 
 @pytest.hookimpl(trylast=True, wrapper=True)
 def pytest_terminal_summary(terminalreporter, config):
     outcome = yield  # ours come last
     if _RESULTS:
-        results.write(_RESULTS, config.getoption("--results"))
         terminalreporter.section("summary")
         terminalreporter.line(f"Every figure is in {config.getoption('--results')}\n")
         terminalreporter.line(tables.summary(_RESULTS))

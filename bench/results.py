@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import functools
 import math
 import platform
 import statistics
@@ -23,6 +24,7 @@ class Result:
 Results = dict[Case, Result]
 
 
+@functools.cache
 def _environment() -> dict[str, str]:
     import torch
 
