@@ -1,4 +1,4 @@
-"""Which cases run. The short suite takes under 10 minutes on 2 cores; --sweep adds the rest."""
+"""Which cases run. The short suite has the main ones, and --sweep adds the rest."""
 
 import itertools
 import random
