@@ -5,15 +5,46 @@ BIN := $(VENV)/bin
 # The version that the tests are run with. TORCH=torch takes the newest.
 TORCH ?= torch==2.13.0
 INSTALL := $(BIN)/python -m pip install --no-compile
+PYTEST := -n auto --maxprocesses 8 --dist worksteal
+KERNEL_TESTS := tests/conformance tests/layer/test_kernels.py
 SOURCES := $(shell find csrc build_support -type f -not -name '*.pyc') setup.py pyproject.toml
 
-.PHONY: demo test lint bench sanitize gpu-report test-install clean
+.PHONY: demo test lint bench sanitize gpu-report clean
+.PHONY: test-slow test-install test-clang test-arm test-models test-oldest
 
 demo: $(VENV)/installed
 	$(BIN)/yformer demo
 
 test: $(VENV)/extra-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
+	$(BIN)/python -m pytest $(PYTEST)
+
+# What takes too long for `make test`. It needs what each part does.
+test-slow: test-clang test-arm test-models test-oldest sanitize
+
+# The CPU core as Clang builds it. It is built apart, and found first on the path.
+CLANG ?= clang++
+test-clang: $(VENV)/extra-test
+	CXX=$(CLANG) $(BIN)/python setup.py -q build_ext --build-lib build/clang --build-temp build/clang
+	$(BIN)/pytest -o 'pythonpath=build/clang tests .' $(PYTEST) $(KERNEL_TESTS) -k 'avx2 or baseline'
+
+# The NEON kernels, under qemu-user.
+test-arm: $(VENV)/extra-test
+	PYTHON=$(BIN)/python tests/arm/run.sh $(PYTEST) $(KERNEL_TESTS) -k baseline
+
+# `convert` on a tiny model of every type that transformers has.
+test-models: $(VENV)/extra-test $(VENV)/extra-peers
+	PROBSPARSE_EVERY_MODEL=1 $(BIN)/pytest $(PYTEST) tests/integrations/test_every_model.py
+
+# On the least version of everything that pyproject.toml allows. That torch is gigabytes.
+OLDEST_PYTHON ?= python3.10
+test-oldest:
+	mkdir -p build
+	sed -n '/^dependencies/,/]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/oldest.txt
+	grep -o 'transformers>=[0-9.]*' pyproject.toml | sed 's/>=\(.*\)/==\1.*/' >> build/oldest.txt
+	test -d build/oldest || $(OLDEST_PYTHON) -m venv build/oldest
+	PROBSPARSE_CUDA=0 build/oldest/bin/pip install --no-compile -r build/oldest.txt --editable . \
+		pytest pytest-xdist pytest-benchmark hypothesis pybind11 ninja
+	build/oldest/bin/pytest $(PYTEST) --ignore tests/gpu -k 'not triton and not cuda'
 
 # From a wheel, an sdist and a git URL. It also downloads the default torch, which is gigabytes.
 test-install:

@@ -1,7 +1,7 @@
 """The CPU core: one kernel source, compiled for each instruction set."""
 
-import platform
 import shutil
+import subprocess
 from pathlib import Path
 
 from .ninja_file import (
@@ -29,8 +29,17 @@ def compiler() -> list[str]:
     return [*command, "-std=c++17", "-O3", "-fvisibility=hidden", *([] if WINDOWS else ["-fPIC"])]
 
 
+def _targets_x86() -> bool:
+    """The compiler knows, where the machine's name misleads: in a cross build, or under Rosetta."""
+    command = [*compiler(), *flags_from("CXXFLAGS"), "-x", "c++", "-E", "-dM", "-"]
+    done = subprocess.run(command, input="", capture_output=True, errors="replace")
+    if done.returncode:
+        raise BuildError(f"{command[0]} does not work as a C++17 compiler:\n{done.stderr}")
+    return "__x86_64__" in done.stdout
+
+
 def build(folder: Path, target: Path) -> None:
-    x86 = platform.machine().lower() in ("x86_64", "amd64")
+    x86 = _targets_x86()
     instruction_sets = {"baseline": [], **({"avx2": AVX2, "avx512": _AVX512} if x86 else {})}
     flags = ["-Wall", "-Wextra", "-ffp-contract=fast", "-fno-math-errno", *include_flags()]
     command = [*compiler(), *flags, *(["-DPROBSPARSE_X86"] if x86 else []), *flags_from("CXXFLAGS")]

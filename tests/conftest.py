@@ -1,11 +1,13 @@
+import functools
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
 import torch
 
 from probsparse import backends
-from support import targets
+from support import remote, targets
 
 
 def pytest_configure():
@@ -14,6 +16,8 @@ def pytest_configure():
     if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
         torch.set_num_threads(1)
         os.environ["OMP_NUM_THREADS"] = "1"
+    if command := os.environ.get("PROBSPARSE_REMOTE_CORE"):
+        backends.module("cpu").load = functools.cache(lambda: remote.Core(command))
 
 
 @pytest.fixture(autouse=True)
@@ -52,3 +56,11 @@ def data_dir():
     if not os.environ.get("YFORMER_DATA"):
         pytest.skip("YFORMER_DATA is not set")
     return Path(os.environ["YFORMER_DATA"])
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Counts the outcomes that tests have recorded."""
+    reports = [x for kind in ("passed", "skipped") for x in terminalreporter.stats.get(kind, [])]
+    outcomes = Counter(x for report in reports for _, x in getattr(report, "user_properties", []))
+    for outcome, count in outcomes.most_common():
+        terminalreporter.line(f"model types, {outcome}: {count}")

@@ -11,10 +11,9 @@ enum class BFloat16 : uint16_t {};
 using Words = PerLane<uint32_t, float>;
 using HalfWords = PerLane<uint16_t, float>;
 
-template <class Real>
-PROBSPARSE_INLINE Vec<Real> widen(const Real* from) {
-  return load(from);
-}
+// No templates: Clang would form a vector of Float16 while it chooses the overload, and stop.
+PROBSPARSE_INLINE Vec<float> widen(const float* from) { return load(from); }
+PROBSPARSE_INLINE Vec<double> widen(const double* from) { return load(from); }
 
 PROBSPARSE_INLINE HalfWords load_half_words(const void* from) {
   HalfWords bits;
@@ -51,10 +50,8 @@ PROBSPARSE_INLINE Vec<float> widen(const Float16* from) {
 }
 
 // Rounds to nearest, ties to even. The second argument only chooses the overload.
-template <class Real>
-PROBSPARSE_INLINE Vec<Real> narrow(Vec<Real> v, const Real*) {
-  return v;
-}
+PROBSPARSE_INLINE Vec<float> narrow(Vec<float> v, const float*) { return v; }
+PROBSPARSE_INLINE Vec<double> narrow(Vec<double> v, const double*) { return v; }
 
 PROBSPARSE_INLINE HalfWords narrow(Vec<float> v, const BFloat16*) {
   const Words bits = bit_cast<Words>(v);
