@@ -1,6 +1,6 @@
 """Fused ProbSparse attention for PyTorch."""
 
-from . import integrations
+from . import flops, integrations
 from .backends import backend_for, use_backend
 from .conversion import convert
 from .functional import (
@@ -11,6 +11,9 @@ from .functional import (
     sparsity_measure,
 )
 from .modules import ProbSparseAttention
+from .sdpa import scaled_dot_product_attention
+
+flops.register()
 
 __all__ = [
     "ProbSparseAttention",
@@ -19,6 +22,7 @@ __all__ = [
     "integrations",
     "probsparse_attention",
     "sample_keys",
+    "scaled_dot_product_attention",
     "select_queries",
     "sparse_attention",
     "sparsity_measure",

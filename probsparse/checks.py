@@ -1,10 +1,13 @@
 """The argument checks of probsparse.functional. Each error names the argument."""
 
+import itertools
 import math
 from numbers import Integral, Real
 
 import torch
 from torch import Tensor
+
+from . import transforms
 
 MAX_HEAD_DIM = 256
 FLOATS = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
@@ -27,9 +30,9 @@ def floating(name: str, x: Tensor, axes: tuple[str, ...], like: Tensor | None = 
         raise TypeError(f"{name} must be float32, bfloat16, float16 or float64, not {x.dtype}")
 
 
-def inputs(query: Tensor, key: Tensor, is_causal: bool) -> None:
+def inputs(query: Tensor, key: Tensor, is_causal: bool, grouped: bool = False) -> None:
     _heads("query", query, None)
-    _heads("key", key, query)
+    _heads("key", key, query, grouped)
     if key.shape[3] != query.shape[3]:
         raise ValueError(f"key has head size {key.shape[3]}, but query has {query.shape[3]}")
     if is_causal and query.shape[2] != key.shape[2]:
@@ -38,13 +41,13 @@ def inputs(query: Tensor, key: Tensor, is_causal: bool) -> None:
         )
 
 
-def value(value: Tensor, query: Tensor, key: Tensor) -> None:
-    _heads("value", value, query)
+def value(value: Tensor, query: Tensor, key: Tensor, grouped: bool = False) -> None:
+    _heads("value", value, query, grouped)
     if value.shape[2] != key.shape[2]:
         raise ValueError(f"value has length {value.shape[2]}, but key has {key.shape[2]}")
 
 
-def _heads(name: str, x: Tensor, query: Tensor | None) -> None:
+def _heads(name: str, x: Tensor, query: Tensor | None, grouped: bool = False) -> None:
     floating(name, x, ("batch", "heads", "length", "dim"), query)
     if not 1 <= x.shape[3] <= MAX_HEAD_DIM:
         raise ValueError(f"{name} has head size {x.shape[3]}; it must be 1 to {MAX_HEAD_DIM}")
@@ -52,10 +55,22 @@ def _heads(name: str, x: Tensor, query: Tensor | None) -> None:
         return
     if x.dtype != query.dtype:
         raise TypeError(f"{name} is {x.dtype}, but query is {query.dtype}")
-    if x.shape[0] != query.shape[0] or x.shape[1] != query.shape[1]:
+    divides = grouped and x.shape[1] > 0 and query.shape[1] % x.shape[1] == 0
+    if x.shape[0] != query.shape[0] or not (divides or x.shape[1] == query.shape[1]):
         raise ValueError(
             f"{name} has batch and heads {list(x.shape[:2])}, but query has {list(query.shape[:2])}"
         )
+
+
+def broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
+    """As torch.broadcast_shapes, whose first call takes a second, and None for a mismatch."""
+    result = []
+    for sizes in itertools.zip_longest(*[shape[::-1] for shape in shapes], fillvalue=1):
+        real = [n for n in sizes if n != 1] or [1]
+        if any(n != real[0] for n in real):
+            return None
+        result.append(real[0])
+    return tuple(result[::-1])
 
 
 def padding(name: str, mask: Tensor | None, rows: Tensor) -> Tensor | None:
@@ -169,5 +184,5 @@ def holds(condition: Tensor, message: str, error: type[Exception] = ValueError) 
     """Raises unless every element is true. In a graph, the check becomes a part of the graph."""
     if not can_read(condition):
         torch._assert_async(condition.all(), message)
-    elif not condition.all():
+    elif not transforms.unwrapped(condition).all():
         raise error(message)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from . import checks, ops, sampling
+from . import checks, ops, sampling, transforms
 from .backends import backend_for, reference
 
 
@@ -75,15 +75,19 @@ def _attention(
     fixed_sample: bool = False,
     causal_queries: bool = False,
     need_weights: bool = False,
+    grouped: bool = False,
+    last_choice: Tensor | None = None,
 ) -> tuple[Tensor, Tensor | None]:
     """probsparse_attention with what the modules need besides.
 
     `fixed_sample` uses no generator. `causal_queries` selects online although every key is visible,
     for a decoder's cross attention. `need_weights` also returns the [B, H, Lq, Lk] weights.
+    With `grouped`, a head of the key or value may serve a run of query heads. The queries that are
+    True in `last_choice`, [B, Lq], are active only where all others are.
     """
     query, key, value = _autocast(query), _autocast(key), _autocast(value)
-    checks.inputs(query, key, is_causal)
-    checks.value(value, query, key)
+    checks.inputs(query, key, is_causal, grouped)
+    checks.value(value, query, key, grouped)
     checks.generator(generator)
     factor = checks.integer("factor", factor, least=1)
     informer = checks.variant(variant)
@@ -94,7 +98,9 @@ def _attention(
     is_causal, backend, device = bool(is_causal), backend_for(query), query.device
     query_length, key_length = query.shape[2], key.shape[2]
 
-    stratified = sample_index is None and not informer and backend != "reference"
+    stratified = sample_index is None and not (
+        informer or backend == "reference" or transforms.active()
+    )
     if sample_index is None:
         sample_index, seed = sampling.draw(
             query_length, key_length, factor, key_padding, device, informer=informer,
@@ -108,6 +114,8 @@ def _attention(
         query, key, sample_index, query_padding, key_padding,
         scale, is_causal, informer, stratified, backend,
     )  # fmt: skip
+    if last_choice is not None:
+        measure = measure.masked_fill(last_choice[:, None], torch.finfo(measure.dtype).min)
     online = (is_causal or causal_queries) and not informer
     query_index = ops.select(measure, sampling.sparse_count(query_length, factor), online, backend)
     del measure

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import memory
+from . import memory, transforms
 from .backends import kernels, reference
 
 # What attend takes after the query, the key and the value.
@@ -47,7 +47,7 @@ def measure(
 
 
 def select(measure: Tensor, count: int, online: bool, backend: str) -> Tensor:
-    if backend == "reference":
+    if backend == "reference" or torch.jit.is_tracing():  # a trace would fix the op's count
         return reference.select(measure, count, online)
     return (_run_select if unobserved(measure) else _select)(measure, count, online, backend)
 
@@ -67,9 +67,13 @@ def attend(
     backend: str,
 ) -> Tensor:
     tensors = (query, key, value, query_index, query_padding, key_padding, seed)
-    if backend == "reference":
+    transformed = transforms.active()
+    # The kernels have no forward-mode derivative, and a compiler cannot transform their autograd.
+    if backend == "reference" or (
+        transformed and (transforms.forward_mode() or torch.compiler.is_compiling())
+    ):
         return reference.attend(*tensors, scale, dropout_p, causal, informer)
-    run = _attend
+    run = _transformable if transformed else _attend
     if unobserved(query, key, value):
         wanted = query.requires_grad or key.requires_grad or value.requires_grad
         run = _Attend.apply if wanted and torch.is_grad_enabled() else run_attend
@@ -82,17 +86,16 @@ def unobserved(*tensors: Tensor) -> bool:
     return not (
         torch.compiler.is_compiling()
         or torch._C._len_torch_dispatch_stack()
-        or torch._C._are_functorch_transforms_active()
+        or transforms.active()
         or torch._C._get_tracing_state()
         or torch.autograd._profiler_enabled()
-        or torch.autograd.forward_ad._current_level >= 0
         or any(type(x) not in (Tensor, torch.nn.Parameter) or x.is_neg() for x in tensors)
     )
 
 
-def _empty_rows(like: Tensor, dim: int) -> Tensor:
+def _empty_rows(like: Tensor, dim: int, heads: int | None = None) -> Tensor:
     """[B, H, L, dim] in the layout of `like`, so that merging the heads again needs no copy."""
-    batch, heads, length, _ = like.shape
+    batch, length, heads = like.shape[0], like.shape[2], like.shape[1] if heads is None else heads
     if like.stride(1) < like.stride(2):
         strides = (length * heads * dim, dim, heads * dim, 1)
         return memory.empty_strided(like, (batch, heads, length, dim), strides)
@@ -141,9 +144,16 @@ def _new_gradients(query: Tensor, key: Tensor, value: Tensor, *_: Any) -> tuple[
 
 
 def run_attend_backward(*arguments: Any) -> tuple[Tensor, ...]:
-    results = _new_gradients(*arguments)
-    _call("attend_backward", arguments, *results)
-    return results
+    """The kernels give each query head's share of a grouped key or value apart."""
+    inputs, heads = arguments[:3], arguments[0].shape[1]
+    shares = [_empty_rows(x, x.shape[3], heads) for x in inputs]
+    _call("attend_backward", arguments, *shares)
+    return tuple(
+        share
+        if x.shape[1] == heads
+        else torch.sum(share.unflatten(1, (x.shape[1], -1)), 2, out=_empty_rows(x, x.shape[3]))
+        for x, share in zip(inputs, shares, strict=True)
+    )
 
 
 def define(name: str, schema: str, run: Callable[..., Any], fake: Callable[..., Any]) -> Any:
@@ -190,6 +200,7 @@ def _differentiate(ctx: Any, grad_output: Tensor | None, _: None) -> tuple[Tenso
     *tensors, output, log_sum = ctx.saved_tensors
     plain = not torch.is_grad_enabled() and unobserved(grad_output, output)
     run = run_attend_backward if plain else _attend_backward
+    run = _transformable_backward if transforms.active() else run
     gradients = run(*tensors, *ctx.options, output, log_sum, grad_output, ctx.backend)
     return (*gradients, *(None,) * 9)
 
@@ -212,3 +223,9 @@ def refuse_second_order(ctx: Any, *_: Tensor) -> None:
 
 torch.library.register_autograd("probsparse::attend", _differentiate, setup_context=_save)
 torch.library.register_autograd("probsparse::attend_backward", refuse_second_order)
+for _op in (_measure, _select, _attend, _attend_backward):
+    torch.library.register_vmap(_op, transforms.fold_into_batch(_op))
+_transformable = transforms.function(_attend, _save, _differentiate)
+_transformable_backward = transforms.function(
+    _attend_backward, lambda *_: None, refuse_second_order
+)

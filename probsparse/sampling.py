@@ -14,6 +14,9 @@ _POWERS_OF_E = tuple(int(math.exp(k)) for k in range(24))
 
 def sparse_count(length: int, factor: int) -> int:
     """clamp(factor * ceil(ln length), 1, length): U of the keys' length, u of the queries'."""
+    if isinstance(length, Tensor):  # as sizes are in torch.jit.trace, which records no branch
+        powers = sum((length > power).long() for power in _POWERS_OF_E)
+        return (factor * powers).clamp(min=1).minimum(length)
     return min(max(factor * ceil_log(length), 1), length)
 
 
@@ -89,7 +92,7 @@ def stratify(draws: Tensor, key_length: int, key_padding: Tensor | None) -> Tens
     count = draws.shape[0]
     edges = torch.arange(count + 1, device=draws.device)[None]
     valid = key_length if key_padding is None else (~key_padding).sum(1, keepdim=True)
-    edges = edges * valid // max(count, 1)
+    edges = edges * valid // (count if count else 1)
     rank = edges[:, :-1] + draws % (edges[:, 1:] - edges[:, :-1]).clamp(min=1)
     if key_padding is None:
         return rank[:, None]
@@ -110,7 +113,7 @@ def sample_per_query(
     fixed: bool = False,
 ) -> Tensor:
     """Informer's sample, drawn as its code draws it, so that seeds carry over: [1, Lq, U]."""
-    keys = max(key_length, 1)
+    keys = key_length if key_length else 1
     if fixed:
         return (fixed_draws(query_length * count, device) % keys).view(1, query_length, count)
     source = torch.device("cpu") if generator is None else generator.device

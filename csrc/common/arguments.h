@@ -5,6 +5,7 @@
 
 #include <pybind11/pybind11.h>
 
+#include <algorithm>
 #include <initializer_list>
 #include <string>
 
@@ -64,6 +65,15 @@ class Array {
     require(floating() == dtype, "has the wrong dtype");
     require(shape[3] >= 1 && shape[3] <= kMaxHeadDim, "needs a head size from 1 to 256");
     return {data, dtype, stride[0], stride[1], stride[2], shape[3] == 1 ? 1 : stride[3]};
+  }
+
+  // An input whose heads may each serve a run of `heads`.
+  Tensor grouped(DType dtype, int64_t heads) const {
+    Tensor tensor = input(dtype);
+    if (shape[1] == heads) return tensor;
+    require(shape[1] > 0 && heads % shape[1] == 0 && heads <= UINT32_MAX, "has the wrong shape");
+    tensor.group = std::max<int64_t>(heads / shape[1], 1);
+    return tensor;
   }
 
   Tensor output(DType dtype) const {
@@ -152,9 +162,9 @@ class Reader {
     AttendProblem p;
     read_scoring(p, query, key, query_padding, key_padding, scale, causal, informer);
     const DType dtype = p.query.dtype;
-    const Array values(value, "value", device_, {p.batch, p.heads, p.key_length, kAny});
+    const Array values(value, "value", device_, {p.batch, kAny, p.key_length, kAny});
     const Array index(query_index, "query_index", device_, {p.batch, p.heads, kAny});
-    p.value = values.input(dtype);
+    p.value = values.grouped(dtype, p.heads);
     p.value_dim = values.shape[3];
     p.query_index = index.packed<int64_t>(names->int64);
     p.slots = index.shape[2];
@@ -204,9 +214,10 @@ class Reader {
     p.query_length = queries.shape[2];
     p.key_dim = queries.shape[3];
     p.query = queries.input(queries.floating());
-    const Array keys = rows(key, "key", p, causal ? p.query_length : kAny, p.key_dim);
+    const Array keys(key, "key", device_,
+                     {p.batch, kAny, causal ? p.query_length : kAny, p.key_dim});
     p.key_length = keys.shape[2];
-    p.key = keys.input(p.query.dtype);
+    p.key = keys.grouped(p.query.dtype, p.heads);
     p.query_padding = padding(query_padding, "query_padding_mask", p.batch, p.query_length);
     p.key_padding = padding(key_padding, "key_padding_mask", p.batch, p.key_length);
     p.scale = scale;

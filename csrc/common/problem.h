@@ -31,10 +31,18 @@ struct Tensor {
   char* data = nullptr;
   DType dtype = DType::kFloat32;
   int64_t batch_stride = 0, head_stride = 0, row_stride = 0, column_stride = 0;
+  uint32_t group = 1;  // how many neighbouring heads share each stored one
 
+  PROBSPARSE_INLINE int64_t stored(int64_t head) const {
+    return group == 1 ? head : static_cast<uint32_t>(head) / group;
+  }
+  // How many stored heads `count` heads from `head` on lie in.
+  PROBSPARSE_INLINE int64_t span(int64_t head, int64_t count) const {
+    return stored(head + count - 1) - stored(head) + 1;
+  }
   PROBSPARSE_INLINE char* row(int64_t batch, int64_t head, int64_t position) const {
-    return data +
-           (batch * batch_stride + head * head_stride + position * row_stride) * item_size(dtype);
+    return data + (batch * batch_stride + stored(head) * head_stride + position * row_stride) *
+                      item_size(dtype);
   }
 };
 

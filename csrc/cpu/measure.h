@@ -61,7 +61,7 @@ class SharedSampleScorer {
       return Rows(p_.key, dim, task.batch, task.head + i, 0, count);
     };
     if (p_.key.head_stride == p_.key_dim)
-      prefetch_rows(rows(0, task.heads * p_.key_dim), positions_.data());
+      prefetch_rows(rows(0, p_.key.span(task.head, task.heads) * p_.key_dim), positions_.data());
     for (int64_t i = 0; i < task.heads; ++i) {
       scorer_.gather(rows(i, p_.key_dim), positions_.data(), keys_[i * p_.samples]);
     }

@@ -3,6 +3,8 @@
 
 #if defined(__linux__)
 #include <unistd.h>
+#elif defined(__APPLE__)
+#include <sys/sysctl.h>
 #endif
 
 #include "cpu/parallel.h"
@@ -21,6 +23,9 @@ inline int64_t cache_budget() {
     int64_t size = 0;
 #if defined(_SC_LEVEL2_CACHE_SIZE)
     size = sysconf(_SC_LEVEL2_CACHE_SIZE);
+#elif defined(__APPLE__)
+    size_t bytes = sizeof size;
+    if (sysctlbyname("hw.l2cachesize", &size, &bytes, nullptr, 0) != 0) size = 0;
 #endif
     return size > 0 ? std::clamp<int64_t>(size - (256 << 10), 256 << 10, 768 << 10) : 768 << 10;
   }();
@@ -106,7 +111,8 @@ inline Rows head_rows(const Tensor& tensor, int64_t dim, const Task& tile, int64
 
 inline void prefetch(Prefetcher& ahead, const Tensor& tensor, int64_t dim, const Task& tile) {
   if (tile.start < tile.stop)
-    ahead.add(head_rows(tensor, dim, tile, 0), tile.heads, tensor.head_stride);
+    ahead.add(head_rows(tensor, dim, tile, 0), tensor.span(tile.head, tile.heads),
+              tensor.head_stride);
 }
 
 }  // namespace probsparse::PROBSPARSE_ISA

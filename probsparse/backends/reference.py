@@ -24,7 +24,7 @@ def measure(
     informer: bool,
 ) -> Tensor:
     """The largest sampled score of each query minus its mean sampled score: [B, H, Lq]."""
-    query, key = _widen(query.detach()) * scale, _widen(key.detach())
+    query, key = _widen(query.detach()) * scale, _widen(_for_each_head(key.detach(), query))
     index = sample_index.expand(query.shape[0], -1, -1)[:, None]  # [B, 1, Lq or 1, U]
     if index.shape[3] == 0:
         return _hide(query.new_zeros(query.shape[:3]), query_padding)
@@ -100,7 +100,7 @@ def attend(
     """Softmax attention for the active rows, and the mean of the visible values for the lazy."""
     dtype, (batch, heads, length, _) = query.dtype, query.shape
     query = _zero(_widen(query), query_padding)
-    key, value = _zero(_widen(key), key_padding), _zero(_widen(value), key_padding)
+    key, value = (_zero(_widen(_for_each_head(x, query)), key_padding) for x in (key, value))
     lazy = lazy_rows(value, key_padding, causal, informer).expand(batch, heads, length, -1)
     if length == 0:
         return (lazy + query.sum() + 0 * key.sum()).to(dtype)
@@ -192,6 +192,12 @@ def exporting_onnx() -> bool:
 
 def _widen(x: Tensor) -> Tensor:
     return x.to(accumulator(x.dtype))
+
+
+def _for_each_head(x: Tensor, query: Tensor) -> Tensor:
+    """Of a key or value whose heads may each serve a run of the query's."""
+    groups = query.shape[1] // max(x.shape[1], 1)
+    return x.repeat_interleave(groups, 1) if groups > 1 else x
 
 
 def _matmul(a: Tensor, b: Tensor) -> Tensor:

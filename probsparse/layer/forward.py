@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from torch.nn.modules import module as all_modules
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
-from .. import checks, functional, sampling
+from .. import checks, functional, sampling, transforms
 from ..backends import backend_on, has_bfloat16_products, reference
 from . import ops, plans
 from .plans import Plan
@@ -28,6 +28,8 @@ class Projection(NamedTuple):
 
 def may_gain(query: Tensor, key: Tensor) -> bool:
     """A first look, so quick that even the smallest layer does not feel it."""
+    if transforms.active():
+        return False
     if torch.compiler.is_compiling():
         return True
     if type(query) not in _EAGER or type(key) not in _EAGER or torch._C._get_tracing_state():

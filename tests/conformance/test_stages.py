@@ -8,7 +8,7 @@ import torch
 
 import probsparse
 from support import oracle
-from support.cases import Case, assert_accurate, with_gradients
+from support.cases import Case, assert_accurate, lay_out, with_gradients
 
 BATCHES_OF_SEEDS = range(6)
 
@@ -127,6 +127,25 @@ def test_the_whole_is_its_stages(target, variant, causal, padding):
     measure = probsparse.sparsity_measure(query, key, sample, **options)
     index = probsparse.select_queries(measure, 10, is_causal=causal, variant=variant)
     assert torch.equal(whole, probsparse.sparse_attention(query, key, value, index, **options))
+
+
+@pytest.mark.parametrize(("causal", "layout"), [(False, "bhld"), (True, "blhd")])
+@pytest.mark.parametrize("variant", ["standard", "informer"])
+def test_grouped_heads_equal_repeated_ones(target, causal, layout, variant):
+    case = Case(batch=1, heads=6, layouts=(layout,) * 4)
+    query, key, value, grad_output = case.tensors(target.device)
+    tensors = query, lay_out(key[:, :2], layout), lay_out(value[:, :3], layout), grad_output
+
+    def attend(q, k, v, repeat=False):
+        torch.manual_seed(1)
+        k, v = (x.repeat_interleave(6 // x.shape[1], 1) if repeat else x for x in (k, v))
+        return probsparse.scaled_dot_product_attention(
+            q, k, v, None, 0.1, causal, enable_gqa=True, factor=2, variant=variant
+        )
+
+    torch.testing.assert_close(
+        with_gradients(attend, *tensors), with_gradients(lambda *x: attend(*x, True), *tensors)
+    )
 
 
 @pytest.mark.parametrize("causal", [False, True])

@@ -113,6 +113,45 @@ def test_checkpointing_recomputes_with_the_same_sample(reentrant, variant, plan)
     assert all(map(torch.equal, *results))
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit")
+@pytest.mark.parametrize("variant", ["standard", "informer"])
+@pytest.mark.parametrize("causal", [False, True])
+def test_a_traced_module_runs_at_other_lengths(plan, causal, variant):
+    block = Block(causal, variant=variant).eval()
+    traced = torch.jit.trace(block, padded(2, 60))
+    for inputs in (padded(2, 60), padded(3, 100), padded(1, 500), padded(2, 9)):
+        assert_close(traced(*inputs), block(*inputs), atol=1e-4, rtol=1e-4)
+
+
+def test_per_sample_gradients_and_tangents(plan):
+    block, (x, padding) = Block().eval(), padded(3, 70)
+    weights = {name: p.detach() for name, p in block.named_parameters()}
+
+    def loss(weights, x, padding):
+        return torch.func.functional_call(block, weights, (x[None], padding[None])).square().sum()
+
+    each = torch.func.vmap(torch.func.grad(loss), (None, 0, 0))(weights, x, padding)
+    for i in range(3):
+        expected = gradients(block, block, x[i : i + 1], padding[i : i + 1])[2:]
+        assert_close([g[i] for g in each.values()], expected, atol=1e-4, rtol=1e-4)
+    direction = {name: torch.randn_like(p) for name, p in weights.items()}
+    _, slope = torch.func.jvp(lambda w: loss(w, x[0], padding[0]), (weights,), (direction,))
+    expected = sum((each[name][0] * direction[name]).sum() for name in weights)
+    assert_close(slope, expected, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_the_flop_counter_counts_what_plain_products_would(plan, causal):
+    from torch.utils.flop_counter import FlopCounterMode
+
+    block, counts = Block(causal), []
+    for backend in ("cpu", "reference"):
+        with probsparse.use_backend(backend), FlopCounterMode(display=False) as counter:
+            gradients(block, block, *padded(2, 300))
+        counts.append(counter.get_total_flops())
+    assert 0.9 < counts[0] / counts[1] < 1.25  # the kernels compute scores again
+
+
 def test_the_meta_device(plan):
     with torch.device("meta"):
         block = Block(causal=True, dropout=0.1)

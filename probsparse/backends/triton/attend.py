@@ -243,14 +243,15 @@ def attend(
         workspace(query, all_heads, keys.chunks, width(value_dim)),
     )  # fmt: skip
     common = (
-        rows(value), rows(output), query_index, as_bytes(query_padding), as_bytes(key_padding),
-        log_sum, *partials, heads, query_length, key_length, slots, keys.chunks,
+        rows(value, heads), rows(output), query_index, as_bytes(query_padding),
+        as_bytes(key_padding), log_sum, *partials, heads, query_length, key_length, slots,
+        keys.chunks,
     )  # fmt: skip
     modes = {"CAUSAL": causal, "INFORMER": informer and causal, "FEW": slots <= 64}
     tiles, gain = tiles_for("attend", query, max(dim, value_dim)), dropout_gain(dropout_p)
     launch(
         attend_kernel, all_heads * keys.chunks * blocks(slots, tiles.rows), query.device,
-        rows(query), rows(key), *common, keys.length,
+        rows(query), rows(key, heads), *common, keys.length,
         scale, seed if dropout_p else None, dropout_threshold(dropout_p), gain,
         **modes, PRECISION=precision(query, max(dim, value_dim)), DIM=dim, WIDTH=width(dim),
         VALUE_DIM=value_dim, VALUE_WIDTH=width(value_dim), ROWS=tiles.rows, KEYS=tiles.keys,

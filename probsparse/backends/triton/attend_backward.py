@@ -266,7 +266,7 @@ def attend_backward(
         tiles = tiles._replace(rows=min(tiles.rows, 32), keys=16, warps=8, stages=1)
     launch(
         attend_backward_kernel, all_heads * keys.chunks, device,
-        *map(rows, (query, key, value, output, grad_output, grad_key, grad_value)),
+        *(rows(x, heads) for x in (query, key, value, output, grad_output, grad_key, grad_value)),
         partial_rows, lazy_sums, query_index, query_padding, key_padding, log_sum,
         heads, query_length, key_length, slots, keys.chunks, queries.chunks, keys.length,
         scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),

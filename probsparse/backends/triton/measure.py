@@ -138,7 +138,7 @@ def measure(
         tiles = tiles._replace(rows=streamed_rows(dim), warps=4)
     launch(
         measure_kernel, batch * heads * blocks(query_length, tiles.rows), device,
-        rows(query), rows(key), sample_index, as_bytes(query_padding), as_bytes(key_padding),
+        rows(query), rows(key, heads), sample_index, as_bytes(query_padding), as_bytes(key_padding),
         measure, *strides, heads, query_length, key_length, samples, scale,
         SHARED=shared, STRATIFIED=stratified, HIDES_LATER=causal and not informer,
         INFORMER=informer, DIM=dim, WIDTH=width(dim), ROWS=tiles.rows, KEYS=tiles.keys,

@@ -21,16 +21,22 @@ class Rows(NamedTuple):
     head_stride: Any
     row_stride: Any
     column_stride: Any
+    group: Any  # how many neighbouring heads share each stored one
 
 
-def rows(x: Tensor) -> Rows:
-    return Rows(x, *x.stride())
+def rows(x: Tensor, heads: int = 0) -> Rows:
+    """With `heads`, x may have fewer."""
+    batch, head, row, column = x.stride()
+    return Rows(x, batch, head, row, column, max(heads // max(x.shape[1], 1), 1))
 
 
 @triton.jit
 def of_head(x: Rows, batch: tl.tensor, head: tl.tensor) -> Rows:
-    start = tl.cast(batch, tl.int64) * x.batch_stride + tl.cast(head, tl.int64) * x.head_stride
-    return Rows(x.data + start, x.batch_stride, x.head_stride, x.row_stride, x.column_stride)
+    stored = tl.cast(head, tl.int64) // x.group
+    start = tl.cast(batch, tl.int64) * x.batch_stride + stored * x.head_stride
+    return Rows(
+        x.data + start, x.batch_stride, x.head_stride, x.row_stride, x.column_stride, x.group
+    )
 
 
 @triton.jit
