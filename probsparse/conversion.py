@@ -1,11 +1,12 @@
 """convert: puts a model's attention on the sparse kernels, in place."""
 
 import functools
-import sys
+import importlib
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from torch import nn
+from torch import Tensor, nn
 
 from . import checks, masks
 from .integrations import _informer_layer, informer
@@ -27,6 +28,8 @@ def convert(model: Model, *, factor: int | None = None) -> Model:
     attention of Hugging Face models. The modules stay the same objects, so optimisers, hooks and
     shared weights still hold. If a module cannot be swapped, that is an error and none is.
 
+    A Hugging Face model that takes tokens is run on a few, to see that it still computes the same.
+
     `factor` defaults to a module's own, or to 5. A model trained with dense attention needs
     fine-tuning afterwards.
     """
@@ -34,18 +37,21 @@ def convert(model: Model, *, factor: int | None = None) -> Model:
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
     if factor is not None:
         factor = checks.integer("factor", factor, least=1)
-    plans = (_plan(name or "model", module, factor) for name, module in model.named_modules())
+    plans = [_plan(name, module, factor) for name, module in model.named_modules()]
+    plans += [_plan_hugging_face(x, factor) for x in _hugging_face_models(model)]
     changes = [change for change in plans if change]
     if not changes:
         raise ValueError(f"found no attention to convert in {type(model).__name__}")
     for change in changes:
         change()
-    for module in model.modules():
-        _adapt_container(module)
+    for name, module in model.named_modules():
+        _adapt_container(name or "model", module)
     return model
 
 
 def _plan(name: str, module: Any, factor: int | None) -> Change | None:
+    within, name = bool(name), name or "model"
+
     def become(kind: type, **attributes: object) -> Change:
         attributes["factor"] = factor or getattr(module, "factor", 5)
         return functools.partial(_become, module, kind, attributes)
@@ -60,24 +66,44 @@ def _plan(name: str, module: Any, factor: int | None) -> Change | None:
             )
         if module.head_dim > checks.MAX_HEAD_DIM:
             raise ValueError(f"{name} has head size {module.head_dim}, above {checks.MAX_HEAD_DIM}")
-        return become(ProbSparseAttention, variant="standard", _qkv_same_embed_dim=False)
+        # Within a model, nothing tells whether cross attention's queries are a decoder's.
+        flags = {"_qkv_same_embed_dim": False, "_causal_queries": within}
+        return become(ProbSparseAttention, variant="standard", **flags)
     if informer._looks_like_one(module):
         if not (layout := informer._matching_layout(module)):
             raise TypeError(f"{name} is a changed ProbAttention, whose output we would not match")
         return become(informer.ProbAttention, layout=layout)
 
-    ancestors = {f"{x.__module__.split('.')[0]}.{x.__name__}" for x in type(module).__mro__}
-    if "transformers.InformerProbSparseAttention" in ancestors:
+    if _is_from_transformers(module, "InformerProbSparseAttention"):
+        importlib.import_module(".integrations.transformers", __package__)  # checks the version
         from .integrations._transformers_informer import InformerAttention
 
         return become(InformerAttention)
-    if "transformers.PreTrainedModel" in ancestors and module.config.model_type != "informer":
-        if not hasattr(sys.modules[_library_class(module).__module__], "ALL_ATTENTION_FUNCTIONS"):
-            if any("Attention" in type(x).__name__ for x in module.modules()):
-                raise TypeError(f"{type(module).__name__} does not let its attention be replaced")
-            return None
-        return functools.partial(_set_implementation, module, factor)
     return None
+
+
+def _is_from_transformers(module: nn.Module, name: str) -> bool:
+    """As isinstance, without importing the library."""
+    kinds = type(module).__mro__
+    return any(x.__name__ == name and x.__module__.startswith("transformers.") for x in kinds)
+
+
+def _hugging_face_models(module: nn.Module) -> list[nn.Module]:
+    """The outermost ones."""
+    if _is_from_transformers(module, "PreTrainedModel"):
+        return [module]
+    return [model for child in module.children() for model in _hugging_face_models(child)]
+
+
+def _plan_hugging_face(model: Any, factor: int | None) -> Change | None:
+    importlib.import_module(".integrations.transformers", __package__)  # checks the version
+    if any(_is_from_transformers(x, "InformerProbSparseAttention") for x in model.modules()):
+        from .integrations._transformers_informer import record
+
+        return functools.partial(record, model, factor)
+    from .integrations import _transformers_trial as trial
+
+    return functools.partial(trial.switch, model, factor) if trial.check(model) else None
 
 
 def _become(module: nn.Module, kind: type, attributes: dict[str, object]) -> None:
@@ -85,32 +111,37 @@ def _become(module: nn.Module, kind: type, attributes: dict[str, object]) -> Non
     vars(module).update(attributes)
 
 
-def _library_class(model: nn.Module) -> type:
-    """The class of a Hugging Face model, or of the one that a user's class derives from."""
-    kinds = [x for x in type(model).__mro__ if x.__module__.startswith("transformers.models.")]
-    return kinds[0] if kinds else type(model)
-
-
-def _set_implementation(model: Any, factor: int | None) -> None:
-    from .integrations import transformers
-
-    transformers.register()
-    for module in model.modules():
-        if hasattr(config := getattr(module, "config", None), "_attn_implementation"):
-            module.config._attn_implementation = "probsparse"
-            module.config.probsparse_factor = factor or getattr(config, "probsparse_factor", 5)
-
-
-def _adapt_container(module: nn.Module) -> None:
+def _adapt_container(name: str, module: nn.Module) -> None:
     kind: type = type(module)
     if _informer_layer.can_fold(module):
         module.__class__ = _informer_layer.folding(kind)
     if isinstance(module, nn.TransformerEncoder):
         # Nesting would trim the padding at inference only, and the sample depends on the length.
         module.use_nested_tensor = False
-    stock = type(module).forward is nn.TransformerDecoderLayer.forward
-    if stock and _pass_target_masks not in module._forward_pre_hooks.values():
-        module.register_forward_pre_hook(_pass_target_masks, with_kwargs=True)
+    if isinstance(module, nn.TransformerDecoderLayer):
+        hooks = [getattr(x, "func", x) for x in module._forward_pre_hooks.values()]
+        if _pass_target_masks in hooks or _check_target_padding in hooks:
+            return
+        stock = type(module).forward is nn.TransformerDecoderLayer.forward
+        hook = _pass_target_masks if stock else functools.partial(_check_target_padding, name)
+        module.register_forward_pre_hook(hook, with_kwargs=True)
+
+
+def _check_target_padding(
+    name: str, layer: nn.Module, arguments: tuple[Any, ...], keywords: dict[str, Any]
+) -> None:
+    """A forward of its own may do anything with the masks, so they cannot be passed through it.
+    Online selection hides later targets, and with them any padding that comes last."""
+    names = list(inspect.signature(layer.forward).parameters)
+    names = names if "tgt_key_padding_mask" in names else list(_DECODER_ARGUMENTS)
+    mask = {**dict(zip(names, arguments, strict=False)), **keywords}.get("tgt_key_padding_mask")
+    if isinstance(mask, Tensor) and isinstance(layer.multihead_attn, ProbSparseAttention):
+        padding = masks.hidden("tgt_key_padding_mask", mask)
+        checks.holds(
+            padding[..., 1:] | ~padding[..., :-1],
+            f"{name} is a {type(layer).__name__} with a forward of its own, whose cross attention "
+            "would let padded targets change later ones; pad the target on the right",
+        )
 
 
 def _pass_target_masks(

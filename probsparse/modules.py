@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from . import checks, layer, masks
+from . import checks, layer, masks, transforms
 from .functional import _attention
 
 
@@ -24,6 +24,8 @@ class ProbSparseAttention(nn.Module):
     # nn.TransformerEncoderLayer reads this. Were it True, the layer would run its own dense
     # attention on our weights at inference and never call forward.
     _qkv_same_embed_dim = False
+    # Whether cross attention selects online, so that a later query changes no earlier output.
+    _causal_queries = False
 
     def __init__(
         self,
@@ -115,7 +117,7 @@ class ProbSparseAttention(nn.Module):
         self-attention (`query is key`, or causal) `key_padding_mask` covers the queries too. In
         cross attention pass `query_padding_mask`, or padded queries compete for the active rows.
         """
-        causal_queries = False
+        causal_queries = None
         if isinstance(key_padding_mask, masks.CrossAttentionMasks):
             key_padding_mask, query_padding_mask, causal_queries = key_padding_mask
         if isinstance(query, Tensor) and query.is_nested:
@@ -124,6 +126,8 @@ class ProbSparseAttention(nn.Module):
             return self._nested(query, need_weights, attn_mask, average_attn_weights, is_causal)
         self._check(query, key, value)
         batched, self_attention = query.dim() == 3, _same(query, key)
+        if causal_queries is None:
+            causal_queries = self._causal_queries and not self_attention
 
         q = self._batch_first(query)
         k = q if key is query else self._batch_first(key)
@@ -248,7 +252,9 @@ class ProbSparseAttention(nn.Module):
 
 def _same(query: Tensor, key: Tensor) -> bool:
     # Reentrant checkpointing detaches each argument on its own before it recomputes.
-    return query is key or (checks.can_read(query) and query.is_set_to(key))
+    return query is key or (
+        checks.can_read(query) and not transforms.active() and query.is_set_to(key)
+    )
 
 
 def _padding(name: str, mask: Tensor | None, batched: bool) -> Tensor | None:

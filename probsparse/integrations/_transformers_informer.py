@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from transformers.models.informer.modeling_informer import InformerProbSparseAttention
 
-from .transformers import _attend_to_cache, _key_padding
+from . import _transformers_masks
+from .transformers import _attend_to_cache, register
 
 
 class InformerAttention(InformerProbSparseAttention):
@@ -29,12 +30,14 @@ class InformerAttention(InformerProbSparseAttention):
         if cache is not None:
             cache = getattr(cache, "self_attention_cache", cache)
             key, value = cache.update(key, value, self.layer_idx)
+        pattern = _transformers_masks.read(attention_mask, query, key, self.is_decoder)
+        if self.is_decoder:
+            pattern = pattern._replace(diagonal=key.shape[2] - query.shape[2])
         output, weights = _attend_to_cache(
             query,
             key,
             value,
-            _key_padding(attention_mask, query, key, self.is_decoder),
-            self.is_decoder,
+            pattern,
             cross=False,
             factor=self.factor,
             dropout_p=self.dropout if self.training else 0.0,
@@ -43,3 +46,16 @@ class InformerAttention(InformerProbSparseAttention):
             need_weights=bool(options.get("output_attentions")),
         )
         return self.out_proj(output.transpose(1, 2).flatten(2)), weights
+
+
+def record(model: Any, factor: int | None) -> None:
+    """Notes the conversion in the config, which is what gets saved."""
+    register()
+    model.config.sampling_factor = factor or model.config.sampling_factor
+    model.config.probsparse_informer = model.config._attn_implementation or "eager"
+
+
+def restore(model: nn.Module) -> None:
+    for module in model.modules():
+        if type(module) is InformerProbSparseAttention:
+            module.__class__ = InformerAttention

@@ -55,6 +55,38 @@ def test_inference_runs_our_kernels_and_neither_padding_nor_the_future_leaks(inp
         assert torch.equal(run(model, source, target)[:, :31], expected[:, :31])
 
 
+class OwnLayer(nn.TransformerDecoderLayer):
+    def forward(self, tgt, memory, tgt_mask=None, tgt_key_padding_mask=None, **_):
+        x = tgt + self._sa_block(tgt, tgt_mask, tgt_key_padding_mask)
+        return x + self.multihead_attn(x, memory, memory, need_weights=False)[0]
+
+
+class UnrelatedLayer(nn.Module):
+    def __init__(self, *sizes, **options):
+        super().__init__()
+        self.own, self.other = (nn.MultiheadAttention(*sizes, **options) for _ in range(2))
+
+    def forward(self, target, memory, mask):
+        x = target + self.own(target, target, target, attn_mask=mask)[0]
+        return x + self.other(x, memory, memory)[0]
+
+
+@pytest.mark.parametrize("kind", [OwnLayer, UnrelatedLayer])
+def test_a_decoder_with_a_forward_of_its_own_leaks_no_future(inputs, kind):
+    layer, (source, target) = probsparse.convert(kind(16, 2, batch_first=True)).eval(), inputs
+    mask = torch.ones(60, 60, dtype=torch.bool).triu(1)
+    expected = layer(target, source, mask)
+    target[:, 31:] = 9 * torch.randn(2, 29, 16)
+    assert torch.equal(layer(target, source, mask)[:, :31], expected[:, :31])
+
+
+def test_target_padding_that_it_could_not_hide_is_an_error(inputs):
+    model = probsparse.convert(nn.ModuleDict({"last": OwnLayer(16, 2, batch_first=True)}))
+    model.last(*inputs[::-1], tgt_key_padding_mask=TARGET_PADDING)
+    with pytest.raises(ValueError, match=r"last is a OwnLayer.*pad the target on the right"):
+        model.last(*inputs[::-1], None, TARGET_PADDING.flip(1))
+
+
 def test_a_layer_alone_does_not_take_its_dense_fast_path(inputs, kernel_calls):
     layer = probsparse.convert(nn.TransformerEncoderLayer(16, 2, batch_first=True)).eval()
     with torch.inference_mode():

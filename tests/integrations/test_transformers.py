@@ -1,6 +1,9 @@
 """Against Hugging Face's own classes, small and with random weights."""
 
 import copy
+import json
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -121,35 +124,91 @@ def test_what_cannot_be_honoured_is_refused():
         llama(tokens, attention_mask=torch.rand(3, 1, 70, 70) < 0.5)
     t5 = hf.T5EncoderModel(hf.T5Config(vocab_size=50, d_model=16, d_ff=16, num_layers=1))
     with pytest.raises(ValueError, match="position bias"):
-        probsparse.convert(t5)(tokens)
+        probsparse.convert(t5)
     with pytest.raises(TypeError, match="BloomModel does not let"):
         probsparse.convert(hf.BloomModel(hf.BloomConfig(vocab_size=50)))
 
 
-def test_its_informer(kernel_calls):
-    sizes = {
-        "prediction_length": 12,
-        "context_length": 60,
-        "d_model": 16,
-        "num_parallel_samples": 2,
-    }
+def informer(**options):
+    sizes = {"prediction_length": 12, "context_length": 60, "d_model": 16}
     config = hf.InformerConfig(
-        **sizes,
-        lags_sequence=[1],
-        num_time_features=1,
-        sampling_factor=99,
-        attn_implementation="eager",
+        **sizes, **options, num_parallel_samples=2, lags_sequence=[1], num_time_features=1
     )
-    dense, sparse = pair(lambda: hf.InformerForPrediction(config), factor=None)
+    return hf.InformerForPrediction(config)
+
+
+def series():
     past = {
         "past_values": torch.randn(2, 61),
         "past_time_features": torch.randn(2, 61, 1),
         "past_observed_mask": torch.ones(2, 61),
         "future_time_features": torch.randn(2, 12, 1),
     }
-    future = torch.randn(2, 12)
+    return past, torch.randn(2, 12)
+
+
+def test_its_informer(kernel_calls):
+    dense, sparse = pair(lambda: informer(sampling_factor=99, attn_implementation="eager"), None)
+    past, future = series()
     close(sparse(**past, future_values=future).params, dense(**past, future_values=future).params)
     assert kernel_calls.count("attend") == 4
     probsparse.convert(sparse, factor=2).train()(**past, future_values=future).loss.backward()
     assert "attend_backward" in kernel_calls
     assert sparse.eval().generate(**past).sequences.isfinite().all()
+
+
+def llava():
+    vision = hf.CLIPVisionConfig(**LAYERS, image_size=8, patch_size=4)
+    text = hf.LlamaConfig(**SIZES, **LAYERS)
+    return hf.LlavaForConditionalGeneration(hf.LlavaConfig(vision_config=vision, text_config=text))
+
+
+@pytest.mark.parametrize("name", [*MODELS, llava, informer])
+def test_a_saved_model_comes_back_as_it_was(name, tmp_path):
+    (dense, sparse), (past, future) = pair(name, factor=2), series()
+    inputs = {**past, "future_values": future} if name is informer else {"input_ids": batch()[0]}
+    for generation in ("first", "second"):
+        expected = sparse(**inputs)[0]
+        sparse.save_pretrained(tmp_path / generation)
+        sparse = type(sparse).from_pretrained(tmp_path / generation)
+        assert torch.equal(sparse(**inputs)[0], expected)
+    assert torch.equal(probsparse.convert(sparse)(**inputs)[0], expected)
+    dense.save_pretrained(tmp_path)
+    assert "probsparse" not in (tmp_path / "config.json").read_text()
+
+
+def test_without_register_the_load_says_what_to_call(tmp_path):
+    for name in ("gpt2", informer):
+        pair(name)[1].save_pretrained(tmp_path / getattr(name, "__name__", name))
+    code = f"""
+import pathlib, transformers
+for folder in pathlib.Path({json.dumps(str(tmp_path))}).iterdir():
+    try:
+        transformers.AutoModel.from_pretrained(folder)
+    except ValueError as error:
+        print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.count("call probsparse.integrations.transformers.register()") == 2
+
+
+def test_a_saved_model_can_be_loaded_dense_on_request(tmp_path):
+    (dense, sparse), (tokens, _) = pair("llama", factor=2), batch()
+    sparse.save_pretrained(tmp_path)
+    loaded = hf.AutoModelForCausalLM.from_pretrained(tmp_path, attn_implementation="sdpa")
+    close(loaded(tokens).logits, dense(tokens).logits)
+
+
+def test_an_old_version_is_named(monkeypatch):
+    model = MODELS["gpt2"]()
+    monkeypatch.setattr(sys.modules["transformers"], "__version__", "4.51.3")
+    monkeypatch.delitem(sys.modules, "probsparse.integrations.transformers", raising=False)
+    with pytest.raises(ImportError, match=r"needs transformers 4\.57 or later.*4\.51\.3"):
+        probsparse.convert(model)
+
+
+def test_a_converted_model_compiles_whole():
+    torch.compiler.reset()
+    (_, sparse), (tokens, mask) = pair("llama", factor=2), batch()
+    compiled = torch.compile(sparse, fullgraph=True, backend="aot_eager")
+    close(compiled(tokens, mask).logits, sparse(tokens, mask).logits)

@@ -1,0 +1,168 @@
+"""Finds out whether a Hugging Face model can be converted, and leaves it as it was."""
+
+import contextlib
+import inspect
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import AttentionInterface, PreTrainedModel
+
+from .. import checks
+from ..backends import use_backend
+from ._transformers_saving import NAME, sub_configs
+from .transformers import _attend, register
+
+_INTERFACE = "ALL_ATTENTION_FUNCTIONS"
+_REFUSED = {
+    "attn_logit_softcapping": "soft-capped scores",
+    "sinks": "attention sinks",
+    "relative_attention_bias": "a position bias",
+    "relative_position_bias": "a position bias",
+    "relative_position_bias_table": "a position bias",
+}
+_SETTINGS = ("_attn_implementation_internal", "probsparse_factor")
+_LENGTH = 8
+
+
+def check(model: Any) -> bool:
+    """Whether any of its attention goes through transformers' interface. Raises an error if that
+    cannot be ours."""
+    if not check_modules(model):
+        return False
+    _try_outermost(model)
+    return True
+
+
+def switch(model: Any, factor: int | None) -> None:
+    register()
+    for config in _configs(model):
+        config._attn_implementation_internal = NAME
+        config.probsparse_factor = factor or getattr(config, "probsparse_factor", 5)
+
+
+def check_modules(model: Any) -> bool:
+    """The part of `check` that needs no weights."""
+    for part in model.modules():
+        if (
+            isinstance(part, PreTrainedModel)
+            and not _has_interface(part)
+            and not any(map(_dispatches, part.modules()))
+            and any("Attention" in type(x).__name__ for x in part.modules())
+        ):
+            raise TypeError(f"{type(part).__name__} does not let its attention be replaced")
+    attentions = [(name, x) for name, x in model.named_modules() if _dispatches(x)]
+    for name, module in attentions:
+        where = f"{type(model).__name__}.{name}"
+        for attribute, feature in _REFUSED.items():
+            if getattr(module, attribute, None) is not None:
+                raise ValueError(f"{where} has {feature}, which probsparse attention cannot honour")
+        if isinstance(size := getattr(module, "head_dim", 0), int) and size > checks.MAX_HEAD_DIM:
+            raise ValueError(f"{where} has head size {size}, above {checks.MAX_HEAD_DIM}")
+    return bool(attentions)
+
+
+def _has_interface(model: nn.Module) -> bool:
+    """Of the model's file, or of that of the model that a user's class derives from."""
+    kinds = [x for x in type(model).__mro__ if x.__module__.startswith("transformers.models.")]
+    return hasattr(sys.modules.get((kinds or [type(model)])[0].__module__), _INTERFACE)
+
+
+def _dispatches(module: nn.Module) -> bool:
+    """Whether a method of it looks its attention function up."""
+    kinds = type(module).__mro__
+    if isinstance(module, PreTrainedModel) or kinds[0].__module__.startswith("torch."):
+        return False
+    methods = (x for kind in kinds[: kinds.index(nn.Module)] for x in vars(kind).values())
+    return any(
+        _INTERFACE in inspect.unwrap(x).__code__.co_names for x in methods if inspect.isfunction(x)
+    )
+
+
+def _configs(model: nn.Module) -> list[Any]:
+    found = [x.config for x in model.modules() if hasattr(x, "config")]
+    found = [x for x in found if hasattr(x, "_attn_implementation")]
+    for config in found:  # which grows
+        found += sub_configs(config).values()
+    return found
+
+
+def _try_outermost(module: nn.Module) -> None:
+    """A model that needs more than tokens to run may have parts that do not."""
+    if not (isinstance(module, PreTrainedModel) and _try(module)):
+        for child in module.children():
+            _try_outermost(child)
+
+
+def _try(model: Any) -> bool:
+    """Runs a few tokens with every row active. False if the model cannot be run so."""
+    takes = inspect.signature(model.forward).parameters
+    places = {(x.device, x.dtype) for x in model.parameters()}
+    if not (
+        "input_ids" in takes
+        and any(map(_dispatches, model.modules()))
+        and all(device.type != "meta" for device, _ in places)
+    ):
+        return False
+    tokens = 3 + torch.arange(2 * _LENGTH, device=model.device).view(2, -1) % 5
+    name, sparse = type(model).__name__, []
+    if tokens.max() >= getattr(model.config.get_text_config(), "vocab_size", 0):
+        return False  # on a GPU the error could not be caught
+    unpadded = torch.ones_like(tokens)
+    unpadded[1, -3:] = 0
+    inputs = {"input_ids": tokens, "attention_mask": unpadded, "decoder_input_ids": tokens.flip(1)}
+    inputs = {key: x for key, x in inputs.items() if key in takes}
+
+    def counting(*arguments: Any, **options: Any) -> Any:
+        sparse.append(True)
+        return _attend(*arguments, **options)
+
+    with _undone(model):
+        for config in _configs(model):  # it may be sparse already
+            config.probsparse_factor = 10 * _LENGTH
+        try:
+            expected = _run(model, inputs)
+        except Exception:  # whatever else it needs
+            return False
+        switch(model, None)
+        AttentionInterface.register(NAME, counting)
+        try:
+            actual = _run(model, inputs)
+        except Exception as error:
+            raise ValueError(f"{name} cannot run on probsparse attention: {error}") from error
+    if not sparse:
+        raise ValueError(f"nothing in {name} would run sparse: it keeps attention of its own")
+    if actual.shape[:2] == tokens.shape:
+        actual, expected = actual[unpadded == 1], expected[unpadded == 1]
+    # With fewer digits, a mixture of experts may route a token elsewhere for rounding alone.
+    exact = all(device.type == "cpu" and dtype.itemsize >= 4 for device, dtype in places)
+    if exact and (actual - expected).norm() > 1e-3 * expected.norm():
+        raise ValueError(f"{name} would compute something else, even with every row active")
+    return True
+
+
+def _run(model: Any, inputs: dict[str, Tensor]) -> Tensor:
+    torch.default_generator.manual_seed(0)
+    output = model(**inputs)
+    return output if isinstance(output, Tensor) else output[0].detach()
+
+
+@contextlib.contextmanager
+def _undone(model: nn.Module) -> Iterator[None]:
+    modes = [(x, x.training) for x in model.modules()]
+    settings = [(vars(x), dict(vars(x))) for x in _configs(model)]
+    try:
+        with torch.random.fork_rng(devices=[]), torch.no_grad(), use_backend("reference"):
+            for module, _ in modes:
+                module.training = False  # eval() may do more, such as merge an adapter
+            yield
+    finally:
+        register()
+        for module, training in modes:
+            module.training = training
+        for now, before in settings:
+            for key in _SETTINGS:
+                now.pop(key, None)
+                now.update({key: before[key]} if key in before else {})

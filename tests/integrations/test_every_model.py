@@ -1,0 +1,93 @@
+"""Each model type of transformers either matches with every row active, or is refused and left as
+it was. `make test-models` tries them all."""
+
+import os
+
+import pytest
+import torch
+
+import probsparse
+
+hf = pytest.importorskip("transformers")
+
+from transformers.models.auto import modeling_auto  # noqa: E402
+
+from support import tiny_models  # noqa: E402
+
+MATCHES, REFUSED, INPUT_REFUSED = "match", "refused by convert", "refused for the input"
+QUICK = {
+    **dict.fromkeys(["layoutlm", "aimv2", "qwen2_moe", "nllb-moe", "opt"], MATCHES),
+    **dict.fromkeys(["t5", "gemma2", "gpt_oss", "bloom", "mamba", "git"], REFUSED),
+}
+EVERY = {*modeling_auto.MODEL_MAPPING_NAMES, *modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES}
+TYPES = sorted(EVERY if os.environ.get("PROBSPARSE_EVERY_MODEL") else EVERY & set(QUICK))
+
+
+def assert_same(actual, expected):
+    for a, b in zip(actual, expected, strict=True):
+        assert (a - b).norm() <= 1e-3 * b.norm()
+
+
+def generated(model, inputs):
+    """The logits of a few steps with a cache, or nothing for a model that takes no steps."""
+    if not (model.can_generate() and "attention_mask" in inputs):
+        return []
+    prompt = {name: inputs[name][::2] for name in ("input_ids", "attention_mask")}
+    options = {"output_logits": True, "return_dict_in_generate": True, "do_sample": False}
+    return model.generate(**prompt, **options, min_new_tokens=3, max_new_tokens=3).logits
+
+
+def ignores_the_future(model, inputs):
+    name = "decoder_input_ids" if "decoder_input_ids" in inputs else "input_ids"
+    if name not in inputs:
+        return False
+    later = torch.arange(tiny_models.LENGTH) >= 10
+    a, b = (tiny_models.run(model, inputs | {name: inputs[name] + n * later})[0] for n in (0, 1))
+    return a.shape[:2] == inputs[name].shape and (a - b)[:, :10].norm() <= 1e-4 * a.norm()
+
+
+def outcome(model, inputs, expected, kernel_calls):
+    try:
+        steps = generated(model, inputs)
+    except Exception:  # of the original
+        steps = []
+    causal, config = ignores_the_future(model, inputs), model.config.to_dict()
+    try:
+        probsparse.convert(model, factor=1000)
+    except (TypeError, ValueError) as error:
+        assert type(model).__name__ in str(error) or "replace" in str(error)  # noqa: PT017
+        assert model.config.to_dict() == config
+        assert all(map(torch.equal, tiny_models.run(model, inputs), expected))
+        return REFUSED
+    try:
+        actual = tiny_models.run(model, inputs)
+    except ValueError as error:
+        assert "probsparse" in str(error).lower()  # noqa: PT017
+        return INPUT_REFUSED
+    assert_same(actual, expected)
+    assert "attend" in kernel_calls
+    if steps:
+        assert_same(generated(model, inputs), steps)
+    assert not causal or ignores_the_future(probsparse.convert(model, factor=1), inputs)
+    return MATCHES
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("model_type", TYPES)
+def test_it_matches_or_is_refused(model_type, kernel_calls, record_property):
+    speaks = model_type in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
+    autos = [hf.AutoModel] * (model_type in modeling_auto.MODEL_MAPPING_NAMES)
+    outcomes, reason = [], None
+    for auto in autos + [hf.AutoModelForCausalLM] * speaks:
+        try:
+            built = tiny_models.build(model_type, auto)
+        except tiny_models.UnbuiltError as error:
+            reason = error
+            continue
+        kernel_calls.clear()
+        outcomes.append(outcome(*built, kernel_calls))
+    record_property("outcome", outcomes[0] if outcomes else "not built")
+    if model_type in QUICK:
+        assert outcomes[0] == QUICK[model_type]
+    if not outcomes:
+        pytest.skip(f"the original does not run: {reason}")

@@ -1,0 +1,118 @@
+"""Any model type of transformers, shrunk, with random weights and an input."""
+
+import inspect
+import re
+
+import torch
+import transformers
+
+LENGTH = 24
+_MOST_WEIGHTS = 40e6
+_LAYERS = r"(n|num)_(\w+_)?layers?|(en|de)coder_layers|depth"
+_SIZES = {
+    r"(num_|n_)?(kv_heads?|key_value_heads)": 2,
+    r"(\w+_)?(attention_heads|num_heads|n_heads?)": 4,
+    r"head_dim|d_kv|d_head|kv_channels|\w+_head_dim|(q|kv)_lora_rank": 16,
+    r"hidden_size|d_model|n_embd|(emb(ed)?_|hidden_)?dim|(word_embed_proj|projection)_dim": 64,
+    r"\w*(intermediate_size|ffn_dim|ffn_hidden_size)\w*|d_ff|n_inner|d_inner|dim_ff": 64,
+    r"(n|num|moe_num)_(routed_|local_)?experts": 4,
+    r"num_experts_per_tok(en)?|moe_top_?k|top_k_experts|moe_k": 2,
+    r"n_group|topk_group": 1,
+    r"vocab_size\w*|\w+_vocab_size": 400,
+}
+
+
+class UnbuiltError(Exception):
+    """The original does not run at this size, or on these inputs."""
+
+
+def _changes(config, patterns):
+    changes = {}
+    for name, value in vars(config).items():
+        if isinstance(value, transformers.PretrainedConfig):
+            changes[name] = _shrunk(value, patterns)
+        elif type(value) is int:
+            small = [x for pattern, x in patterns.items() if re.fullmatch(pattern, name)]
+            if small and value > small[0]:
+                changes[name] = small[0]
+            elif re.search(r"token_(id|index)$", name) and value >= 400:
+                changes[name] = 300 + value % 100
+    if getattr(config, "num_key_value_heads", 0) == getattr(config, "num_attention_heads", 1):
+        changes["num_key_value_heads"] = changes.get("num_attention_heads", 4)
+    return changes
+
+
+def _shrunk(config, patterns):
+    return type(config)(**_changes(config, patterns))
+
+
+def _inputs(model):
+    takes, config = inspect.signature(model.forward).parameters, model.config
+    tokens, mask = torch.randint(5, 30, (3, LENGTH)), torch.ones(3, LENGTH, dtype=torch.int64)
+    mask[1, -7:], mask[2, :5] = 0, 0
+    text = {"input_ids": tokens, "attention_mask": mask} if "input_ids" in takes else {}
+    rest = {"decoder_input_ids": tokens.flip(0)}
+    if "decoder_input_ids" not in takes:
+        rest = {}
+    other, vision = {}, getattr(config, "vision_config", None) or config
+    if isinstance(side := getattr(vision, "image_size", None), int) and side <= 520:
+        other["pixel_values"] = torch.randn(3, getattr(vision, "num_channels", 3), side, side)
+    if hasattr(config, "num_mel_bins") and hasattr(config, "max_source_positions"):
+        other["input_features"] = torch.randn(
+            3, config.num_mel_bins, 2 * config.max_source_positions
+        )
+    other["input_values"] = torch.randn(3, 8000)
+    other = {name: x for name, x in other.items() if name in takes}
+    return [x | rest for x in (text, text | other) if x]
+
+
+def run(model, inputs):
+    """Its floating-point outputs, with zeros in the padded rows."""
+    torch.manual_seed(0)
+    with torch.no_grad():
+        outputs = model(**inputs)
+    outputs = outputs.values() if isinstance(outputs, dict) else outputs
+    found = [x for x in outputs if isinstance(x, torch.Tensor) and x.is_floating_point()]
+    if (mask := inputs.get("attention_mask")) is None:
+        return found
+    # What a model pools from a padded first token is arbitrary too.
+    return [
+        x.masked_fill(mask[..., None] == 0, 0) if x.shape[:-1] == mask.shape else x[:2]
+        for x in found
+        if x.dim()
+    ]
+
+
+def _build(auto, model_type, patterns):
+    config = _shrunk(transformers.AutoConfig.for_model(model_type), patterns)
+    with torch.device("meta"):
+        weights = sum(x.numel() for x in auto.from_config(config).parameters())
+    if weights > _MOST_WEIGHTS:
+        raise MemoryError(f"{weights} weights")
+    model = auto.from_config(config).float().eval()
+    with torch.no_grad():  # large enough that attention is far from uniform
+        for module in model.modules():
+            if isinstance(module, (torch.nn.Linear, transformers.pytorch_utils.Conv1D)):
+                module.weight.normal_(std=module.weight.shape[1] ** -0.5)
+    return model
+
+
+def build(model_type, auto=transformers.AutoModel):
+    """The model, its input and its output."""
+    reason = "it takes none of the usual inputs"
+    fewer = {pattern: x for pattern, x in _SIZES.items() if "head_dim" not in pattern}
+    for patterns in ({**_SIZES, _LAYERS: 4}, _SIZES, {**fewer, _LAYERS: 2}, {_LAYERS: 2}):
+        try:
+            torch.manual_seed(0)
+            model = _build(auto, model_type, patterns)
+        except Exception as error:
+            reason = repr(error)
+            continue
+        for inputs in _inputs(model):
+            try:
+                outputs = run(model, inputs)
+                if outputs and all(x.isfinite().all() for x in outputs):
+                    return model, inputs, outputs
+            except Exception as error:
+                reason = repr(error)
+    raise UnbuiltError(reason[:200])
