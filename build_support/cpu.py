@@ -16,6 +16,8 @@ from .ninja_file import (
 
 AVX2 = ["-mavx2", "-mfma", "-mf16c"]
 _AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
+# Compiled once for each instruction set. The keys end the objects' names.
+KERNELS = {part: CSRC / "cpu" / part / "kernels.cpp" for part in ("", "folded", "blocks")}
 
 
 def compiler() -> list[str]:
@@ -51,8 +53,8 @@ def build(folder: Path, target: Path) -> None:
         ninja.compile(name, CSRC / "cpu" / f"{name}.cpp", command)
     for name, isa in instruction_sets.items():
         for_isa = [*command, f"-DPROBSPARSE_ISA={name}", *isa]
-        ninja.compile(name, CSRC / "cpu" / "kernels.cpp", for_isa)
-        ninja.compile(f"{name}_folded", CSRC / "cpu" / "folded" / "kernels.cpp", for_isa)
+        for part, source in KERNELS.items():
+            ninja.compile(f"{name}_{part}", source, for_isa)
     threads = [] if WINDOWS else ["-pthread"]
     link_flags = [*threads, *python_link_flags(), *flags_from("LDFLAGS")]
     print(ninja.link(target, [*compiler(), "-shared"], link_flags))

@@ -93,10 +93,16 @@ def integer(name: str, x: int, least: int) -> int:
     return x if isinstance(x, (int, torch.SymInt)) else int(x)
 
 
-def variant(name: str) -> bool:
-    """Returns whether it is Informer's."""
-    if name not in ("standard", "informer"):
-        raise ValueError(f"variant must be 'standard' or 'informer', not {name!r}")
+def variant(name: str) -> str:
+    if name not in ("standard", "informer", "blocks"):
+        raise ValueError(f"variant must be 'standard', 'informer' or 'blocks', not {name!r}")
+    return name
+
+
+def is_informer(name: str) -> bool:
+    """Of a variant that selects queries."""
+    if variant(name) == "blocks":
+        raise ValueError("variant='blocks' samples no keys and selects no queries")
     return name == "informer"
 
 

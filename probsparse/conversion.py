@@ -21,7 +21,7 @@ _DECODER_ARGUMENTS = (
 )  # fmt: skip
 
 
-def convert(model: Model, *, factor: int | None = None) -> Model:
+def convert(model: Model, *, factor: int | None = None, variant: str | None = None) -> Model:
     """Swaps the attention in `model`, keeps its weights, and returns it.
 
     It swaps each nn.MultiheadAttention, each ProbAttention of the Informer family, and the
@@ -30,15 +30,18 @@ def convert(model: Model, *, factor: int | None = None) -> Model:
 
     A Hugging Face model that takes tokens is run on a few, to see that it still computes the same.
 
-    `factor` defaults to a module's own, or to 5. A model trained with dense attention needs
-    fine-tuning afterwards.
+    For pretrained weights pass `variant="blocks"`, which keeps their quality with no training. The
+    standard variant is faster, but ruins a model that was trained dense until it is trained again.
+    `factor` and `variant` default to a module's own, or to 5 and "standard".
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
     if factor is not None:
         factor = checks.integer("factor", factor, least=1)
-    plans = [_plan(name, module, factor) for name, module in model.named_modules()]
-    plans += [_plan_hugging_face(x, factor) for x in _hugging_face_models(model)]
+    if variant is not None:
+        checks.variant(variant)
+    plans = [_plan(name, module, factor, variant) for name, module in model.named_modules()]
+    plans += [_plan_hugging_face(x, factor, variant) for x in _hugging_face_models(model)]
     changes = [change for change in plans if change]
     if not changes:
         raise ValueError(f"found no attention to convert in {type(model).__name__}")
@@ -49,15 +52,24 @@ def convert(model: Model, *, factor: int | None = None) -> Model:
     return model
 
 
-def _plan(name: str, module: Any, factor: int | None) -> Change | None:
+def _plan(name: str, module: Any, factor: int | None, variant: str | None) -> Change | None:
     within, name = bool(name), name or "model"
 
     def become(kind: type, **attributes: object) -> Change:
         attributes["factor"] = factor or getattr(module, "factor", 5)
         return functools.partial(_become, module, kind, attributes)
 
-    if isinstance(module, (ProbSparseAttention, informer.ProbAttention)):
-        return become(type(module))
+    def become_informer(kind: type, **attributes: object) -> Change:
+        if variant not in (None, "informer"):
+            raise ValueError(
+                f"{name} is Informer's attention, so it cannot take variant={variant!r}"
+            )
+        return become(kind, **attributes)
+
+    if isinstance(module, ProbSparseAttention):
+        return become(type(module), variant=variant or module.variant)
+    if isinstance(module, informer.ProbAttention):
+        return become_informer(type(module))
     if isinstance(module, nn.MultiheadAttention):
         if type(module) is not nn.MultiheadAttention:
             raise TypeError(
@@ -68,17 +80,17 @@ def _plan(name: str, module: Any, factor: int | None) -> Change | None:
             raise ValueError(f"{name} has head size {module.head_dim}, above {checks.MAX_HEAD_DIM}")
         # Within a model, nothing tells whether cross attention's queries are a decoder's.
         flags = {"_qkv_same_embed_dim": False, "_causal_queries": within}
-        return become(ProbSparseAttention, variant="standard", **flags)
+        return become(ProbSparseAttention, variant=variant or "standard", **flags)
     if informer._looks_like_one(module):
         if not (layout := informer._matching_layout(module)):
             raise TypeError(f"{name} is a changed ProbAttention, whose output we would not match")
-        return become(informer.ProbAttention, layout=layout)
+        return become_informer(informer.ProbAttention, layout=layout)
 
     if _is_from_transformers(module, "InformerProbSparseAttention"):
         importlib.import_module(".integrations.transformers", __package__)  # checks the version
         from .integrations._transformers_informer import InformerAttention
 
-        return become(InformerAttention)
+        return become_informer(InformerAttention)
     return None
 
 
@@ -95,7 +107,7 @@ def _hugging_face_models(module: nn.Module) -> list[nn.Module]:
     return [model for child in module.children() for model in _hugging_face_models(child)]
 
 
-def _plan_hugging_face(model: Any, factor: int | None) -> Change | None:
+def _plan_hugging_face(model: Any, factor: int | None, variant: str | None) -> Change | None:
     importlib.import_module(".integrations.transformers", __package__)  # checks the version
     if any(_is_from_transformers(x, "InformerProbSparseAttention") for x in model.modules()):
         from .integrations._transformers_informer import record
@@ -103,7 +115,8 @@ def _plan_hugging_face(model: Any, factor: int | None) -> Change | None:
         return functools.partial(record, model, factor)
     from .integrations import _transformers_trial as trial
 
-    return functools.partial(trial.switch, model, factor) if trial.check(model) else None
+    can_switch = trial.check(model, variant)
+    return functools.partial(trial.switch, model, factor, variant) if can_switch else None
 
 
 def _become(module: nn.Module, kind: type, attributes: dict[str, object]) -> None:
@@ -135,7 +148,9 @@ def _check_target_padding(
     names = list(inspect.signature(layer.forward).parameters)
     names = names if "tgt_key_padding_mask" in names else list(_DECODER_ARGUMENTS)
     mask = {**dict(zip(names, arguments, strict=False)), **keywords}.get("tgt_key_padding_mask")
-    if isinstance(mask, Tensor) and isinstance(layer.multihead_attn, ProbSparseAttention):
+    cross = layer.multihead_attn
+    competing = isinstance(cross, ProbSparseAttention) and cross.variant != "blocks"
+    if isinstance(mask, Tensor) and competing:
         padding = masks.hidden("tgt_key_padding_mask", mask)
         checks.holds(
             padding[..., 1:] | ~padding[..., :-1],

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .blocks import layout
 from .layer.steps import Attending, Putting, lazy_projection, sources
 
 _COUNTER = "torch.utils.flop_counter"
@@ -28,6 +29,17 @@ def _attend(
     backward: bool, query: Tensor, key: Tensor, value: Tensor, index: Tensor, *_: Any
 ) -> int:
     return _over_keys(backward, index.numel() * key.shape[2], key.shape[3], value.shape[3])
+
+
+def _pick(query: Tensor, key: Tensor, *options: Any) -> int:
+    *below, top = layout.levels(key.shape[2])
+    parents = layout.slots(key.shape[2], options[-2]) // 2 + 1
+    return query.numel() * (top + len(below) * parents * layout.FAN_OUT)
+
+
+def _attend_blocks(backward: bool, query: Tensor, key: Tensor, value: Tensor, *rest: Any) -> int:
+    keys = min(layout.BLOCK_KEYS * rest[0].shape[3], key.shape[2])
+    return _over_keys(backward, query.shape[:3].numel() * keys, key.shape[3], value.shape[3])
 
 
 def _over_keys(backward: bool, scores: int, key_dim: int, value_dim: int) -> int:
@@ -69,6 +81,9 @@ _MULTIPLICATIONS: dict[str, Callable[..., int]] = {
     "measure": _measure,
     "attend": lambda *x: _attend(False, *x),
     "attend_backward": lambda *x: _attend(True, *x),
+    "pick": _pick,
+    "attend_blocks": lambda *x: _attend_blocks(False, *x),
+    "attend_blocks_backward": lambda *x: _attend_blocks(True, *x),
     "attend_folded": lambda *x: _folded(False, Attending(*x)),
     "attend_folded_backward": lambda *x: _folded(True, Attending(*x[3:])),
     "attend_partly": lambda *x: _partly(False, Attending(*x)),

@@ -5,6 +5,8 @@ from torch import Tensor
 
 from . import checks, ops, sampling, transforms
 from .backends import backend_for, reference
+from .blocks import attention as blocks
+from .masks import Pattern
 
 
 def probsparse_attention(
@@ -34,7 +36,9 @@ def probsparse_attention(
         key_padding_mask: boolean [B, Lk], True for padding.
         query_padding_mask: boolean [B, Lq], True for padding. These rows give zeros.
         dropout_p: the share of the active rows' weights to drop.
-        variant: "standard", or "informer" for the numbers of Informer's ProbAttention.
+        variant: "standard"; "informer" for the numbers of Informer's ProbAttention; or "blocks",
+            for weights that were trained dense. There every query gets softmax attention, over
+            `factor * ceil(log2 n)` of the `n` blocks of 32 keys that it sees.
         sample_index: the keys to score against, int64 and broadcastable to [B, Lq, U]. By default
             they are drawn at random.
         generator: the source of the sample and of the dropout.
@@ -77,24 +81,35 @@ def _attention(
     need_weights: bool = False,
     grouped: bool = False,
     last_choice: Tensor | None = None,
+    diagonal: int | None = None,
+    cross: bool = False,
 ) -> tuple[Tensor, Tensor | None]:
     """probsparse_attention with what the modules need besides.
 
     `fixed_sample` uses no generator. `causal_queries` selects online although every key is visible,
     for a decoder's cross attention. `need_weights` also returns the [B, H, Lq, Lk] weights.
     With `grouped`, a head of the key or value may serve a run of query heads. The queries that are
-    True in `last_choice`, [B, Lq], are active only where all others are.
+    True in `last_choice`, [B, Lq], are active only where all others are. The blocks variant alone
+    takes a Pattern's `diagonal`, and `cross`, which says that no key is a query's own.
     """
     query, key, value = _autocast(query), _autocast(key), _autocast(value)
     checks.inputs(query, key, is_causal, grouped)
     checks.value(value, query, key, grouped)
     checks.generator(generator)
     factor = checks.integer("factor", factor, least=1)
-    informer = checks.variant(variant)
+    informer = checks.variant(variant) == "informer"
     scale = checks.scale(scale, query.shape[3])
     dropout_p = checks.probability("dropout_p", dropout_p)
     key_padding = checks.padding("key_padding_mask", key_padding_mask, key)
     query_padding = checks.padding("query_padding_mask", query_padding_mask, query)
+    if variant == "blocks":
+        if sample_index is not None:
+            raise ValueError("variant='blocks' samples no keys, so it takes no sample_index")
+        return blocks.attention(
+            query, key, value, Pattern(query_padding, key_padding, 0 if is_causal else diagonal),
+            cross=cross, factor=factor, scale=scale, dropout_p=dropout_p, generator=generator,
+            need_weights=need_weights,
+        )  # fmt: skip
     is_causal, backend, device = bool(is_causal), backend_for(query), query.device
     query_length, key_length = query.shape[2], key.shape[2]
 
@@ -143,7 +158,7 @@ def sample_keys(
     checks.generator(generator)
     key_padding = checks.padding("key_padding_mask", key_padding_mask, key)
     count = sampling.sparse_count(key.shape[2], checks.integer("factor", factor, least=1))
-    if checks.variant(variant):
+    if checks.is_informer(variant):
         return sampling.sample_per_query(query.shape[2], key.shape[2], count, key.device, generator)
     draws = sampling.random_draws(count, key.device, generator)
     return sampling.stratify(draws, key.shape[2], key_padding)
@@ -170,7 +185,7 @@ def sparsity_measure(
     """
     query, key = _autocast(query), _autocast(key)
     checks.inputs(query, key, is_causal)
-    informer = checks.variant(variant)
+    informer = checks.is_informer(variant)
     common = (
         checks.padding("query_padding_mask", query_padding_mask, query),
         checks.padding("key_padding_mask", key_padding_mask, key),
@@ -198,7 +213,7 @@ def select_queries(
     count = checks.integer("count", count, least=0)
     if count > measure.shape[2]:
         raise ValueError(f"count is {count}, but measure has only {measure.shape[2]} queries")
-    online = not checks.variant(variant) and bool(is_causal)
+    online = not checks.is_informer(variant) and bool(is_causal)
     measure = measure.detach().to(reference.accumulator(measure.dtype)).contiguous()
     return ops.select(measure, count, online, backend_for(measure))
 
@@ -238,7 +253,7 @@ def sparse_attention(
         checks.scale(scale, query.shape[3]),
         dropout_p,
         bool(is_causal),
-        checks.variant(variant),
+        checks.is_informer(variant),
         backend_for(query),
     )
 

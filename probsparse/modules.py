@@ -142,7 +142,8 @@ class ProbSparseAttention(nn.Module):
 
         projections = self._in_projections()
         extra = (self.bias_k is not None) + self.add_zero_attn
-        if not (extra or need_weights) and layer.may_gain(q, k) and layer.is_plain(self.out_proj):
+        foldable = not (extra or need_weights or self.variant == "blocks")
+        if foldable and layer.may_gain(q, k) and layer.is_plain(self.out_proj):
             result = layer.sparse_layer(
                 (q, k, v),
                 (*projections, layer.Projection(self.out_proj.weight, self.out_proj.bias)),
@@ -188,6 +189,7 @@ class ProbSparseAttention(nn.Module):
             fixed_sample=not self.training,
             causal_queries=causal_queries,
             need_weights=need_weights,
+            cross=not self_attention,
         )
         spare = extra if is_causal else 0
         output = (output[:, :, spare:] if spare else output).transpose(1, 2).flatten(2)

@@ -52,34 +52,6 @@ def select(measure: Tensor, count: int, online: bool, backend: str) -> Tensor:
     return (_run_select if unobserved(measure) else _select)(measure, count, online, backend)
 
 
-def attend(
-    query: Tensor,
-    key: Tensor,
-    value: Tensor,
-    query_index: Tensor,
-    query_padding: Tensor | None,
-    key_padding: Tensor | None,
-    seed: Tensor | None,
-    scale: float,
-    dropout_p: float,
-    causal: bool,
-    informer: bool,
-    backend: str,
-) -> Tensor:
-    tensors = (query, key, value, query_index, query_padding, key_padding, seed)
-    transformed = transforms.active()
-    # The kernels have no forward-mode derivative, and a compiler cannot transform their autograd.
-    if backend == "reference" or (
-        transformed and (transforms.forward_mode() or torch.compiler.is_compiling())
-    ):
-        return reference.attend(*tensors, scale, dropout_p, causal, informer)
-    run = _transformable if transformed else _attend
-    if unobserved(query, key, value):
-        wanted = query.requires_grad or key.requires_grad or value.requires_grad
-        run = _Attend.apply if wanted and torch.is_grad_enabled() else run_attend
-    return run(*tensors, scale, dropout_p, causal, informer, backend)[0]
-
-
 def unobserved(*tensors: Tensor) -> bool:
     """Whether nothing traces, transforms or profiles this call. It may then skip the dispatcher,
     which would take longer than the kernels do on a short sequence."""
@@ -93,16 +65,17 @@ def unobserved(*tensors: Tensor) -> bool:
     )
 
 
-def _empty_rows(like: Tensor, dim: int, heads: int | None = None) -> Tensor:
+def empty_rows(
+    like: Tensor, dim: int, heads: int | None = None, dtype: torch.dtype | None = None
+) -> Tensor:
     """[B, H, L, dim] in the layout of `like`, so that merging the heads again needs no copy."""
     batch, length, heads = like.shape[0], like.shape[2], like.shape[1] if heads is None else heads
-    if like.stride(1) < like.stride(2):
-        strides = (length * heads * dim, dim, heads * dim, 1)
-        return memory.empty_strided(like, (batch, heads, length, dim), strides)
-    return memory.empty(like, (batch, heads, length, dim))
+    interleaved = like.stride(1) < like.stride(2)
+    strides = (length * heads * dim, dim, heads * dim, 1) if interleaved else None
+    return memory.empty_strided(like, (batch, heads, length, dim), strides, dtype)
 
 
-def _call(stage: str, arguments: tuple[Any, ...], *results: Tensor) -> None:
+def call(stage: str, arguments: tuple[Any, ...], *results: Tensor) -> None:
     getattr(kernels(arguments[-1]), stage)(*arguments[:-1], *results)
 
 
@@ -112,7 +85,7 @@ def _new_measure(query: Tensor, *_: Any) -> Tensor:
 
 def _run_measure(*arguments: Any) -> Tensor:
     result = _new_measure(*arguments)
-    _call("measure", arguments, result)
+    call("measure", arguments, result)
     return result
 
 
@@ -130,28 +103,28 @@ def _new_output(
     query: Tensor, key: Tensor, value: Tensor, query_index: Tensor, *_: Any
 ) -> tuple[Tensor, Tensor]:
     log_sum = query.new_empty(query_index.shape, dtype=reference.accumulator(query.dtype))
-    return _empty_rows(query, value.shape[3]), log_sum
+    return empty_rows(query, value.shape[3]), log_sum
 
 
 def run_attend(*arguments: Any) -> tuple[Tensor, Tensor]:
     results = _new_output(*arguments)
-    _call("attend", arguments, *results)
+    call("attend", arguments, *results)
     return results
 
 
 def _new_gradients(query: Tensor, key: Tensor, value: Tensor, *_: Any) -> tuple[Tensor, ...]:
-    return tuple(_empty_rows(x, x.shape[3]) for x in (query, key, value))
+    return tuple(empty_rows(x, x.shape[3]) for x in (query, key, value))
 
 
 def run_attend_backward(*arguments: Any) -> tuple[Tensor, ...]:
     """The kernels give each query head's share of a grouped key or value apart."""
     inputs, heads = arguments[:3], arguments[0].shape[1]
-    shares = [_empty_rows(x, x.shape[3], heads) for x in inputs]
-    _call("attend_backward", arguments, *shares)
+    shares = [empty_rows(x, x.shape[3], heads) for x in inputs]
+    call("attend_backward", arguments, *shares)
     return tuple(
         share
         if x.shape[1] == heads
-        else torch.sum(share.unflatten(1, (x.shape[1], -1)), 2, out=_empty_rows(x, x.shape[3]))
+        else torch.sum(share.unflatten(1, (x.shape[1], -1)), 2, out=empty_rows(x, x.shape[3]))
         for x, share in zip(inputs, shares, strict=True)
     )
 
@@ -177,41 +150,8 @@ _select = define(
     _run_select,
     _new_selection,
 )
-_attend = define("attend", f"({_ATTEND}, str backend) -> (Tensor, Tensor)", run_attend, _new_output)
-_attend_backward = define(
-    "attend_backward",
-    f"({_ATTEND}, Tensor output, Tensor log_sum, Tensor grad_output, str backend) "
-    "-> (Tensor, Tensor, Tensor)",
-    run_attend_backward,
-    _new_gradients,
-)
-
-
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.save_for_backward(*inputs[:7], *output)
-    ctx.options, ctx.backend = inputs[7:-1], inputs[-1]
-    ctx.mark_non_differentiable(output[1])
-    ctx.set_materialize_grads(False)
-
-
-def _differentiate(ctx: Any, grad_output: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
-    if grad_output is None:
-        return (None,) * 12
-    *tensors, output, log_sum = ctx.saved_tensors
-    plain = not torch.is_grad_enabled() and unobserved(grad_output, output)
-    run = run_attend_backward if plain else _attend_backward
-    run = _transformable_backward if transforms.active() else run
-    gradients = run(*tensors, *ctx.options, output, log_sum, grad_output, ctx.backend)
-    return (*gradients, *(None,) * 9)
-
-
-class _Attend(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
-        _save(ctx, inputs, results := run_attend(*inputs))
-        return results
-
-    backward = staticmethod(_differentiate)
+for _op in (_measure, _select):
+    torch.library.register_vmap(_op, transforms.fold_into_batch(_op))
 
 
 def refuse_second_order(ctx: Any, *_: Tensor) -> None:
@@ -221,11 +161,79 @@ def refuse_second_order(ctx: Any, *_: Tensor) -> None:
     )
 
 
-torch.library.register_autograd("probsparse::attend", _differentiate, setup_context=_save)
-torch.library.register_autograd("probsparse::attend_backward", refuse_second_order)
-for _op in (_measure, _select, _attend, _attend_backward):
-    torch.library.register_vmap(_op, transforms.fold_into_batch(_op))
-_transformable = transforms.function(_attend, _save, _differentiate)
-_transformable_backward = transforms.function(
-    _attend_backward, lambda *_: None, refuse_second_order
+def differentiable(
+    name: str,
+    schema: str,
+    definition: Callable[..., Tensor],
+    run: Callable[..., tuple[Tensor, Tensor]],
+    fake: Callable[..., tuple[Tensor, Tensor]],
+    run_backward: Callable[..., tuple[Tensor, ...]],
+) -> Callable[..., Tensor]:
+    """Defines an attention op and its backward op, and returns the function that runs them.
+
+    The schema holds the query, key and value, four more tensors, and then options. The function
+    takes those and the backend. `run` gives the output and the log-sums.
+    """
+    forward_op = define(name, f"({schema}, str backend) -> (Tensor, Tensor)", run, fake)
+    backward_op = define(
+        f"{name}_backward",
+        f"({schema}, Tensor output, Tensor log_sum, Tensor grad_output, str backend) "
+        "-> (Tensor, Tensor, Tensor)",
+        run_backward,
+        _new_gradients,
+    )
+
+    def save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*inputs[:7], *output)
+        ctx.options, ctx.backend = inputs[7:-1], inputs[-1]
+        ctx.mark_non_differentiable(output[1])
+        ctx.set_materialize_grads(False)
+
+    def differentiate(ctx: Any, grad_output: Tensor | None, _: None) -> tuple[Tensor | None, ...]:
+        others = (None,) * (5 + len(ctx.options))
+        if grad_output is None:
+            return (None, None, None, *others)
+        *tensors, output, log_sum = ctx.saved_tensors
+        plain = not torch.is_grad_enabled() and unobserved(grad_output, output)
+        way = (
+            run_backward
+            if plain
+            else transformable_backward
+            if transforms.active()
+            else backward_op
+        )
+        return (*way(*tensors, *ctx.options, output, log_sum, grad_output, ctx.backend), *others)
+
+    class Attend(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+            save(ctx, inputs, results := run(*inputs))
+            return results
+
+        backward = staticmethod(differentiate)
+
+    def attend(query: Tensor, key: Tensor, value: Tensor, *rest: Any) -> Tensor:
+        transformed = transforms.active()
+        # The kernels have no forward-mode derivative, nor can a compiler transform them.
+        if rest[-1] == "reference" or (
+            transformed and (transforms.forward_mode() or torch.compiler.is_compiling())
+        ):
+            return definition(query, key, value, *rest[:-1])
+        way = transformable if transformed else forward_op
+        if unobserved(query, key, value):
+            wanted = query.requires_grad or key.requires_grad or value.requires_grad
+            way = Attend.apply if wanted and torch.is_grad_enabled() else run
+        return way(query, key, value, *rest)[0]
+
+    torch.library.register_autograd(forward_op, differentiate, setup_context=save)
+    torch.library.register_autograd(backward_op, refuse_second_order)
+    for op in (forward_op, backward_op):
+        torch.library.register_vmap(op, transforms.fold_into_batch(op))
+    transformable = transforms.function(forward_op, save, differentiate)
+    transformable_backward = transforms.function(backward_op, lambda *_: None, refuse_second_order)
+    return attend
+
+
+attend = differentiable(
+    "attend", _ATTEND, reference.attend, run_attend, _new_output, run_attend_backward
 )

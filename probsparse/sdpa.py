@@ -81,9 +81,12 @@ def attend_in_pattern(
 ) -> tuple[Tensor, Tensor | None]:
     """functional._attention, on keys that may have fewer heads, and with any diagonal.
 
-    The kernels' diagonal is the main one, so padded queries or keys are added to move it there.
+    Where queries are selected, the kernels' diagonal is the main one. So padded queries or keys are
+    added to move it there.
     """
     query_padding, key_padding, diagonal = pattern
+    if options["variant"] == "blocks":
+        options["diagonal"], diagonal = diagonal, None
     queries, keys = query.shape[2], key.shape[2]
     first_query, first_key, spare_keys = 0, 0, 0
     if diagonal is not None and (diagonal != 0 or queries != keys):

@@ -38,4 +38,13 @@ PROBSPARSE_INLINE Rank<Real> rank_of(Real measure) {
   return bits < 0 ? -magnitude : magnitude;
 }
 
+// The inverse, for a rank that is not NaN's.
+template <class Real>
+PROBSPARSE_INLINE Real measure_of(Rank<Real> rank) {
+  const Rank<Real> bits = rank < 0 ? -rank : rank;
+  Real magnitude;
+  memcpy(&magnitude, &bits, sizeof bits);
+  return rank < 0 ? -magnitude : magnitude;
+}
+
 }  // namespace probsparse

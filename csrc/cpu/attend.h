@@ -4,52 +4,9 @@
 
 #include "cpu/active.h"
 #include "cpu/matmul.h"
+#include "cpu/online_softmax.h"
 
 namespace probsparse::PROBSPARSE_ISA {
-
-// The online softmax of one head's active rows over some of the keys. A weight is
-// 2^(score - shift), where `shift` is a score near the row's largest.
-template <class Real>
-struct Softmax {
-  explicit Softmax(const AttendProblem& p)
-      : shift(p.slots),
-        sum(p.slots, kLanes<Real>),
-        weighted(p.slots, p.value_dim),
-        value_sum(1, p.value_dim) {}
-
-  void reset(int64_t rows) {
-    std::fill(shift.begin(), shift.end(), std::numeric_limits<Real>::lowest());
-    sum.fill(rows, 0);
-    weighted.fill(rows, 0);
-    value_sum.fill(1, 0);
-  }
-
-  void raise_shift(int64_t r, Real to) {
-    if (shift[r] != std::numeric_limits<Real>::lowest()) {
-      const Vec<Real> keep = exp2(splat(shift[r] - to));
-      store(sum[r], load(sum[r]) * keep);
-      for (int64_t d = 0; d < weighted.width; d += kLanes<Real>) {
-        store(weighted[r] + d, load(weighted[r] + d) * keep);
-      }
-    }
-    shift[r] = to;
-  }
-
-  void merge(const Softmax& other, int64_t rows) {
-    for (int64_t r = 0; r < rows; ++r) {
-      const Real to = std::max(shift[r], other.shift[r]);
-      const Real keep = std::exp2(shift[r] - to), add = std::exp2(other.shift[r] - to);
-      blend_row(sum[r], keep, other.sum[r], add, sum.width);
-      blend_row(weighted[r], keep, other.weighted[r], add, weighted.width);
-      shift[r] = to;
-    }
-    blend_row<Real>(value_sum[0], 1, other.value_sum[0], 1, value_sum.width);
-  }
-
-  std::vector<Real> shift;
-  Matrix<Real> sum;  // lane by lane; added up only at the end
-  Matrix<Real> weighted, value_sum;
-};
 
 // One thread's scratch and the steps of the forward pass. `states` has an entry for each head of
 // the task, `stride` apart.
@@ -162,13 +119,9 @@ class Attender {
 
  private:
   static constexpr int kW = kLanes<Real>;
-  // The shift may trail the largest score by this much, which makes raising it rare.
-  static constexpr Real kSlack = 8;
 
   void finish_row(const ActiveRows<Real>& active, const Softmax<Real>& state, int64_t r, Real* to) {
-    const Real sum = lane_sum<Real>(load(state.sum[r]));
-    scale_row<Real>(to, state.weighted[r], sum == 0 ? 0 : gain_ / sum, values_.width);
-    static_cast<Real*>(p_.log_sum)[active[r].slot] = sum == 0 ? 0 : state.shift[r] + std::log2(sum);
+    static_cast<Real*>(p_.log_sum)[active[r].slot] = state.finish(r, gain_, to);
   }
 
   void absorb_tile(const Task& tile, int64_t i, Softmax<Real>& state) {
@@ -228,7 +181,7 @@ class Attender {
       }
       Vec<Real> top = splat(-kInfinity<Real>);
       for (int64_t j = 0; j < width; j += kW) top = max(load(scores + j), top);
-      if (any_above(top, state.shift[r] + kSlack)) state.raise_shift(r, lane_max<Real>(top));
+      state.expect(r, top);
     }
     for_column_blocks<Real>(width, [&](auto vectors, int64_t column) PROBSPARSE_UNROLLED {
       for (int64_t r = block; r < block + rows; ++r) {
@@ -287,8 +240,8 @@ void attend(const AttendProblem& p, int threads) {
   if (keys.chunks == 1 && queries.chunks == 1) {
     keys.run([&] {
       return [&, attender = Attender<Real>(p, keys.group, true),
-              states = make_many<Softmax<Real>>(keys.group, p)](Task task,
-                                                                const Task& upcoming) mutable {
+              states = make_many<Softmax<Real>>(keys.group, p.slots, p.value_dim)](
+                 Task task, const Task& upcoming) mutable {
         attender.absorb(task, upcoming, states.data(), 1, nullptr);
         if (p.causal) return;
         task.stop = p.query_length;
@@ -319,7 +272,7 @@ void attend(const AttendProblem& p, int threads) {
       if (part % chunks) blend_row<Real>(earlier[part], 1, earlier[part - 1], 1, earlier.width);
     }
   }
-  auto states = make_many<Softmax<Real>>(parts, p);
+  auto states = make_many<Softmax<Real>>(parts, p.slots, p.value_dim);
   each_task(keys, [&](Attender<Real>& attender, const Task& task, const Task& upcoming) {
     const int64_t part = keys.part(task, 0);
     attender.absorb(task, upcoming, &states[part], chunks, earlier[part]);

@@ -20,6 +20,7 @@ struct Target {
   const char* name;
   const Kernels* kernels;
   const FoldedKernels* folded;
+  const BlocksKernels* blocks;
   Product product = Product::kPlain;
 };
 
@@ -27,7 +28,8 @@ std::vector<Target> detect_targets() {
   std::vector<Target> found;
 #if defined(PROBSPARSE_X86) || defined(PROBSPARSE_AVX512_STAND_IN)
   const auto add_avx512 = [&](const char* name, Product product) {
-    found.push_back({name, &avx512::kKernels, &avx512::kFoldedKernels, product});
+    found.push_back(
+        {name, &avx512::kKernels, &avx512::kFoldedKernels, &avx512::kBlocksKernels, product});
   };
 #endif
 #if defined(PROBSPARSE_X86)
@@ -46,14 +48,15 @@ std::vector<Target> detect_targets() {
       add_avx512("emulated-bf16", Product::kEmulatedPairs);
     }
     if (has(saved_registers, 0x6) && has(b, bit_AVX2))
-      found.push_back({"avx2", &avx2::kKernels, &avx2::kFoldedKernels});
+      found.push_back({"avx2", &avx2::kKernels, &avx2::kFoldedKernels, &avx2::kBlocksKernels});
   }
 #endif
 #if defined(PROBSPARSE_AVX512_STAND_IN)  // the tests' build, for a processor that lacks it
   add_avx512("avx512", Product::kPlain);
   add_avx512("emulated-bf16", Product::kEmulatedPairs);
 #else
-  found.push_back({"baseline", &baseline::kKernels, &baseline::kFoldedKernels});
+  found.push_back(
+      {"baseline", &baseline::kKernels, &baseline::kFoldedKernels, &baseline::kBlocksKernels});
 #endif
   return found;
 }
@@ -63,6 +66,7 @@ std::atomic<const Target*> current{&targets.front()};
 
 const Kernels& kernels() { return *current.load()->kernels; }
 const FoldedKernels& folded() { return *current.load()->folded; }
+const BlocksKernels& blocks() { return *current.load()->blocks; }
 
 void check_sample_index(const MeasureProblem& p) {
   if (p.batch == 0) return;
@@ -180,6 +184,12 @@ void run(const ProductProblem& p, int threads) { folded().product(p, threads); }
 void run(const MaxMinusMeanProblem& p, int threads) { folded().max_minus_mean(p, threads); }
 void run(const SoftmaxProblem& p, int threads) { folded().softmax(p, threads); }
 void run(const PlaceProblem& p, int threads) { folded().place(p, threads); }
+
+void run(const PickProblem& p, int threads) { blocks().pick(p, threads); }
+void run(const AttendBlocksProblem& p, int threads) { blocks().attend_blocks(p, threads); }
+void run(const AttendBlocksBackwardProblem& p, int threads) {
+  blocks().attend_blocks_backward(p, threads);
+}
 
 }  // namespace probsparse::cpu
 

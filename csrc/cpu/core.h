@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "common/problem.h"
+#include "cpu/blocks/problem.h"
 #include "cpu/folded/problem.h"
 
 namespace probsparse::cpu {
@@ -25,5 +26,8 @@ void run(const ProductProblem& p, int threads);
 void run(const MaxMinusMeanProblem& p, int threads);
 void run(const SoftmaxProblem& p, int threads);
 void run(const PlaceProblem& p, int threads);
+void run(const PickProblem& p, int threads);
+void run(const AttendBlocksProblem& p, int threads);
+void run(const AttendBlocksBackwardProblem& p, int threads);
 
 }  // namespace probsparse::cpu

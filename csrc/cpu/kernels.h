@@ -4,6 +4,7 @@
 #include <atomic>
 
 #include "common/problem.h"
+#include "cpu/blocks/problem.h"
 #include "cpu/folded/problem.h"
 
 namespace probsparse {
@@ -36,14 +37,17 @@ void by_precision(const Problem& p, int threads) {
 namespace baseline {
 extern const Kernels kKernels;
 extern const FoldedKernels kFoldedKernels;
+extern const BlocksKernels kBlocksKernels;
 }  // namespace baseline
 namespace avx2 {
 extern const Kernels kKernels;
 extern const FoldedKernels kFoldedKernels;
+extern const BlocksKernels kBlocksKernels;
 }  // namespace avx2
 namespace avx512 {
 extern const Kernels kKernels;
 extern const FoldedKernels kFoldedKernels;
+extern const BlocksKernels kBlocksKernels;
 }  // namespace avx512
 
 }  // namespace probsparse

@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "common/arguments.h"
+#include "cpu/blocks/arguments.h"
 #include "cpu/core.h"
 #include "cpu/folded/arguments.h"
 #include "cpu/parallel.h"
@@ -30,4 +31,5 @@ PYBIND11_MODULE(_probsparse_cpu, module) {
   };
   arguments::define_entry_points(module, run);
   arguments::define_folded_entry_points(module, run);
+  arguments::define_blocks_entry_points(module, run);
 }

@@ -163,6 +163,19 @@ PROBSPARSE_INLINE Real lane_max(Vec<Real> v) {
   return reduce<Real>(v, [](Vec<Real> a, Vec<Real> b) PROBSPARSE_UNROLLED { return max(a, b); });
 }
 
+// Lane i of the mask as bit i.
+template <class Real>
+PROBSPARSE_INLINE uint64_t lane_bits(Mask<Real> mask) {
+#if defined(__AVX512F__)
+  if constexpr (sizeof(Real) == 4) return _mm512_movepi32_mask(bit_cast<__m512i>(mask));
+#elif defined(__AVX2__)
+  if constexpr (sizeof(Real) == 4) return _mm256_movemask_ps(bit_cast<__m256>(mask));
+#endif
+  uint64_t bits = 0;
+  for (int i = 0; i < kLanes<Real>; ++i) bits |= uint64_t{mask[i] != 0} << i;
+  return bits;
+}
+
 template <class Real>
 PROBSPARSE_INLINE bool any_above(Vec<Real> v, Real bound) {
 #if defined(__AVX512F__)

@@ -51,6 +51,23 @@ def backend_on(device: torch.device, dtype: torch.dtype) -> str:
     return _resolve(_chosen, device, dtype)
 
 
+def is_forced() -> bool:
+    """Whether a backend was asked for by name."""
+    return _chosen is not None or _named_in_environment()
+
+
+def _named_in_environment() -> bool:
+    return bool(os.environ.get("PROBSPARSE_BACKEND"))
+
+
+def fall_back(obstacle: str, consequence: str) -> bool:
+    """Warns once of what the backend cannot do. One that was asked for by name raises an error."""
+    if is_forced():
+        raise UnavailableError(obstacle)
+    _warn_once(f"{obstacle}. {consequence}")
+    return True
+
+
 def has_bfloat16_products() -> bool:
     """Whether the CPU multiplies bfloat16 numbers itself."""
     return bool(module("cpu").load().instruction_set() == "avx512bf16")
@@ -86,8 +103,8 @@ def _resolve(name: str | None, device: torch.device, dtype: torch.dtype) -> str:
 
 
 # What torch.compiler.assume_constant_result does, without its import of Dynamo and Triton.
-_resolve._dynamo_marked_constant = True  # type: ignore[attr-defined]
-has_bfloat16_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
+for _function in (_resolve, _named_in_environment, fall_back, has_bfloat16_products):
+    vars(_function)["_dynamo_marked_constant"] = True
 
 
 def _candidates(device: torch.device) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ from typing import Protocol
 from torch import Tensor
 
 STAGES = ("measure", "select", "attend", "attend_backward")
+BLOCKS_STAGES = ("pick", "attend_blocks", "attend_blocks_backward")
 
 
 class UnavailableError(RuntimeError):
@@ -39,6 +40,32 @@ class Kernels(Protocol):
         self, query: Tensor, key: Tensor, value: Tensor, query_index: Tensor,
         query_padding: Tensor | None, key_padding: Tensor | None, seed: Tensor | None,
         scale: float, dropout_p: float, causal: bool, informer: bool,
+        output: Tensor, log_sum: Tensor, grad_output: Tensor,
+        grad_query: Tensor, grad_key: Tensor, grad_value: Tensor, /,
+    ) -> None: ...  # fmt: skip
+
+
+class BlocksKernels(Protocol):
+    """What a backend may provide besides. The meaning is that of `blocks.reference`.
+
+    The index and a Layout's tensors are contiguous, and `tree` is from `layout.pack`. Key and value
+    have the same heads. Their gradients come as zeros, in the dtype that sums are kept in.
+    """
+
+    def pick(
+        self, query: Tensor, key: Tensor, tree: Tensor, reach: Tensor, count: Tensor,
+        window: Tensor, scale: float, block_index: Tensor, /,
+    ) -> None: ...  # fmt: skip
+
+    def attend_blocks(
+        self, query: Tensor, key: Tensor, value: Tensor, block_index: Tensor, order: Tensor | None,
+        reach: Tensor, seed: Tensor | None, scale: float, dropout_p: float,
+        output: Tensor, log_sum: Tensor, /,
+    ) -> None: ...  # fmt: skip
+
+    def attend_blocks_backward(
+        self, query: Tensor, key: Tensor, value: Tensor, block_index: Tensor, order: Tensor | None,
+        reach: Tensor, seed: Tensor | None, scale: float, dropout_p: float,
         output: Tensor, log_sum: Tensor, grad_output: Tensor,
         grad_query: Tensor, grad_key: Tensor, grad_value: Tensor, /,
     ) -> None: ...  # fmt: skip

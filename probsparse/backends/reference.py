@@ -60,12 +60,17 @@ def select(measure: Tensor, count: int, online: bool) -> Tensor:
     if online:
         return _select_online(measure, count)
     length = measure.shape[-1]
-    if exporting_onnx():  # which has no stable sort, but whose TopK gives ties to the lower index
-        top, index = measure.topk(count)
-    else:
-        top, index = measure.sort(dim=-1, descending=True, stable=True)  # NaN comes first
-    index = index[..., :count].masked_fill(top[..., :count] == -math.inf, length).sort(-1).values
+    top, index = largest(measure, count)
+    index = index.masked_fill(top == -math.inf, length).sort(-1).values
     return index.masked_fill(index == length, -1)
+
+
+def largest(x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """As topk, with NaN first and ties to the lower index."""
+    if exporting_onnx():  # which has no stable sort, but whose TopK breaks ties so
+        return x.topk(count)
+    top, index = x.sort(dim=-1, descending=True, stable=True)
+    return top[..., :count], index[..., :count]
 
 
 def _select_online(measure: Tensor, count: int) -> Tensor:

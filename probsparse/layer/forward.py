@@ -79,7 +79,7 @@ def sparse_layer(
     causal, dtype, device = bool(is_causal), functional.autocast_dtype(query), query.device
     if not (isinstance(value, Tensor) and dtype in checks.FLOATS):
         return None
-    factor, informer = checks.integer("factor", factor, least=1), checks.variant(variant)
+    factor, informer = checks.integer("factor", factor, least=1), checks.is_informer(variant)
     dropout_p = checks.probability("dropout_p", dropout_p)
     backend = backend_on(device, dtype)
     # Our products are in float32, which is no match for a processor's own in bfloat16.

@@ -90,8 +90,8 @@ def test_a_causal_mask_is_the_flag_and_both_are_the_function():
 
 def test_grouped_heads_reach_the_kernels_uncopied(monkeypatch):
     query, (key, value), seen = torch.randn(2, 6, 50, 8), torch.randn(2, 2, 2, 50, 8), set()
-    call = ops._call
-    monkeypatch.setattr(ops, "_call", lambda *x: seen.add(x[1][1].data_ptr()) or call(*x))
+    call = ops.call
+    monkeypatch.setattr(ops, "call", lambda *x: seen.add(x[1][1].data_ptr()) or call(*x))
     ours(query, key, value, is_causal=True, enable_gqa=True)
     assert seen == {key.data_ptr()}
 

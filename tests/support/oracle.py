@@ -67,3 +67,64 @@ def attend(query, key, value, query_index, causal, informer, query_padding, key_
     if query_padding is not None:
         weights = weights * ~query_padding[:, None, :, None]
     return weights @ value
+
+
+def blocks_of_row(query, keys, own, factor):
+    """The blocks that a query keeps of the keys that it sees. `own` is its block, if any."""
+    n = -(-len(keys) // 32)
+    count = max(5, factor * math.ceil(math.log2(max(n, 1))))
+    if n <= max(10 * factor, count):
+        return list(range(n))
+    fixed = {0}
+    if own is not None:
+        first = max(min(own - 1, n - 3), 1)
+        fixed |= {first, first + 1, first + 2}
+
+    def best(nodes, size, wanted):
+        def estimate(node):
+            return float(query @ keys[node * size : (node + 1) * size].mean(0))
+
+        return sorted(sorted(nodes), key=estimate, reverse=True)[:wanted]
+
+    size = 1  # of a node, in blocks
+    while (n - 1) // size > 1024:
+        size *= 16
+    nodes = range((n - 1) // size + 1)
+    while size > 1:
+        last = (n - 1) // size
+        parents = [*best(set(nodes) - {last}, 32 * size, count // 2), last]
+        size //= 16
+        nodes = [16 * p + i for p in parents for i in range(16) if 16 * p + i <= (n - 1) // size]
+    return [*fixed, *best(set(nodes) - fixed, 32, count - len(fixed))]
+
+
+def kept_keys(query, key, diagonal, query_padding, key_padding, scale, factor):
+    """The blocks variant's mask, [B, H, Lq, Lk]. Query i sees no key beyond i + diagonal."""
+    (batch, heads, queries, _), keys = query.shape, key.shape[2]
+    kept = torch.zeros(batch, heads, queries, keys, dtype=torch.bool)
+    for b in range(batch):
+        rows = (
+            torch.arange(queries) if query_padding is None else (~query_padding[b]).nonzero()[:, 0]
+        )
+        valid = torch.arange(keys) if key_padding is None else (~key_padding[b]).nonzero()[:, 0]
+        for rank, i in enumerate(rows.tolist()):
+            seen, own = valid, None
+            if diagonal is not None:
+                seen = valid[valid <= i + diagonal]
+                own = (len(seen) - 1) // 32
+            elif query_padding is None and queries == keys:
+                own = int((valid < i).sum()) // 32
+            elif len(rows) == len(valid):
+                own = rank // 32
+            for h in range(heads):
+                its_keys = key[b, h // (heads // key.shape[1]), seen].double()
+                for block in blocks_of_row(query[b, h, i].double() * scale, its_keys, own, factor):
+                    kept[b, h, i, seen[32 * block : 32 * block + 32]] = True
+    return kept
+
+
+def attend_masked(query, key, value, kept, scale):
+    key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], 1) for x in (key, value))
+    sighted = kept.any(-1, keepdim=True)
+    scores = (query @ key.mT * scale).masked_fill(~kept & sighted, -math.inf)
+    return (scores.softmax(-1) * sighted) @ value

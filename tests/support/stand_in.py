@@ -14,7 +14,7 @@ from unittest import mock
 
 import pytest
 
-from build_support.cpu import AVX2, compiler
+from build_support.cpu import AVX2, KERNELS, compiler
 from build_support.ninja_file import CSRC, NinjaFile, flags_from, include_flags
 from probsparse import backends
 from probsparse.backends import cpu, cuda
@@ -50,8 +50,7 @@ def avx512_core():
     header = ROOT / "tests" / "attention" / "stand_in" / "avx512.h"
     wide = [*AVX2, "-DPROBSPARSE_ISA=avx512", "-include", str(header), "-Wno-psabi"]
     sources = {name: (CSRC / "cpu" / f"{name}.cpp", []) for name in ("module", "core", "parallel")}
-    sources["avx512"] = CSRC / "cpu" / "kernels.cpp", wide
-    sources["avx512_folded"] = CSRC / "cpu" / "folded" / "kernels.cpp", wide
+    sources |= {f"avx512_{part}": (source, wide) for part, source in KERNELS.items()}
     core, _ = build("_probsparse_cpu", sources, ["-DPROBSPARSE_AVX512_STAND_IN", "-fno-math-errno"])
     core.use_openmp(cpu.openmp_entry())
     return core

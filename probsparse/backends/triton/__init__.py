@@ -7,13 +7,15 @@ from typing import Any
 
 import torch
 
-from ..protocol import STAGES, UnavailableError
+from ..protocol import BLOCKS_STAGES, STAGES, UnavailableError
 
 
 @functools.cache
 def load() -> Any:
     try:
-        modules = {name: importlib.import_module(f"{__name__}.{name}") for name in STAGES}
+        modules = {
+            name: importlib.import_module(f"{__name__}.{name}") for name in STAGES + BLOCKS_STAGES
+        }
     except Exception as error:  # a Triton that is too old or broken fails in many ways
         missing = isinstance(error, ModuleNotFoundError) and error.name == "triton"
         raise UnavailableError(

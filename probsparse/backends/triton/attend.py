@@ -33,7 +33,7 @@ from .rows import (
 )
 from .splitting import split
 
-_LOWEST = tl.constexpr(-3.4028234e38)  # a finite first shift, so that no -inf is subtracted
+LOWEST = tl.constexpr(-3.4028234e38)  # a finite first shift, so that no -inf is subtracted
 _SIZES = ["heads", "query_length", "key_length", "slots", "chunks", "chunk_length"]
 
 
@@ -52,7 +52,7 @@ def _running_means(
 
 
 @triton.jit
-def _finite(x: tl.tensor) -> tl.tensor:
+def is_finite(x: tl.tensor) -> tl.tensor:
     return tl.abs(x.to(tl.float32)) < INFINITY
 
 
@@ -63,16 +63,16 @@ def _first_spoilt(
 ) -> tl.tensor:  # fmt: skip
     """Where each column of the values is first not finite. Reads nothing if their sum is finite."""
     spoilt = tl.full(value_sum.shape, 2**31 - 1, tl.int32)
-    clean = tl.min(_finite(value_sum).to(tl.int32)) != 0
+    clean = tl.min(is_finite(value_sum).to(tl.int32)) != 0
     for first in range(start, tl.where(clean, start, stop), 16):
         at = first + tl.arange(0, 16)
         values = load_rows(value, at, unpadded(key_padding, at, at < stop), DIM, value_sum.shape[0])
-        spoilt = tl.minimum(spoilt, tl.min(tl.where(_finite(values), 2**31 - 1, at[:, None]), 0))
+        spoilt = tl.minimum(spoilt, tl.min(tl.where(is_finite(values), 2**31 - 1, at[:, None]), 0))
     return spoilt
 
 
 @triton.jit
-def _store_active_rows(
+def store_active_rows(
     output: Rows, log_sum: tl.tensor, position: tl.tensor, inside: tl.tensor,
     shift: tl.tensor, total: tl.tensor, weighted: tl.tensor, gain: tl.tensor, DIM: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -117,7 +117,7 @@ def attend_kernel(
     if CAUSAL:
         stop = tl.where(serves_lazy_rows, stop, tl.minimum(stop, tl.max(position) + 1))
 
-    shift, total = tl.full([ROWS], _LOWEST, tl.float32), tl.zeros([ROWS], tl.float32)
+    shift, total = tl.full([ROWS], LOWEST, tl.float32), tl.zeros([ROWS], tl.float32)
     weighted = tl.zeros([ROWS, VALUE_WIDTH], tl.float32)
     value_sum, count = tl.zeros([VALUE_WIDTH], tl.float32), 0
     for first in range(start, stop, KEYS):
@@ -134,7 +134,7 @@ def attend_kernel(
             count += tl.sum(valid.to(tl.int32))
         value_sum += tl.sum(values.to(tl.float32), 0)
         if CAUSAL:  # a weight of 0 would not cancel a later NaN, so it stays out of the product
-            values = tl.where(_finite(values), values, tl.zeros_like(values))
+            values = tl.where(is_finite(values), values, tl.zeros_like(values))
 
         visible = visibility(position, at, valid, CAUSAL)
         scores = masked_scores(queries, keys, visible, scale, PRECISION)
@@ -151,7 +151,7 @@ def attend_kernel(
         weighted = tl.where(spoilt[None, :] <= position[:, None], float("nan"), weighted)
 
     if value_sums is None:
-        _store_active_rows(
+        store_active_rows(
             output, log_sum + flat_head * slots + slot, position, slot < slots,
             shift, total, weighted, gain, VALUE_DIM,
         )  # fmt: skip
@@ -211,7 +211,7 @@ def merge_kernel(
     else:
         slot = (role - query_chunks) * ROWS + tl.arange(0, ROWS)
         inside = slot < slots
-        shift, total = tl.full([ROWS], _LOWEST, tl.float32), tl.zeros([ROWS], tl.float32)
+        shift, total = tl.full([ROWS], LOWEST, tl.float32), tl.zeros([ROWS], tl.float32)
         weighted = tl.zeros([ROWS, WIDTH], tl.float32)
         for chunk in range(chunks):
             sums = partial_sums + 2 * (flat_head * chunks + chunk) * slots + slot
@@ -222,7 +222,7 @@ def merge_kernel(
             more = load_rows(of_head(partial_rows, flat_head, chunk), slot, inside, DIM, WIDTH)
             weighted = weighted * keep[:, None] + more * add[:, None]
         position = active_rows(query_index, slot, slots, query_padding, query_length)
-        _store_active_rows(
+        store_active_rows(
             output, log_sum + flat_head * slots + slot, position, inside,
             shift, total, weighted, gain, DIM,
         )  # fmt: skip

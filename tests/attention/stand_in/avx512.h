@@ -31,6 +31,12 @@ STAND_IN __mmask16 compare(Floats a, Floats b, int predicate) {
   return mask;
 }
 
+STAND_IN __mmask16 sign_bits(__m512i x) {
+  __mmask16 mask = 0;
+  EACH_LANE mask |= (((Words)x)[i] >> 31) << i;
+  return mask;
+}
+
 STAND_IN Floats reduce(Floats x, int rounding) {
   if (rounding != (_MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC)) std::abort();
   EACH_LANE x[i] = std::isinf(x[i]) ? 0 : x[i] - __builtin_rintf(x[i]);
@@ -84,6 +90,7 @@ STAND_IN void stream(__m512i* to, __m512i x) {
 #undef _mm512_maskz_cvtps_ph
 #define _mm512_set1_ps stand_in::set1
 #define _mm512_cmp_ps_mask stand_in::compare
+#define _mm512_movepi32_mask stand_in::sign_bits
 #define _mm512_reduce_ps stand_in::reduce
 #define _mm512_maskz_scalef_ps stand_in::scale
 #define _mm512_maskz_cvtepu16_epi32 stand_in::zero_extend

@@ -1,0 +1,142 @@
+// Each query has its own blocks. Sorting a chunk of queries' picks by block turns that into one
+// small matrix product for each block, with the rows that picked it.
+#pragma once
+
+#include <vector>
+
+#include "cpu/blocks/problem.h"
+#include "cpu/matmul.h"
+#include "cpu/plan.h"
+
+namespace probsparse::PROBSPARSE_ISA {
+
+// Rows are gathered and multiplied this many at a time.
+constexpr int kGathered = 4 * kBlockRows;
+
+// A chunk is a run of queries in all the heads that share a key head. Its rows go head by head.
+struct Chunks {
+  Chunks(const BlocksProblem& p, int64_t wanted_rows)
+      : p(p),
+        group(p.key.group),
+        length(std::max<int64_t>(std::min(wanted_rows / group, p.query_length), 1)),
+        rows(group * length),
+        heads(p.heads ? p.batch * p.key_heads : 0),
+        each(ceil_div(p.query_length, length)) {}
+
+  // `head` counts the key heads across the batch.
+  Task task(int64_t head, int64_t chunk) const {
+    const int64_t stop = std::min((chunk + 1) * length, p.query_length);
+    return {head / p.key_heads, head % p.key_heads * group, group, chunk, chunk * length, stop};
+  }
+
+  // Calls body(row, its index in [batch, query_length], its index in [batch, heads, query_length]).
+  template <class Body>
+  void for_rows(const Task& task, Body&& body) const {
+    for (int64_t i = 0, row = 0; i < task.heads; ++i) {
+      const int64_t flat_head = task.batch * p.heads + task.head + i;
+      for (int64_t q = task.start; q < task.stop; ++q, ++row) {
+        body(row, task.batch * p.query_length + q, flat_head * p.query_length + q);
+      }
+    }
+  }
+
+  const BlocksProblem& p;
+  const int64_t group, length, rows, heads, each;
+};
+
+// Enough rows that loading a block costs little beside its products, and few enough for the caches.
+// It follows from the lengths alone, so results do not depend on the batch or the threads.
+inline int64_t rows_to_attend(const BlocksProblem& p) {
+  return std::clamp<int64_t>(128 * p.blocks() / std::max<int64_t>(p.slots, 1), 384, 8192);
+}
+
+template <class Real>
+void load_chunk(const Tensor& tensor, int64_t dim, const Task& task, const Matrix<Real>& to,
+                Real factor) {
+  for (int64_t i = 0; i < task.heads; ++i) {
+    load_rows(head_rows(tensor, dim, task, i), to[i * (task.stop - task.start)], factor);
+  }
+}
+
+template <class Real>
+void store_chunk(const Tensor& tensor, int64_t dim, const Task& task, const Matrix<Real>& from,
+                 Real factor) {
+  for (int64_t i = 0; i < task.heads; ++i) {
+    store_rows<Real>(head_rows(tensor, dim, task, i), from[i * (task.stop - task.start)], factor,
+                     false);
+  }
+}
+
+// For each block, the rows that picked it, in order.
+class Pickers {
+ public:
+  struct Entry {
+    int32_t row, slot;
+  };
+
+  Pickers(int64_t blocks, int64_t most_picks) : starts_(blocks + 2), entries_(most_picks) {}
+
+  // `visit(add)` calls add(row, slot, block) for each pick. It is called twice.
+  template <class Visit>
+  void sort(Visit&& visit) {
+    int64_t* const starts = starts_.data();
+    Entry* const entries = entries_.data();
+    std::fill(starts_.begin(), starts_.end(), 0);
+    visit([=](int64_t, int64_t, int64_t block) { ++starts[block + 2]; });
+    for (size_t i = 2; i < starts_.size(); ++i) starts[i] += starts[i - 1];
+    visit([=](int64_t row, int64_t slot, int64_t block) {
+      entries[starts[block + 1]++] = {static_cast<int32_t>(row), static_cast<int32_t>(slot)};
+    });
+  }
+
+  // The first block from `block` on that was picked, or -1.
+  int64_t next(int64_t block) const {
+    for (; block + 2 < static_cast<int64_t>(starts_.size()); ++block) {
+      if (starts_[block] < starts_[block + 1]) return block;
+    }
+    return -1;
+  }
+
+  // Calls body(entries, count) for all of the block's rows, `most` at a time.
+  template <class Body>
+  void for_batches(int64_t block, int64_t most, Body&& body) const {
+    for (int64_t first = starts_[block], stop = starts_[block + 1]; first < stop; first += most) {
+      body(&entries_[first], std::min(most, stop - first));
+    }
+  }
+
+ private:
+  std::vector<int64_t> starts_;
+  std::vector<Entry> entries_;
+};
+
+template <class Real>
+void gather(const Matrix<Real>& from, const Pickers::Entry* entries, int64_t count,
+            const Matrix<Real>& to) {
+  for_column_blocks<Real, 8>(from.width, [&](auto vectors, int64_t column) PROBSPARSE_UNROLLED {
+    for (int64_t i = 0; i < count; ++i) {
+      const Real* source = from[entries[i].row] + column;
+      Real* target = to[i] + column;
+      unroll<vectors>([&](auto v) PROBSPARSE_UNROLLED {
+        store(target + v * kLanes<Real>, load(source + v * kLanes<Real>));
+      });
+    }
+  });
+}
+
+template <class Real>
+void scatter_add(const Matrix<Real>& from, const Pickers::Entry* entries, int64_t count,
+                 const Matrix<Real>& to) {
+  for_column_blocks<Real, 8>(from.width, [&](auto vectors, int64_t column) PROBSPARSE_UNROLLED {
+    for (int64_t i = 0; i < count; ++i) {
+      const Real* source = from[i] + column;
+      Real* target = to[entries[i].row] + column;
+      unroll<vectors>([&](auto v) PROBSPARSE_UNROLLED {
+        Real* at = target + v * kLanes<Real>;
+        store(at, load(at) + load(source + v * kLanes<Real>));
+      });
+    }
+  });
+}
+
+}  // namespace probsparse::PROBSPARSE_ISA
