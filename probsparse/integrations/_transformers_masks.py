@@ -17,7 +17,8 @@ from .. import checks, masks
 
 PATTERN = (
     "probsparse attention is causal or full, with padding. It cannot honour a sliding window, "
-    "chunks, packed sequences or another mask pattern"
+    "chunks, packed sequences or another mask pattern. variant='blocks' leaves a model's "
+    "windows as they are"
 )
 
 
@@ -52,7 +53,14 @@ def _last_rows(last_row: Tensor, count: int) -> Tensor:
     return torch.where(later, torch.finfo(last_row.dtype).min, last_row)
 
 
-def make(
+def make(**arguments: Any) -> Tensor | None:
+    """Under the blocks variant, a layer with a window keeps torch's attention and its mask."""
+    blocks = getattr(arguments.get("config"), "probsparse_variant", None) == "blocks"
+    local = blocks and arguments.get("local_size") is not None
+    return masking_utils.sdpa_mask(**arguments) if local else _last_row(**arguments)
+
+
+def _last_row(
     batch_size: int,
     kv_length: int,
     mask_function: Callable[..., Tensor],

@@ -13,7 +13,7 @@ from transformers import AttentionInterface, PreTrainedModel
 from .. import checks
 from ..backends import use_backend
 from ._transformers_saving import NAME, sub_configs
-from .transformers import _attend, register
+from .transformers import _attend, _is_local, register
 
 _INTERFACE = "ALL_ATTENTION_FUNCTIONS"
 _REFUSED = {
@@ -23,24 +23,27 @@ _REFUSED = {
     "relative_position_bias": "a position bias",
     "relative_position_bias_table": "a position bias",
 }
-_SETTINGS = ("_attn_implementation_internal", "probsparse_factor")
+_SETTINGS = ("_attn_implementation_internal", "probsparse_factor", "probsparse_variant")
 _LENGTH = 8
 
 
-def check(model: Any) -> bool:
+def check(model: Any, variant: str | None) -> bool:
     """Whether any of its attention goes through transformers' interface. Raises an error if that
     cannot be ours."""
     if not check_modules(model):
         return False
-    _try_outermost(model)
+    if variant == "informer":
+        raise ValueError(f"{type(model).__name__} takes variant='standard' or 'blocks'")
+    _try_outermost(model, variant)
     return True
 
 
-def switch(model: Any, factor: int | None) -> None:
+def switch(model: Any, factor: int | None, variant: str | None) -> None:
     register()
     for config in _configs(model):
         config._attn_implementation_internal = NAME
         config.probsparse_factor = factor or getattr(config, "probsparse_factor", 5)
+        config.probsparse_variant = variant or getattr(config, "probsparse_variant", "standard")
 
 
 def check_modules(model: Any) -> bool:
@@ -89,14 +92,14 @@ def _configs(model: nn.Module) -> list[Any]:
     return found
 
 
-def _try_outermost(module: nn.Module) -> None:
+def _try_outermost(module: nn.Module, variant: str | None) -> None:
     """A model that needs more than tokens to run may have parts that do not."""
-    if not (isinstance(module, PreTrainedModel) and _try(module)):
+    if not (isinstance(module, PreTrainedModel) and _try(module, variant)):
         for child in module.children():
-            _try_outermost(child)
+            _try_outermost(child, variant)
 
 
-def _try(model: Any) -> bool:
+def _try(model: Any, variant: str | None) -> bool:
     """Runs a few tokens with every row active. False if the model cannot be run so."""
     takes = inspect.signature(model.forward).parameters
     places = {(x.device, x.dtype) for x in model.parameters()}
@@ -115,9 +118,10 @@ def _try(model: Any) -> bool:
     inputs = {"input_ids": tokens, "attention_mask": unpadded, "decoder_input_ids": tokens.flip(1)}
     inputs = {key: x for key, x in inputs.items() if key in takes}
 
-    def counting(*arguments: Any, **options: Any) -> Any:
-        sparse.append(True)
-        return _attend(*arguments, **options)
+    def counting(module: Any, *arguments: Any, **options: Any) -> Any:
+        blocks = getattr(model.config, "probsparse_variant", None) == "blocks"
+        sparse.append(not (blocks and _is_local(module, options)))
+        return _attend(module, *arguments, **options)
 
     with _undone(model):
         for config in _configs(model):  # it may be sparse already
@@ -126,7 +130,7 @@ def _try(model: Any) -> bool:
             expected = _run(model, inputs)
         except Exception:  # whatever else it needs
             return False
-        switch(model, None)
+        switch(model, None, variant)
         AttentionInterface.register(NAME, counting)
         try:
             actual = _run(model, inputs)
@@ -134,6 +138,8 @@ def _try(model: Any) -> bool:
             raise ValueError(f"{name} cannot run on probsparse attention: {error}") from error
     if not sparse:
         raise ValueError(f"nothing in {name} would run sparse: it keeps attention of its own")
+    if not any(sparse):
+        raise ValueError(f"nothing in {name} would run sparse: each layer has a window of its own")
     if actual.shape[:2] == tokens.shape:
         actual, expected = actual[unpadded == 1], expected[unpadded == 1]
     # With fewer digits, a mixture of experts may route a token elsewhere for rounding alone.

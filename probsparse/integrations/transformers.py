@@ -6,7 +6,7 @@ import transformers
 from packaging.version import Version
 from torch import Tensor, nn
 
-from .. import masks
+from .. import checks, masks
 from ..sdpa import attend_in_pattern
 
 __all__ = ["register"]
@@ -16,6 +16,8 @@ if Version(transformers.__version__).release < (4, 57):
         f"probsparse needs transformers 4.57 or later, and this is {transformers.__version__}; "
         "run `pip install --upgrade transformers`"
     )
+
+from transformers.integrations.sdpa_attention import sdpa_attention_forward
 
 from . import _transformers_masks, _transformers_saving
 
@@ -31,7 +33,7 @@ _REFUSED = {
 
 def register() -> None:
     """Adds attn_implementation="probsparse", and has configs save it. A config's
-    `probsparse_factor` sets the factor."""
+    `probsparse_factor` and `probsparse_variant` set the factor and the variant."""
     for name in _transformers_saving.NAMES:
         transformers.AttentionInterface.register(name, _attend)
         transformers.AttentionMaskInterface.register(name, _transformers_masks.make)
@@ -52,23 +54,52 @@ def _attend(
     for name, feature in _REFUSED.items():
         if options.get(name) is not None:
             raise ValueError(f"probsparse attention cannot honour {feature} ({name})")
+    config = getattr(module, "config", None)
+    variant = _variant(config)
+    if variant == "blocks" and _is_local(module, options):
+        return sdpa_attention_forward(
+            module, query, key, value, attention_mask,
+            dropout=dropout, scaling=scaling, is_causal=is_causal, **options,
+        )  # fmt: skip
     if (options.get("sliding_window") or key.shape[2]) < key.shape[2]:
         raise ValueError(_transformers_masks.PATTERN)
     said_causal = bool(getattr(module, "is_causal", False) if is_causal is None else is_causal)
-    output, weights = _attend_to_cache(
-        query,
-        key,
-        value,
-        _transformers_masks.read(attention_mask, query, key, said_causal),
-        query.shape[2] != key.shape[2] or _is_cross_attention(module),
-        factor=getattr(getattr(module, "config", None), "probsparse_factor", 5),
-        scale=scaling,
-        dropout_p=dropout,
-        variant="standard",
-        fixed_sample=not module.training,
-        need_weights=bool(options.get("output_attentions")),
-    )
+    pattern = _transformers_masks.read(attention_mask, query, key, said_causal)
+    settings = {
+        "factor": getattr(config, "probsparse_factor", 5),
+        "scale": scaling,
+        "dropout_p": dropout,
+        "variant": variant,
+        "need_weights": bool(options.get("output_attentions")),
+    }
+    if variant == "blocks":
+        if pattern.diagonal is None and not said_causal and _is_cross_attention(module):
+            # It mostly runs a step at a time, where picking would take longer than it saves.
+            settings["factor"] = key.shape[2] + 1
+        elif query.shape[2] == 1:  # a decoding step is the last row of a causal pass
+            pattern = pattern._replace(diagonal=key.shape[2] - 1)
+        output, weights = attend_in_pattern(query, key, value, pattern, **settings)
+    else:
+        cross = query.shape[2] != key.shape[2] or _is_cross_attention(module)
+        output, weights = _attend_to_cache(
+            query, key, value, pattern, cross, fixed_sample=not module.training, **settings
+        )
     return output.transpose(1, 2).contiguous(), weights
+
+
+def _variant(config: Any) -> str:
+    variant = checks.variant(getattr(config, "probsparse_variant", "standard"))
+    if variant == "informer":
+        raise ValueError("variant='informer' is not causal, so Hugging Face models do not take it")
+    return variant
+
+
+def _is_local(module: nn.Module, options: dict[str, Any]) -> bool:
+    """Whether the model itself keeps this layer to a window or a chunk."""
+    kinds = getattr(getattr(module, "config", None), "layer_types", None) or ()
+    layer = getattr(module, "layer_idx", None)
+    kind = kinds[layer] if isinstance(layer, int) and 0 <= layer < len(kinds) else ""
+    return bool(options.get("sliding_window")) or "sliding" in kind or "chunked" in kind
 
 
 def _is_cross_attention(module: nn.Module) -> bool:
@@ -80,7 +111,7 @@ def _is_cross_attention(module: nn.Module) -> bool:
 def _attend_to_cache(
     query: Tensor, key: Tensor, value: Tensor, pattern: masks.Pattern, cross: bool, **options: Any
 ) -> tuple[Tensor, Tensor | None]:
-    """Keys may have fewer heads than the queries. `cross` counts only without a diagonal."""
+    """For the variants that select queries. `cross` counts only where there is no diagonal."""
     batch, heads, length, dim = query.shape
     query_padding, padding, diagonal = pattern
     if length == 1:  # a decoding step is exact, and a group's heads serve as queries of one head

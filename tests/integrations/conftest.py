@@ -14,8 +14,6 @@ def plan(request):
 @pytest.fixture
 def kernel_calls(monkeypatch):
     """The stages that have run on the compiled core."""
-    calls, call = [], ops._call
-    monkeypatch.setattr(
-        ops, "_call", lambda stage, *rest: calls.append(stage) or call(stage, *rest)
-    )
+    calls, call = [], ops.call
+    monkeypatch.setattr(ops, "call", lambda stage, *rest: calls.append(stage) or call(stage, *rest))
     return calls
