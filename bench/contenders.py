@@ -22,6 +22,7 @@ Attention = Callable[[Tensor, Tensor, Tensor], Tensor]
 Step = Callable[[], Tensor]
 PRODUCT_SIZE = 2048  # of the square matrices whose product shows the machine's rate
 
+_VARIANTS = {"probsparse": "standard", "probsparse-informer": "informer", "blocks": "blocks"}
 _PACKAGES = {"huggingface": "transformers"}
 _PACKAGES |= dict.fromkeys(("neuralforecast", "informer", "informer-converted"), "neuralforecast")
 
@@ -30,6 +31,8 @@ def obstacle(case: Case) -> str | None:
     """Why the case cannot run on this machine."""
     if case.contender in _PACKAGES and not find_spec(_PACKAGES[case.contender]):
         return f"{_PACKAGES[case.contender]} is not installed"
+    if case.contender == "flex" and case.backward and DEVICE == "cpu":
+        return "flex_attention has no backward pass on a CPU"
     if case.isa and (DEVICE != "cpu" or case.isa not in cpu.load().instruction_sets()):
         return f"no {case.isa} here"
     if case.isa and case.isa == cpu.load().instruction_set():
@@ -109,6 +112,10 @@ def _step(case: Case) -> Step:
 def _attention(case: Case) -> Attention:
     if case.contender == "sdpa":
         return functools.partial(scaled_dot_product_attention, is_causal=case.causal)
+    if case.contender == "flex":
+        from . import flex
+
+        return flex.attention(case, DEVICE)
     if case.contender == "plain":
         return functools.partial(plain.attention, causal=case.causal)
     if case.contender == "plain-pieces":
@@ -129,7 +136,7 @@ def _attention(case: Case) -> Attention:
     return functools.partial(
         revisions.load("probsparse", case.revision).probsparse_attention,
         is_causal=case.causal,
-        variant={"probsparse": "standard", "probsparse-informer": "informer"}[case.contender],
+        variant=_VARIANTS[case.contender],
         key_padding_mask=padding,
         query_padding_mask=padding,
         dropout_p=case.dropout,

@@ -4,13 +4,13 @@ DistilGPT-2 reads the help topics that ship with Python. The first nine tenths a
 the last is scored. The dense model gets the same training, as the control.
 """
 
-from pydoc_data.topics import topics
-
 import torch
 from torch import Tensor, nn
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import probsparse
+
+from .pretrained import default_text
 
 NAME, LENGTH, BATCH, STEPS = "distilbert/distilgpt2", 256, 2, 12
 
@@ -22,9 +22,7 @@ def perplexity(model: nn.Module, windows: Tensor) -> float:
 
 
 def main() -> None:
-    # Topics quote each other, so each paragraph is kept once.
-    paragraphs = dict.fromkeys(x for name in sorted(topics) for x in topics[name].split("\n\n"))
-    text = " ".join(" ".join(paragraphs).split())
+    text = default_text()
     tokens = torch.tensor(AutoTokenizer.from_pretrained(NAME)(text, verbose=False).input_ids)
     windows = tokens.unfold(0, LENGTH, LENGTH)
     training, scored = windows.tensor_split([9 * len(windows) // 10])

@@ -56,7 +56,7 @@ def _resident_peak() -> int:
 def _measure(case: Case) -> int:
     # A small run first, which loads the code and starts the threads.
     with contenders.settings(case):
-        contenders.prepare(case.but(batch=2, length=64))()
+        contenders.prepare(case.but(batch=2, length=2048 if case.contender == "blocks" else 64))()
         step = contenders.prepare(case)
         if contenders.DEVICE == "cuda":
             torch.cuda.reset_peak_memory_stats()

@@ -10,6 +10,7 @@ from . import contenders
 from .case import Case
 
 _SECONDS = 0.8  # for each case, where the fewest rounds do not take longer
+_LONG = 15  # seconds; such a call outlasts the drift, so its first run is its only one
 
 
 def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
@@ -18,7 +19,7 @@ def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
     steps, first = {case: contenders.prepare(case) for case in cases}, {}
     for case, step in steps.items():
         with contenders.settings(case):
-            if case.contender == "plain-compiled":
+            if case.contender in ("plain-compiled", "flex"):
                 step()
             start = time.perf_counter()
             if not step().detach().sum().isfinite():
@@ -26,10 +27,11 @@ def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
             first[case] = time.perf_counter() - start
 
     turn = min(max(max(first.values()) / 10, 0.02), 0.2)
-    times: dict[Case, list[float]] = {case: [] for case in cases}
+    times: dict[Case, list[float]] = {case: [x] * (x > _LONG) for case, x in first.items()}
+    cases = [case for case in cases if not times[case]]
     order = sorted(cases, key=lambda x: (x.contender, x.causal, x.factor, x.setting, x.backward))
     rounds, deadline = 0, time.perf_counter() + _SECONDS * len(cases)
-    while (
+    while cases and (
         rounds < fewest_rounds
         or time.perf_counter() < deadline
         or (rounds < 3 * fewest_rounds and _contradict(times))

@@ -71,6 +71,9 @@ def ratios(results: Results) -> Iterator[tuple[str, list[float]]]:
     for name, figure in [("memory", "peak_mib"), ("time", "median_ms")]:
         points = curve(results, suite.SCALING, figure)
         yield f"log-log slope of {name} against L", [slope(points)] if len(points) > 1 else []
+        curves = (curve(results, suite.BLOCKS.but(backward=x), figure) for x in suite.BOTH)
+        long = [{n: y for n, y in x.items() if n >= suite.BLOCKS.length} for x in curves]
+        yield f"blocks, slope of {name} from L = 16,384", [slope(x) for x in long if len(x) > 1]
 
     earlier = [case for case in results if case.revision]
     for name, cases in {

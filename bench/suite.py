@@ -12,6 +12,8 @@ HEADLINE = Case("probsparse")
 KERNELS = (HEADLINE, HEADLINE.but(batch=24, length=900), HEADLINE.but(batch=8, length=2880))
 ONE_HEAD = HEADLINE.but(batch=1, heads=1, length=65_536)
 SCALING = HEADLINE.but(batch=1, heads=4, backward=True)
+BLOCKS = Case("blocks", batch=1, length=16_384, causal=True)
+BLOCKS_LENGTHS = (4096, 16_384, 65_536, 262_144)
 LAYER = Case("layer")
 LAYER_SHAPES = (LAYER, LAYER.but(factor=3), LAYER.but(batch=8, length=2880), LAYER.but(dim=16))
 LAYER_SCALING = LAYER.but(batch=1, backward=True)
@@ -70,6 +72,13 @@ def short(sweep: bool) -> list[Case]:
     return modes(*[HEADLINE.but(length=length, dim=dim) for length, dim in shapes])
 
 
+def blocks(scope: Scope) -> Iterator[Case]:
+    for length in BLOCKS_LENGTHS[: 4 if scope.sweep or scope.gpu else 2]:
+        names = ("blocks", "sdpa", "flex")[: 3 if length < BLOCKS_LENGTHS[-1] else 1]
+        for name, backward in itertools.product(names, BOTH):
+            yield BLOCKS.but(contender=name, length=length, backward=backward)
+
+
 def layers(scope: Scope) -> Iterator[Case]:
     for case in modes(*LAYER_SHAPES):
         yield from ours(case, scope)
@@ -123,6 +132,7 @@ def weighed(scope: Scope) -> set[Case]:
     """The cases whose memory is measured too."""
     peers = ("probsparse-informer", "plain", "sdpa", "neuralforecast", "huggingface")
     cases = [*scaling(scope), *modes(HEADLINE)]
+    cases += [case for case in blocks(scope) if case.contender == "blocks"]
     for backward in BOTH if scope.sweep else [False]:
         cases += [HEADLINE.but(contender=name, backward=backward) for name in peers]
         cases += [LAYER.but(contender=name, backward=backward) for name in LAYERS]
@@ -131,7 +141,7 @@ def weighed(scope: Scope) -> set[Case]:
 
 def timed(scope: Scope) -> list[Case]:
     """The cases of a race are neighbours."""
-    cases = [*kernels(scope), *settings(scope), *layers(scope), *models(scope)]
+    cases = [*kernels(scope), *settings(scope), *blocks(scope), *layers(scope), *models(scope)]
     cases += [x for case in short(scope.sweep) for x in (case, case.but(contender="sdpa"))]
     for case in random_layers() * scope.sweep:
         cases += [*ours(case, scope), case.but(contender="layer-projected")]

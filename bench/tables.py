@@ -47,6 +47,7 @@ class _Tables:
     def all(self) -> Iterator[str]:
         yield from self.kernel()
         yield _table("Ratios", ["", "range", "cases"], self.ranges())
+        yield self.blocks()
         yield from self.layer()
         header = ["", *(f"{x}, width {y.width}" for y in suite.MODEL_SIZES for x in ("ms", "MiB"))]
         yield _table("A training step", header, self.steps())
@@ -82,6 +83,18 @@ class _Tables:
             if values:
                 ends = dict.fromkeys(_ratio(x, 1) or "" for x in (min(values), max(values)))
                 yield [name, " to ".join(ends), str(len(values))]
+
+    def blocks(self) -> str:
+        rows, header = [], ["L"]
+        for name in ("forward", "with backward"):
+            header += [f"{name}, ms", "MiB", "over SDPA", "over flex"]
+        for length in suite.BLOCKS_LENGTHS:
+            row: list[Cell] = [f"{length:,}"]
+            for case in (suite.BLOCKS.but(length=length, backward=x) for x in suite.BOTH):
+                theirs = (self.ms(case.but(contender=name)) for name in ("sdpa", "flex"))
+                row += [self.ms(case), self.mib(case), *(_ratio(x, self.ms(case)) for x in theirs)]
+            rows.append(row)
+        return _table("The blocks variant, causal, at B = 1, H = 8, D = 64", header, rows)
 
     def layer(self) -> Iterator[str]:
         times, gains = list[list[Cell]](), list[list[Cell]]()

@@ -20,6 +20,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from probsparse.backends import triton as backend
+from probsparse.blocks import layout
 from probsparse.sampling import sparse_count
 
 from . import resources
@@ -72,6 +73,16 @@ def _launch_everything(call: Call) -> None:
     forward = (x, x, x, index, padding, padding, *dropout, *modes, y, index.float())
     kernels.attend(*forward)
     kernels.attend_backward(*forward, x, y, y, y)
+    if call.informer:
+        return
+
+    order = empty(batch, length) if call.extras else None
+    picks = empty(batch, heads, length, layout.slots(length, 5), dtype=torch.int32)
+    reach, tree = empty(batch, length, dtype=torch.int32), layout.pack(layout.pool(x, None))
+    kernels.pick(x, x, tree, reach, reach, reach, 0.5, picks)
+    picked = (x, x, x, picks, order, reach, *dropout, y, measure)
+    kernels.attend_blocks(*picked)
+    kernels.attend_blocks_backward(*picked, x, y, y.float(), y.float())
 
 
 def compile_call(call: Call) -> list[resources.Usage]:
@@ -96,7 +107,8 @@ def _inspect(kernel: Any, call: Call) -> resources.Usage:
     registers, stack, _ = resources.parse_cuobjdump(text)[kernel.name]
     ptx, layouts, faults = kernel.asm["ptx"], kernel.asm["ttgir"], []
     products = re.findall(r"= tt\.dot .*-> tensor<\w+, #(\w+)>", layouts)
-    if call.dtype != "float32" or call.tf32:
+    exact = kernel.name == "pick_kernel"  # in float32, so that every backend picks alike
+    if not exact and (call.dtype != "float32" or call.tf32):
         if any(not x.startswith("mma") for x in products) or bool(products) != ("mma.sync" in ptx):
             faults.append("a matrix product is not on the tensor cores")
     elif "tf32" in ptx:
