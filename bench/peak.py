@@ -54,9 +54,10 @@ def _resident_peak() -> int:
 
 
 def _measure(case: Case) -> int:
-    # A small run first, which loads the code and starts the threads.
+    # A small run first, which loads the code and starts the threads. Shorter blocks run dense.
+    batch, length = (1, 1632) if case.contender == "blocks" else (2, 64)
     with contenders.settings(case):
-        contenders.prepare(case.but(batch=2, length=2048 if case.contender == "blocks" else 64))()
+        contenders.prepare(case.but(batch=batch, length=length))()
         step = contenders.prepare(case)
         if contenders.DEVICE == "cuda":
             torch.cuda.reset_peak_memory_stats()

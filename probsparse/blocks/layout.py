@@ -15,8 +15,10 @@ from ..backends.reference import accumulator
 
 BLOCK_KEYS = 32
 WINDOW = 3  # a query's own block and its neighbours
+PARTS = 8  # a node is as good as its best part: one mean of it all would drown a lone key
 FAN_OUT = 16  # the nodes in a group, which are the children of one node of the next level
-WIDEST_LEVEL = 1024  # a level is searched whole if at most so many nodes precede a query's last
+BEAM_SHARE = 3  # a search keeps one node of a level for so many blocks that it will keep
+WIDEST_LEVEL = 256  # a level is searched whole if at most so many nodes precede a query's last
 # Up to this many times `factor` blocks, all are kept. Over half would be anyway, and picking them
 # would cost about what it saves.
 _KEEP_ALL = 10
@@ -41,7 +43,7 @@ def keeps_all(key_length: int, factor: int) -> bool:
 def slots(key_length: int, factor: int) -> int:
     """The most blocks that any query keeps."""
     blocks, power = ceil_div(key_length, BLOCK_KEYS), _KEEP_ALL
-    while blocks > 2**power:  # a logarithm would tie a compiled graph to a single length
+    while blocks > 2 ** (power + 2):  # a logarithm would tie a compiled graph to a single length
         power += 1
     return torch.sym_min(blocks, factor * power)
 
@@ -50,7 +52,7 @@ def kept(blocks: Tensor, factor: int) -> Tensor:
     """How many of the blocks that a query sees it keeps: at least one beyond the fixed ones."""
     factor = min(factor, 1 << 24)  # which keeps all, and cannot overflow
     power = (blocks.clamp(min=1).float() - 0.5).log2().ceil()  # the half outweighs any rounding
-    few = (factor * power).clamp(min=WINDOW + 2).to(blocks.dtype)
+    few = (factor * (power - 2)).clamp(min=WINDOW + 2).to(blocks.dtype)
     return torch.where(blocks <= _KEEP_ALL * factor, blocks, few.minimum(blocks))
 
 
@@ -113,15 +115,24 @@ def levels(key_length: int) -> list[int]:
 
 
 def pool(key: Tensor, order: Tensor | None) -> list[Tensor]:
-    """The mean keys, [B, H, nodes, D] for each level. Above the blocks, the last node that a query
-    sees is never scored, so it need not be a true mean."""
-    key, length = in_order(key.detach(), order), key.shape[2]
-    first = torch.arange(0, length, BLOCK_KEYS, device=key.device)
-    valid = length if order is None else (order >= 0).sum(1)[:, None, None]
-    means = [_sums(key, BLOCK_KEYS) / (valid - first).clamp(1, BLOCK_KEYS)[..., None]]
+    """The mean keys, [B, H, nodes, PARTS, D] for each level. A block's empty parts repeat its
+    first. Above the blocks, the last node that a query sees is never scored."""
+    key, length, size = in_order(key.detach(), order), key.shape[2], BLOCK_KEYS // PARTS
+    valid = length if order is None else (order >= 0).sum(1)[:, None, None, None]
+    sums = _in_groups(_sums(key, size), PARTS)
+    held = valid - size * torch.arange(sums.shape[2] * PARTS, device=key.device).view(-1, PARTS)
+    parts = sums / held.clamp(1, size)[..., None]
+    means = [torch.where(held[..., None] > 0, parts, parts[:, :, :, :1])]
     for _ in levels(length)[1:]:
-        means.append(_sums(means[-1], FAN_OUT) / FAN_OUT)
+        means.append(_in_groups(_sums(means[-1].flatten(2, 3), FAN_OUT) / FAN_OUT, PARTS))
     return means
+
+
+def _in_groups(x: Tensor, size: int) -> Tensor:
+    """Splits dimension 2, filled up with zeros."""
+    if spare := -x.shape[2] % size:
+        x = F.pad(x, (0, 0) * (x.dim() - 3) + (0, spare))
+    return x.unflatten(2, (x.shape[2] // size, size))
 
 
 def _sums(x: Tensor, size: int) -> Tensor:
@@ -133,6 +144,9 @@ def _sums(x: Tensor, size: int) -> Tensor:
 
 
 def pack(means: list[Tensor]) -> Tensor:
-    """The tree as the kernels take it: each level's groups, transposed, in [B, H, _, FAN_OUT]."""
-    nodes = torch.cat([F.pad(x, (0, 0, 0, -x.shape[2] % FAN_OUT)) for x in means], 2)
-    return nodes.unflatten(2, (nodes.shape[2] // FAN_OUT, FAN_OUT)).mT.flatten(2, 3).contiguous()
+    """The tree as the kernels take it, [B, H, _, FAN_OUT]: by level, group, part and column."""
+    return (
+        torch.cat([_in_groups(x, FAN_OUT).movedim(3, 5) for x in means], 2)
+        .flatten(2, 4)
+        .contiguous()
+    )

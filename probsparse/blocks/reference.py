@@ -14,14 +14,25 @@ from torch.utils.checkpoint import checkpoint
 from .. import transforms
 from ..backends.reference import _for_each_head, _matmul, _widen, largest
 from ..hashing import dropout_gain, dropout_keep, dropout_streams
-from .layout import BLOCK_KEYS, FAN_OUT, WIDEST_LEVEL, WINDOW, Layout, ceil_div, in_order, pool
+from .layout import (
+    BEAM_SHARE,
+    BLOCK_KEYS,
+    FAN_OUT,
+    PARTS,
+    WIDEST_LEVEL,
+    WINDOW,
+    Layout,
+    ceil_div,
+    in_order,
+    pool,
+)
 
 _CHUNK = 256
 
 
 def pick(query: Tensor, key: Tensor, layout: Layout, scale: float, slots: int) -> Tensor:
     """Each query's blocks, in any order, with -1 for an unused slot: [B, H, Lq, slots]."""
-    means = [_for_each_head(x, query) for x in pool(key, layout.order)]
+    means = [_for_each_head(x.flatten(2, 3), query) for x in pool(key, layout.order)]
     parts = (_widen(query.detach()) * scale, *(x[:, None, :, None] for x in layout[1:]))
     chunks = zip(*(x.split(_CHUNK, 2) for x in parts), strict=True)
     return torch.cat([_pick(*chunk, means=means, slots=slots) for chunk in chunks], 2).int()
@@ -33,15 +44,17 @@ def _pick(
     def estimate(level: int, candidates: Tensor) -> Tensor:
         scores = _matmul(query, means[level].mT)
         scores = scores.masked_fill(~scores.isfinite(), math.inf)  # so that a NaN shows
+        scores = scores.unflatten(3, (candidates.shape[3], PARTS)).amax(4)
         return scores.masked_fill(~candidates, -math.inf)
 
     def last(level: int) -> Tensor:
         return torch.div(reach - 1, BLOCK_KEYS * FAN_OUT**level, rounding_mode="floor")
 
-    nodes = [torch.arange(x.shape[2], device=query.device) for x in means]
+    nodes = [torch.arange(x.shape[2] // PARTS, device=query.device) for x in means]
     allowed = torch.ones_like(nodes[-1], dtype=torch.bool)
     for level in range(len(means) - 1, 0, -1):
-        beam = _best(estimate(level, allowed & (nodes[level] < last(level))), count // 2, slots)
+        candidates = allowed & (nodes[level] < last(level))
+        beam = _best(estimate(level, candidates), count // BEAM_SHARE, slots)
         kept = _marked(beam, len(nodes[level])) | (nodes[level] == last(level))
         kept = kept | (last(level - 1) <= WIDEST_LEVEL) | (count > last(0))
         allowed = kept[..., nodes[level - 1] // FAN_OUT]

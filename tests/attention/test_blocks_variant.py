@@ -231,4 +231,4 @@ def test_autocast_the_meta_device_and_the_flop_counter():
     assert layer(device="meta")(*[x.to("meta")] * 3)[0].shape == x.shape
     with FlopCounterMode(display=False) as counter:
         blocks(*[x[None]] * 3)
-    assert counter.get_total_flops() == 2 * 640 * 16 * (20 + 2 * 10 * 32)
+    assert counter.get_total_flops() == 2 * 640 * 16 * (20 * 8 + 2 * 10 * 32)

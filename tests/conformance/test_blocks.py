@@ -80,7 +80,7 @@ def test_self_attention_in_several_chunks(target, threads, diagonal, padding):
     check(case, target.device, diagonal)
 
 
-@pytest.mark.parametrize(("keys", "diagonal"), [(32_810, 32_790), (40_001, None), (530_000, None)])
+@pytest.mark.parametrize(("keys", "diagonal"), [(8_234, 8_214), (10_001, None), (140_000, None)])
 def test_the_search_down_the_tree(target, keys, diagonal):
     """The first case crosses from a search of all blocks to one of their groups."""
     if target.simulated and diagonal is None:

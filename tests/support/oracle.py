@@ -72,7 +72,7 @@ def attend(query, key, value, query_index, causal, informer, query_padding, key_
 def blocks_of_row(query, keys, own, factor):
     """The blocks that a query keeps of the keys that it sees. `own` is its block, if any."""
     n = -(-len(keys) // 32)
-    count = max(5, factor * math.ceil(math.log2(max(n, 1))))
+    count = max(5, factor * math.ceil(math.log2(max(n, 1) / 4)))
     if n <= max(10 * factor, count):
         return list(range(n))
     fixed = {0}
@@ -82,17 +82,18 @@ def blocks_of_row(query, keys, own, factor):
 
     def best(nodes, size, wanted):
         def estimate(node):
-            return float(query @ keys[node * size : (node + 1) * size].mean(0))
+            parts = keys[node * size : (node + 1) * size].split(size // 8)
+            return max(float(query @ part.mean(0)) for part in parts)
 
         return sorted(sorted(nodes), key=estimate, reverse=True)[:wanted]
 
     size = 1  # of a node, in blocks
-    while (n - 1) // size > 1024:
+    while (n - 1) // size > 256:
         size *= 16
     nodes = range((n - 1) // size + 1)
     while size > 1:
         last = (n - 1) // size
-        parents = [*best(set(nodes) - {last}, 32 * size, count // 2), last]
+        parents = [*best(set(nodes) - {last}, 32 * size, count // 3), last]
         size //= 16
         nodes = [16 * p + i for p in parents for i in range(16) if 16 * p + i <= (n - 1) // size]
     return [*fixed, *best(set(nodes) - fixed, 32, count - len(fixed))]

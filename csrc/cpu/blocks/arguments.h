@@ -19,7 +19,8 @@ class BlocksReader : Reader {
     read_blocks(p, query, key, block_index, reach, scale);
     p.count = for_each_query(count, "count", p, p.slots);
     p.window = for_each_query(window, "window", p, INT32_MAX);
-    p.tree = Array(tree, "tree", device_, {p.batch, p.key_heads, p.groups() * p.key_dim, kFanOut})
+    p.tree = Array(tree, "tree", device_,
+                   {p.batch, p.key_heads, p.groups() * kParts * p.key_dim, kFanOut})
                  .reals(p.query.dtype);
     return p;
   }

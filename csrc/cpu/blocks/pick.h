@@ -13,12 +13,13 @@ class Picker {
       : p_(p),
         chunks_(chunks),
         top_(top_level(p.blocks())),
-        most_parents_(top_ ? p.slots / 2 + 1 : 0),
+        most_parents_(top_ ? p.slots / kBeamShare + 1 : 0),
         rows_(chunks.rows),
         parents_(chunks.rows * most_parents_),
         pickers_(top_ ? last_node(p.blocks(), 1) + 1 : 0, parents_.size()),
         queries_(chunks.rows, p.key_dim),
         gathered_(kGathered, p.key_dim),
+        parts_(kGathered, kParts * kFanOut),
         whole_(kGathered, round_up(std::min<int64_t>(p.blocks(), kWidestLevel + 1), kFanOut)),
         children_(chunks.rows, most_parents_ * kFanOut),
         ranks_(std::max(whole_.width, children_.width)),
@@ -39,7 +40,7 @@ class Picker {
     const int64_t head = task.batch * p_.key_heads + task.head / task.heads;
     for (int level = top_; level >= 0; --level) {
       const int64_t first = head * p_.groups() + first_group(p_.blocks(), level);
-      means_ = static_cast<const Real*>(p_.tree) + first * p_.key_dim * kFanOut;
+      means_ = static_cast<const Real*>(p_.tree) + first * kParts * p_.key_dim * kFanOut;
       if (level < top_) descend(level, count);
       for (int64_t row = 0; row < count; row += kGathered) {
         search_whole(level, row, std::min<int64_t>(row + kGathered, count));
@@ -55,9 +56,23 @@ class Picker {
     int64_t parents;  // the nodes that it kept at the level above
   };
 
+  // The best score among each node's parts. What is not finite is picked, and so shows.
   void estimate(Left<Real> queries, int64_t rows, int64_t group, Strided<Real> to) {
-    const Strided<Real> means{const_cast<Real*>(means_) + group * p_.key_dim * kFanOut, kFanOut};
-    matmul(queries, means, to, rows, p_.key_dim, kFanOut, Into::kOverwrite, ahead_);
+    for (int part = 0; part < kParts; ++part) {
+      Real* means = const_cast<Real*>(means_) + (group * kParts + part) * p_.key_dim * kFanOut;
+      matmul<Real>(queries, {means, kFanOut}, {parts_[0] + part * kFanOut, parts_.width}, rows,
+                   p_.key_dim, kFanOut, Into::kOverwrite, ahead_);
+    }
+    for (int64_t row = 0; row < rows; ++row) {
+      for (int node = 0; node < kFanOut; node += kLanes<Real>) {
+        Vec<Real> best = splat(-kInfinity<Real>), zero{};
+        unroll<kParts>([&](auto part) PROBSPARSE_UNROLLED {
+          const Vec<Real> score = load(parts_[row] + part * kFanOut + node);
+          best = max(score, best), zero += score * Real{};
+        });
+        store(to.data + row * to.stride + node, zero == 0 ? best : splat(kInfinity<Real>));
+      }
+    }
   }
 
   void search_whole(int level, int64_t first, int64_t stop) {
@@ -103,10 +118,8 @@ class Picker {
     const int64_t last = last_node(row.blocks, level);
     const int64_t candidates = (groups - 1) * kFanOut + last % kFanOut + (level == 0);
     Rank<Real>* const ranks = ranks_.data();
-    for (int64_t i = 0; i < groups * kFanOut; ++i) {  // what is not finite is picked, and so shows
-      ranks[i] = rank_of(std::abs(estimates[i]) < kInfinity<Real> ? estimates[i] : kInfinity<Real>);
-    }
-    int64_t wanted = row.count / 2, fixed = 0;
+    for (int64_t i = 0; i < groups * kFanOut; ++i) ranks[i] = rank_of(estimates[i]);
+    int64_t wanted = row.count / kBeamShare, fixed = 0;
     if (level == 0) {
       const auto keep = [&](int64_t block) {
         if (block >= row.blocks || fixed == row.count) return;
@@ -137,7 +150,7 @@ class Picker {
   std::vector<Row> rows_;
   std::vector<int32_t> parents_;
   Pickers pickers_;
-  Matrix<Real> queries_, gathered_, whole_, children_;  // the last two hold estimates
+  Matrix<Real> queries_, gathered_, parts_, whole_, children_;  // the last three hold estimates
   std::vector<Rank<Real>> ranks_;
   std::vector<int64_t> best_;
   const Real* means_ = nullptr;  // of the present level

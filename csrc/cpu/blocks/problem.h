@@ -10,8 +10,10 @@ namespace probsparse {
 
 constexpr int kBlockKeys = 32;
 constexpr int kWindow = 3;
+constexpr int kParts = 8;
 constexpr int kFanOut = 16;
-constexpr int kWidestLevel = 1024;
+constexpr int kBeamShare = 3;
+constexpr int kWidestLevel = 256;
 
 // The index of the node of this level that holds the last of `blocks` blocks.
 inline int64_t last_node(int64_t blocks, int level) {
@@ -43,7 +45,7 @@ struct BlocksProblem : Scoring {
 
 struct PickProblem : BlocksProblem {
   const int32_t *count = nullptr, *window = nullptr;  // [batch, query_length]
-  const void* tree = nullptr;  // Real [batch, key_heads, groups * key_dim, kFanOut]
+  const void* tree = nullptr;  // Real [batch, key_heads, groups * kParts * key_dim, kFanOut]
 
   int64_t groups() const { return first_group(blocks(), top_level(blocks()) + 1); }
 };

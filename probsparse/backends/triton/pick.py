@@ -10,6 +10,8 @@ from .picked import BLOCK_KEYS, NONE, QUERIES, is_among, next_above, tile_of_que
 from .rows import INFINITY, Rows, load_rows, of_head, rows
 
 _FAN_OUT = tl.constexpr(layout.FAN_OUT)
+_PARTS = tl.constexpr(layout.PARTS)
+_BEAM_SHARE = tl.constexpr(layout.BEAM_SHARE)
 _WINDOW = tl.constexpr(layout.WINDOW)
 _WIDEST = tl.constexpr(layout.WIDEST_LEVEL)
 _EMPTY = tl.constexpr(-(2**63) + 1)  # and a little above, for each slot
@@ -18,8 +20,8 @@ _LOCKED = tl.constexpr(2**63 - 1)
 
 @triton.jit
 def _merits(estimates: tl.tensor, node: tl.tensor, candidate: tl.tensor) -> tl.tensor:
-    """Integers in the order of picking: what is not finite, then by estimate, then by index."""
-    bits = tl.where(tl.abs(estimates) < INFINITY, estimates, INFINITY).to(tl.int32, bitcast=True)
+    """Integers in the order of picking: by estimate, and then by index."""
+    bits = estimates.to(tl.int32, bitcast=True)
     ranks = tl.where(bits < 0, -(bits & 0x7FFFFFFF), bits).to(tl.int64)
     return tl.where(candidate, (ranks << 32) + NONE - node.to(tl.int64)[None, :], _EMPTY)
 
@@ -40,8 +42,13 @@ def _estimate(
     query: Rows, position: tl.tensor, live: tl.tensor, means: tl.tensor, scale: tl.tensor,
     DIM: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """Against one group of nodes, in float32 whatever the inputs, so that every backend agrees."""
-    estimates, node = tl.zeros([QUERIES, _FAN_OUT], tl.float32), tl.arange(0, _FAN_OUT)
+    """The best score among each node's parts, or infinity if one is not finite. It is in float32
+    whatever the inputs, so that every backend agrees."""
+    scores, mean = (
+        tl.zeros([QUERIES, _PARTS * _FAN_OUT], tl.float32),
+        tl.arange(0, _PARTS * _FAN_OUT),
+    )
+    means += mean // _FAN_OUT * (DIM * _FAN_OUT) + mean % _FAN_OUT
     for first in range(0, DIM, 16):
         column = first + tl.arange(0, 16)
         part = Rows(
@@ -49,11 +56,10 @@ def _estimate(
             0, 0, query.row_stride, query.column_stride, 1,
         )  # fmt: skip
         queries = load_rows(part, position, live, DIM - first, 16).to(tl.float32) * scale
-        keys = tl.load(
-            means + column[:, None] * _FAN_OUT + node, (column < DIM)[:, None], other=0.0
-        )
-        estimates = tl.dot(queries, keys, estimates, input_precision="ieee")
-    return estimates
+        keys = tl.load(means + column[:, None] * _FAN_OUT, (column < DIM)[:, None], other=0.0)
+        scores = tl.dot(queries, keys, scores, input_precision="ieee")
+    scores = tl.where(tl.abs(scores) < INFINITY, scores, INFINITY)
+    return tl.max(tl.reshape(scores, [QUERIES, _PARTS, _FAN_OUT]), 1)
 
 
 @triton.jit(do_not_specialize=["heads", "length", "slots", "all_blocks", "levels"])
@@ -84,7 +90,7 @@ def pick_kernel(
         started = (level == 0) | ((seen - 1) >> 4 * tl.maximum(level - 1, 0) > _WIDEST)
         last_group = tl.where(searching & started, last // _FAN_OUT, -1)
         whole_until = tl.where(last <= _WIDEST, last_group, -1)
-        wanted = tl.where(level == 0, kept - fixed, kept // 2)
+        wanted = tl.where(level == 0, kept - fixed, kept // _BEAM_SHARE)
         best = tl.where(slot < wanted[:, None], _EMPTY + slot.to(tl.int64), _LOCKED)
 
         group = tl.full([], -1, tl.int32)
@@ -92,7 +98,7 @@ def pick_kernel(
             next_kept = tl.minimum(next_above(nodes, group), next_above(last_group, group))
             group = tl.where(group < tl.max(whole_until), group + 1, next_kept)
             scoring = (group <= whole_until) | (group == last_group) | is_among(nodes, group)
-            means = tree.data + (first_group + group).to(tl.int64) * (DIM * _FAN_OUT)
+            means = tree.data + (first_group + group).to(tl.int64) * (_PARTS * DIM * _FAN_OUT)
             node = group * _FAN_OUT + tl.arange(0, _FAN_OUT)
             offset = node[None, :] - near[:, None]
             free = (node != 0)[None, :] & ((offset < 0) | (offset >= _WINDOW))
