@@ -127,7 +127,7 @@ def test_a_direct_call_of_an_op_stays_inside_its_tensors():
 
 @pytest.mark.parametrize("dropout", [0.0, 0.2])
 def test_the_cuda_backend_hands_over_to_torch_and_says_so_once(monkeypatch, fresh_choice, dropout):
-    case = Case(2, 2, 300, 300, causal=True, variant="blocks", key_padding="left")
+    case = Case(2, 2, 400, 400, causal=True, variant="blocks", key_padding="left")
 
     def run():
         options = {"factor": 1, "dropout_p": dropout, "generator": case.generator(1)}
