@@ -33,7 +33,7 @@ def _attend(
 
 def _pick(query: Tensor, key: Tensor, *options: Any) -> int:
     *below, top = layout.levels(key.shape[2])
-    parents = layout.slots(key.shape[2], options[-2]) // layout.BEAM_SHARE + 1
+    parents = layout.beam(layout.slots(key.shape[2], options[-2])) + 1
     return query.numel() * layout.PARTS * (top + len(below) * parents * layout.FAN_OUT)
 
 

@@ -5,7 +5,7 @@ sees. So padding moves nothing, and no row depends on a later one. csrc/cpu/bloc
 the same constants.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,11 +17,12 @@ BLOCK_KEYS = 32
 WINDOW = 3  # a query's own block and its neighbours
 PARTS = 8  # a node is as good as its best part: one mean of it all would drown a lone key
 FAN_OUT = 16  # the nodes in a group, which are the children of one node of the next level
-BEAM_SHARE = 3  # a search keeps one node of a level for so many blocks that it will keep
 WIDEST_LEVEL = 256  # a level is searched whole if at most so many nodes precede a query's last
 # Up to this many times `factor` blocks, all are kept. Over half would be anyway, and picking them
 # would cost about what it saves.
 _KEEP_ALL = 10
+
+Count = TypeVar("Count", int, Tensor)
 
 
 class Layout(NamedTuple):
@@ -54,6 +55,12 @@ def kept(blocks: Tensor, factor: int) -> Tensor:
     power = (blocks.clamp(min=1).float() - 0.5).log2().ceil()  # the half outweighs any rounding
     few = (factor * (power - 2)).clamp(min=WINDOW + 2).to(blocks.dtype)
     return torch.where(blocks <= _KEEP_ALL * factor, blocks, few.minimum(blocks))
+
+
+def beam(count: Count) -> Count:
+    """How many nodes of a level a search keeps, for a query that will keep `count` blocks. They
+    have at least twice as many children."""
+    return 7 + count // 8
 
 
 def lay_out(

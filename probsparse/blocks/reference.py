@@ -15,13 +15,13 @@ from .. import transforms
 from ..backends.reference import _for_each_head, _matmul, _widen, largest
 from ..hashing import dropout_gain, dropout_keep, dropout_streams
 from .layout import (
-    BEAM_SHARE,
     BLOCK_KEYS,
     FAN_OUT,
     PARTS,
     WIDEST_LEVEL,
     WINDOW,
     Layout,
+    beam,
     ceil_div,
     in_order,
     pool,
@@ -54,8 +54,8 @@ def _pick(
     allowed = torch.ones_like(nodes[-1], dtype=torch.bool)
     for level in range(len(means) - 1, 0, -1):
         candidates = allowed & (nodes[level] < last(level))
-        beam = _best(estimate(level, candidates), count // BEAM_SHARE, slots)
-        kept = _marked(beam, len(nodes[level])) | (nodes[level] == last(level))
+        best = _best(estimate(level, candidates), beam(count), slots)
+        kept = _marked(best, len(nodes[level])) | (nodes[level] == last(level))
         kept = kept | (last(level - 1) <= WIDEST_LEVEL) | (count > last(0))
         allowed = kept[..., nodes[level - 1] // FAN_OUT]
 

@@ -93,7 +93,7 @@ def blocks_of_row(query, keys, own, factor):
     nodes = range((n - 1) // size + 1)
     while size > 1:
         last = (n - 1) // size
-        parents = [*best(set(nodes) - {last}, 32 * size, count // 3), last]
+        parents = [*best(set(nodes) - {last}, 32 * size, 7 + count // 8), last]
         size //= 16
         nodes = [16 * p + i for p in parents for i in range(16) if 16 * p + i <= (n - 1) // size]
     return [*fixed, *best(set(nodes) - fixed, 32, count - len(fixed))]

@@ -44,10 +44,14 @@ class BlockAttender {
     const Matrix<Real> queries(count, p_.key_dim, &gathered_),
         sums(count, p_.value_dim, &gathered_);
     gather(queries_, rows, count, queries);
+    const bool far = chunks_.rows > kCachedRows;
+    if (far) prefetch_rows(state_.weighted, rows, count), prefetch_rows(state_.sum, rows, count);
     matmul(left(queries), rows_of(keys_), rows_of(weights_), count, p_.key_dim, kBlockKeys,
            Into::kOverwrite, ahead_);
     // A weight of 0 does not cancel a NaN, so rows must then stop at their own position.
     const bool apart = exponentiate(rows, count) && !values_are_finite();
+    if (far)
+      prefetch_rows(queries_, rows + count, walk_.pickers.remaining(rows + count, kGathered));
     for (int64_t i = 0, step = apart ? 1 : count; i < count; i += step) {
       matmul(left(weights_, i), rows_of(values_), rows_of(sums, i), step,
              apart ? walk_.seen(rows[i].row) : walk_.keys, sums.width, Into::kOverwrite, ahead_);

@@ -93,16 +93,21 @@ class BlockDifferentiator {
 
   void differentiate(const Entry* rows, int64_t count, Into into) {
     gather(queries_, rows, count, some_queries_);
+    const bool far = chunks_.rows > kCachedRows;
+    const int64_t next = far ? walk_.pickers.remaining(rows + count, kRows) : 0;
+    if (far) prefetch_rows(grad_outputs_, rows, count);
     matmul(left(some_queries_), rows_of(keys_transposed_), rows_of(weights_), count, p_.key_dim,
            kBlockKeys, Into::kOverwrite, ahead_);
     gather(grad_outputs_, rows, count, some_grad_outputs_);
     matmul(left(some_grad_outputs_), rows_of(values_transposed_), rows_of(grad_scores_), count,
            p_.value_dim, kBlockKeys, Into::kOverwrite, ahead_);
+    if (far) prefetch_rows(grad_queries_, rows, count);
     differentiate_softmax(rows, count);
     matmul<Real>({weights_[0], 1, kBlockKeys}, rows_of(some_grad_outputs_), rows_of(grad_values_),
                  kBlockKeys, count, grad_values_.width, into, ahead_);
     matmul<Real>({grad_scores_[0], 1, kBlockKeys}, rows_of(some_queries_), rows_of(grad_keys_),
                  kBlockKeys, count, grad_keys_.width, into, ahead_);
+    prefetch_rows(queries_, rows + count, next);
     matmul(left(grad_scores_), rows_of(keys_), rows_of(some_queries_), count, kBlockKeys,
            keys_.width, Into::kOverwrite, ahead_);
     scatter_add(some_queries_, rows, count, grad_queries_);

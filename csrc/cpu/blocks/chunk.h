@@ -12,6 +12,7 @@ namespace probsparse::PROBSPARSE_ISA {
 
 // Rows are gathered and multiplied this many at a time.
 constexpr int kGathered = 4 * kBlockRows;
+constexpr int kCachedRows = 1024;  // a larger chunk's rows are prefetched
 
 // A chunk is a run of queries in all the heads that share a key head. Its rows go head by head.
 struct Chunks {
@@ -105,10 +106,26 @@ class Pickers {
     }
   }
 
+  // How many entries, of any block and `most` at the most, are left from this one on.
+  int64_t remaining(const Entry* from, int64_t most) const {
+    return std::min(most, starts_.back() - (from - entries_.data()));
+  }
+
  private:
   std::vector<int64_t> starts_;
   std::vector<Entry> entries_;
 };
+
+// A long sequence's chunk is too large for the nearer caches, and its rows are visited at random.
+template <class Real>
+void prefetch_rows(const Matrix<Real>& from, const Pickers::Entry* entries, int64_t count) {
+  for (int64_t i = 0; i < count; ++i) {
+    const auto row = reinterpret_cast<uintptr_t>(from[entries[i].row]);
+    for (uintptr_t at = 0; at < from.width * sizeof(Real); at += kCacheLine) {
+      Prefetcher::fetch(row + at);
+    }
+  }
+}
 
 template <class Real>
 void gather(const Matrix<Real>& from, const Pickers::Entry* entries, int64_t count,

@@ -13,7 +13,7 @@ class Picker {
       : p_(p),
         chunks_(chunks),
         top_(top_level(p.blocks())),
-        most_parents_(top_ ? p.slots / kBeamShare + 1 : 0),
+        most_parents_(top_ ? beam(p.slots) + 1 : 0),
         rows_(chunks.rows),
         parents_(chunks.rows * most_parents_),
         pickers_(top_ ? last_node(p.blocks(), 1) + 1 : 0, parents_.size()),
@@ -23,7 +23,7 @@ class Picker {
         whole_(kGathered, round_up(std::min<int64_t>(p.blocks(), kWidestLevel + 1), kFanOut)),
         children_(chunks.rows, most_parents_ * kFanOut),
         ranks_(std::max(whole_.width, children_.width)),
-        best_(p.slots) {}
+        best_(std::max(p.slots, most_parents_)) {}
 
   void run(const Task& task) {
     const int64_t count = task.heads * (task.stop - task.start);
@@ -119,7 +119,7 @@ class Picker {
     const int64_t candidates = (groups - 1) * kFanOut + last % kFanOut + (level == 0);
     Rank<Real>* const ranks = ranks_.data();
     for (int64_t i = 0; i < groups * kFanOut; ++i) ranks[i] = rank_of(estimates[i]);
-    int64_t wanted = row.count / kBeamShare, fixed = 0;
+    int64_t wanted = beam(row.count), fixed = 0;
     if (level == 0) {
       const auto keep = [&](int64_t block) {
         if (block >= row.blocks || fixed == row.count) return;

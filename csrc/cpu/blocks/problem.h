@@ -12,8 +12,10 @@ constexpr int kBlockKeys = 32;
 constexpr int kWindow = 3;
 constexpr int kParts = 8;
 constexpr int kFanOut = 16;
-constexpr int kBeamShare = 3;
 constexpr int kWidestLevel = 256;
+
+// How many nodes of a level a search keeps, for a query that will keep `count` blocks.
+inline int64_t beam(int64_t count) { return 7 + count / 8; }
 
 // The index of the node of this level that holds the last of `blocks` blocks.
 inline int64_t last_node(int64_t blocks, int level) {

@@ -11,7 +11,6 @@ from .rows import INFINITY, Rows, load_rows, of_head, rows
 
 _FAN_OUT = tl.constexpr(layout.FAN_OUT)
 _PARTS = tl.constexpr(layout.PARTS)
-_BEAM_SHARE = tl.constexpr(layout.BEAM_SHARE)
 _WINDOW = tl.constexpr(layout.WINDOW)
 _WIDEST = tl.constexpr(layout.WIDEST_LEVEL)
 _EMPTY = tl.constexpr(-(2**63) + 1)  # and a little above, for each slot
@@ -90,7 +89,7 @@ def pick_kernel(
         started = (level == 0) | ((seen - 1) >> 4 * tl.maximum(level - 1, 0) > _WIDEST)
         last_group = tl.where(searching & started, last // _FAN_OUT, -1)
         whole_until = tl.where(last <= _WIDEST, last_group, -1)
-        wanted = tl.where(level == 0, kept - fixed, kept // _BEAM_SHARE)
+        wanted = tl.where(level == 0, kept - fixed, 7 + kept // 8)  # layout.beam
         best = tl.where(slot < wanted[:, None], _EMPTY + slot.to(tl.int64), _LOCKED)
 
         group = tl.full([], -1, tl.int32)
