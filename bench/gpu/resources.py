@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 SHARED_BYTES = {75: 65_536, 80: 166_912, 86: 101_376, 89: 101_376, 120: 101_376}  # for a block
-SPILL_FREE_DIMS = (32, 64, 128)
+DIMS = (32, 64, 128, 256)
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Usage:
         found = list(self.faults)
         if self.shared > SHARED_BYTES.get(self.target, SHARED_BYTES[75]):
             found.append(f"needs {self.shared} bytes of shared memory")
-        if self.spilled and self.dim in (0, *SPILL_FREE_DIMS):
+        if self.spilled and self.dim in (0, *DIMS):
             found.append(f"spills {self.spilled} bytes")
         where = (
             f"{self.kernel}, sm_{self.target}, {self.dtype}, head size {self.dim} {self.variant}"
@@ -39,7 +39,7 @@ def parse_cuobjdump(text: str) -> dict[str, tuple[int, int, int]]:
     return {name: (int(a), int(b), int(c)) for name, a, b, c in re.findall(pattern, text)}
 
 
-def table(usages: Iterable[Usage], dims: tuple[int, ...] = (*SPILL_FREE_DIMS, 256)) -> str:
+def table(usages: Iterable[Usage], dims: tuple[int, ...] = DIMS) -> str:
     """The most registers and shared KiB over all targets and variants, and any spill."""
     rows: dict[tuple[str, str], list[Usage]] = {}
     for usage in usages:

@@ -12,6 +12,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -26,6 +27,7 @@ from probsparse.sampling import sparse_count
 from . import resources
 
 TARGETS = (86, 120, 80, 89)
+_CUOBJDUMP = str(Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump")
 
 
 class Call(NamedTuple):
@@ -102,7 +104,7 @@ def _inspect(kernel: Any, call: Call) -> resources.Usage:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(kernel.asm["cubin"])
         file.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name]
+        command = [_CUOBJDUMP, "-res-usage", file.name]
         text = subprocess.check_output(command, text=True)
     registers, stack, _ = resources.parse_cuobjdump(text)[kernel.name]
     ptx, layouts, faults = kernel.asm["ptx"], kernel.asm["ttgir"], []
@@ -124,20 +126,20 @@ def _inspect(kernel: Any, call: Call) -> resources.Usage:
 
 
 def representative() -> list[Call]:
-    """Every kernel, target, dtype and spill-free head size at least once."""
+    """Every kernel, target, dtype and head size at least once."""
     return [
         Call(86, "float16", 64),
         Call(80, "bfloat16", 128, 1 << 20, causal=True, extras=True),
         Call(89, "float32", 64, causal=True, extras=True),
         Call(120, "float16", 32, 4096, informer=True),
-        Call(86, "float16", 1, 1, heads=1),
+        Call(86, "float32", 256, 1, heads=1),
     ]
 
 
 def everything() -> Iterator[Call]:
     """Each target and head size, with the least and the most that a kernel can be asked to do."""
     for target in TARGETS:
-        for dim in (*resources.SPILL_FREE_DIMS, 256):
+        for dim in resources.DIMS:
             for dtype in ("float16", "float32"):
                 yield Call(target, dtype, dim)
                 yield Call(target, dtype, dim, causal=True, extras=True)

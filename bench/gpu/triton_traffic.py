@@ -1,27 +1,53 @@
-"""Counts the Triton kernels' launches and their bytes loaded and stored, under the interpreter.
+"""Counts launches and the bytes loaded and stored: Triton's under the interpreter, and torch's.
 
 `TRITON_INTERPRET=1 python -m bench.gpu.triton_traffic`. Every access counts, whether or not a
-cache would serve it. The figures for one head are those for any batch, since heads share nothing.
+cache would serve it. Each of torch's operations counts as one launch, which reads and writes its
+tensors once.
 """
 
 import contextlib
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 from triton.runtime import interpreter
 
 import probsparse
+from probsparse.layer import forward, plans
 
 
 @dataclass
 class Traffic:
     launches: list[str] = field(default_factory=list)
+    by_torch: list[str] = field(default_factory=list)
     bytes: int = 0
+
+
+class _TorchWork(TorchDispatchMode):
+    def __init__(self, traffic: Traffic) -> None:
+        super().__init__()
+        self.traffic = traffic
+
+    def __torch_dispatch__(self, op: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
+        if op.namespace == "probsparse":
+            with self:
+                return op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *arguments)
+        result, name = op(*arguments, **options or {}), op.__name__
+        if not (op.is_view or "empty" in name or "_unsafe_view" in name):
+            self.traffic.by_torch.append(name)
+            tensors = {id(x): x for x in tree_leaves((arguments, result)) if torch.is_tensor(x)}
+            sizes = [min(x.nbytes, x.untyped_storage().nbytes()) for x in tensors.values()]
+            if name.startswith(("gather", "index.", "scatter_", "index_add_", "index_put_")):
+                sizes[0] = min(sizes[0], sizes[-1])  # it touches only the rows that it names
+            self.traffic.bytes += sum(sizes)
+        return result
 
 
 @contextlib.contextmanager
@@ -51,25 +77,84 @@ def counting() -> Iterator[Traffic]:
         mock.patch.object(builder, "create_masked_load", counted_load),
         mock.patch.object(builder, "create_masked_store", counted_store),
         mock.patch.object(executor, "__call__", counted_launch),
+        # The interpreter's own copies to the host and back are not ours.
+        mock.patch.object(executor, "_init_args_hst", lambda _, *given: given),
+        mock.patch.object(executor, "_restore_args_dev"),
+        _TorchWork(traffic),
     ):
         yield traffic
 
 
-def times_the_minimum(dtype: torch.dtype, causal: bool, backward: bool) -> list[float]:
-    """At L=720, D=64. Forward, the least is to read Q, K and V and write the output. Backward, it
-    is to read K, V and dO and write three gradients."""
-    q, k, v = (torch.randn(1, 1, 720, 64, dtype=dtype, requires_grad=True) for _ in range(3))
-    with probsparse.use_backend("triton"), counting() as traffic:
-        output = probsparse.probsparse_attention(q, k, v, is_causal=causal)
-        ratios, traffic.bytes = [traffic.bytes / (4 * q.nbytes)], 0
-        if backward:
-            output.backward(torch.randn_like(output))
-            ratios.append(traffic.bytes / (6 * q.nbytes))
-    return ratios
+class Cost(NamedTuple):
+    launches: int
+    times_the_least: float  # of bytes
+
+
+def _costs(
+    run: Callable[[], torch.Tensor], leaves: list[torch.Tensor], least: tuple[int, int]
+) -> tuple[Cost, Cost]:
+    def cost(traffic: Traffic, size: int) -> Cost:
+        return Cost(len(traffic.launches + traffic.by_torch), traffic.bytes / size)
+
+    with probsparse.use_backend("triton"):
+        with counting() as ahead:
+            output = run()
+        gradient = torch.randn_like(output)
+        with counting() as back:
+            torch.autograd.grad(output, leaves, gradient)
+    return cost(ahead, least[0]), cost(back, least[1])
+
+
+def of_attention(
+    dtype: torch.dtype, length: int = 720, dim: int = 64, **options: Any
+) -> tuple[Cost, Cost]:
+    """Forward, the least is to read Q, K and V and write the output. Backward, it is to read K, V
+    and dO and write three gradients."""
+    q, k, v = (torch.randn(1, 1, length, dim, dtype=dtype, requires_grad=True) for _ in range(3))
+    return _costs(
+        lambda: probsparse.probsparse_attention(q, k, v, **options),
+        [q, k, v],
+        (4 * q.nbytes, 6 * q.nbytes),
+    )
+
+
+def of_blocks(queries: int, keys: int) -> tuple[Cost, Cost]:
+    """Here the least is to read each key and value once, and backward to write their gradients."""
+    q, k, v = (torch.randn(1, 1, n, 64).half().requires_grad_() for n in (queries, keys, keys))
+    run = functools.partial(probsparse.probsparse_attention, q, k, v, variant="blocks")
+    return _costs(run, [q, k, v], (2 * k.nbytes, 4 * k.nbytes))
+
+
+def of_a_layer(
+    plan: plans.Plan, causal: bool, length: int = 720, heads: int = 4
+) -> tuple[Cost, Cost]:
+    """Forward, the least is to read the input and write the output. Backward, it is to read the
+    input and the output's gradient, and write the input's."""
+    layer = probsparse.ProbSparseAttention(64 * heads, heads, batch_first=True)
+    x = torch.randn(1, length, 64 * heads, requires_grad=True)
+    with (
+        mock.patch.object(forward, "_remembered_plan", lambda *_, **__: plan),
+        mock.patch.object(plans, "is_small", lambda _: False),
+    ):
+        return _costs(
+            lambda: layer(x, x, x, is_causal=causal)[0],
+            [x, *layer.parameters()],
+            (2 * x.nbytes, 3 * x.nbytes),
+        )
+
+
+def _rows() -> Iterator[tuple[str, tuple[Cost, Cost]]]:
+    for causal, name in itertools.product((False, True), ("float16", "float32")):
+        yield name + ", causal" * causal, of_attention(getattr(torch, name), is_causal=causal)
+    for dim in (128, 256):
+        yield f"float32, D = {dim}", of_attention(torch.float32, dim=dim)
+    yield "blocks, float16: 16 queries, 8,192 keys", of_blocks(16, 8192)
+    for causal, plan in itertools.product((False, True), plans.Plan):
+        title = plan.name.lower().replace("_", " ")
+        yield f"a layer, {title}" + ", causal" * causal, of_a_layer(plan, causal)
 
 
 if __name__ == "__main__":
-    print("| dtype | causal | forward | backward |\n| --- | --- | --- | --- |")
-    for name, causal in itertools.product(("float16", "float32"), (False, True)):
-        forward, backward = times_the_minimum(getattr(torch, name), causal, backward=True)
-        print(f"| {name} | {'yes' if causal else 'no'} | {forward:.2f} | {backward:.2f} |")
+    print("| | launches | bytes | backward: launches | bytes |\n" + "| --- " * 5 + "|")
+    for title, costs in _rows():
+        print(f"| {title} |", *(f"{count} | {size:.2f} |" for count, size in costs), flush=True)

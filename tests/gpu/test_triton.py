@@ -9,10 +9,10 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import probsparse
 from probsparse.backends.triton.splitting import split
+from probsparse.layer.plans import Plan
 from probsparse.sampling import sparse_count
 from support import targets
 from support.cases import Case, with_gradients
@@ -51,40 +51,16 @@ def test_the_kernels_compile_within_each_cards_limits():
     }
 
 
-class TorchWork(TorchDispatchMode):
-    """Records the operations of torch that would launch something, inside our ops too."""
-
-    def __init__(self):
-        super().__init__()
-        self.names = []
-
-    def __torch_dispatch__(self, op, types, arguments=(), options=None):
-        if op.namespace == "probsparse":
-            with self:
-                return op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *arguments)
-        if not op.is_view and "empty" not in op.__name__:
-            self.names.append(op.__name__)
-        return op(*arguments, **options or {})
-
-
 @pytest.mark.parametrize(("length", "padding"), [(80, None), (80, "holes"), (1030, "holes")])
 def test_launches(traffic, length, padding):
     case = Case(1, 1, length, length, causal=True, dtype=torch.half, key_padding=padding)
     *inputs, grad_output = (x.requires_grad_() for x in case.tensors())
     options = case.options()
-    from triton.runtime.interpreter import GridExecutor
-
-    # The interpreter's own copies to the host and back are not ours.
-    with (
-        mock.patch.object(GridExecutor, "_init_args_hst", lambda _, *given: given),
-        mock.patch.object(GridExecutor, "_restore_args_dev"),
-        traffic.counting() as counted,
-        TorchWork() as by_torch,
-    ):
+    with traffic.counting() as counted:
         output = probsparse.probsparse_attention(*inputs, dropout_p=0.1, **options)
         forward = len(counted.launches)
         torch.autograd.grad(output, inputs, grad_output)
-    assert by_torch.names == ["randint.default"]
+    assert counted.by_torch == ["randint.default"]
     assert forward == 3 + bool(padding) + (length > 1024)
     assert len(counted.launches) - forward == 2 + (length > 1024)
 
@@ -92,7 +68,22 @@ def test_launches(traffic, length, padding):
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float32])
 @pytest.mark.parametrize("causal", [False, True])
 def test_bytes_moved(traffic, dtype, causal):
-    assert 1 < traffic.times_the_minimum(dtype, causal, backward=False)[0] <= 1.3
+    assert all(1 < x.times_the_least <= 1.3 for x in traffic.of_attention(dtype, is_causal=causal))
+
+
+def test_the_blocks_variant_is_four_kernels_and_few_launches_besides(traffic):
+    query, key = torch.randn(1, 1, 16, 16, requires_grad=True), torch.randn(1, 1, 400, 16)
+    with traffic.counting() as counted:
+        output = probsparse.probsparse_attention(query, key, key, variant="blocks", factor=1)
+        assert len(counted.launches) == 2
+        output.sum().backward()
+    assert len(counted.launches) == 4
+    assert len(counted.by_torch) < 100
+
+
+def test_a_folded_layers_launches_do_not_grow_with_its_length(traffic):
+    short, long = (traffic.of_a_layer(Plan.FOLDED, False, length, 2) for length in (200, 900))
+    assert [x.launches for x in short] == [x.launches for x in long]
 
 
 @pytest.mark.usefixtures("traffic")

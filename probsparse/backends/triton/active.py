@@ -3,6 +3,7 @@
 import triton
 import triton.language as tl
 
+from .products import row_products
 from .rows import INFINITY, LOG2_E, Rows, store_rows, unpadded
 
 
@@ -85,7 +86,7 @@ def masked_scores(
 ) -> tl.tensor:
     """As exponents of 2. The mask also keeps the scaling from fusing with a later subtraction,
     after which a row's largest score would no longer cancel exactly."""
-    scores = tl.dot(queries, tl.trans(keys), input_precision=PRECISION)
+    scores = row_products(queries, keys, PRECISION)
     return tl.where(visible, scores * (scale * LOG2_E), -INFINITY)
 
 

@@ -4,6 +4,7 @@ The first sums the lazy rows' gradients. In the second a program owns a chunk of
 their weights and dropout, writes their dK and dV, and leaves its share of dQ. The third adds those.
 """
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -21,6 +22,7 @@ from .active import (
     visibility,
 )
 from .launch import as_bytes, launch, precision, streamed_rows, tiles_for, width, workspace
+from .products import add_weighted, row_products
 from .rows import Rows, count_unpadded, load_rows, narrow, of_head, rows, store_rows, unpadded
 from .splitting import split
 
@@ -87,6 +89,18 @@ def _gather_active(
 
 
 @triton.jit
+def _part(x: tl.tensor, turn: tl.tensor, TURNS: tl.constexpr) -> tl.tensor:
+    """One of TURNS equal runs of x's rows."""
+    mine = (tl.arange(0, TURNS) == turn)[:, None]
+    if len(x.shape) == 1:
+        part = tl.sum(tl.where(mine, tl.reshape(x, [TURNS, x.shape[0] // TURNS]), 0), 0)
+    else:
+        runs = tl.reshape(x, [TURNS, x.shape[0] // TURNS, x.shape[1]])
+        part = tl.sum(tl.where(mine[:, :, None], runs, 0), 0)
+    return part
+
+
+@triton.jit
 def _differentiate(
     active: tl.tuple, keys: tl.tensor, values: tl.tensor, visible: tl.tensor, kept: tl.tensor,
     grad_queries: tl.tensor, grad_keys: tl.tensor, grad_values: tl.tensor,
@@ -96,16 +110,14 @@ def _differentiate(
     queries, grad_rows, log_sum, correction = active
     weights = tl.exp2(masked_scores(queries, keys, visible, scale, PRECISION) - log_sum[:, None])
     used = tl.where(kept, weights * gain, 0.0)
-    grad_values = tl.dot(
-        tl.trans(narrow(used, like)), grad_rows, grad_values, input_precision=PRECISION
-    )
-    if keys.dtype == tl.float32:  # or the operands of all five products are loaded ahead, and spill
+    grad_values = add_weighted(grad_values, tl.trans(narrow(used, like)), grad_rows, PRECISION)
+    if keys.dtype == tl.float32 or keys.shape[1] > 128:  # or the operands load ahead, and spill
         tl.debug_barrier()
-    grad_weights = tl.dot(grad_rows, tl.trans(values), input_precision=PRECISION)
+    grad_weights = row_products(grad_rows, values, PRECISION)
     grad_scores = weights * (tl.where(kept, grad_weights * gain, 0.0) - correction[:, None])
     grad_scores = narrow(tl.where(visible, grad_scores, 0.0), like)
-    grad_keys = tl.dot(tl.trans(grad_scores), queries, grad_keys, input_precision=PRECISION)
-    grad_queries = tl.dot(grad_scores, keys, grad_queries, input_precision=PRECISION)
+    grad_keys = add_weighted(grad_keys, tl.trans(grad_scores), queries, PRECISION)
+    grad_queries = add_weighted(grad_queries, grad_scores, keys, PRECISION)
     return grad_queries, grad_keys, grad_values
 
 
@@ -119,9 +131,10 @@ def attend_backward_kernel(
     scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
     CAUSAL: tl.constexpr, RUNNING_MEAN: tl.constexpr, FEW: tl.constexpr, ONE_BLOCK: tl.constexpr,
     DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-    ROWS: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
+    ROWS: tl.constexpr, TURNS: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
-    """With ONE_BLOCK of active rows, they and their dQ stay on chip. More take turns."""
+    """With ONE_BLOCK of active rows, they and their dQ stay on chip, and are multiplied in TURNS
+    parts. More rows are read again for each tile of keys."""
     flat_head, chunk = (tl.program_id(0) // chunks).to(tl.int64), tl.program_id(0) % chunks
     batch, head = flat_head // heads, flat_head % heads
     query, key = of_head(query, batch, head), of_head(key, batch, head)
@@ -161,7 +174,23 @@ def attend_backward_kernel(
         values = load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH)
         grad_keys = tl.zeros([KEYS, WIDTH], tl.float32)
         grad_values = tl.zeros([KEYS, VALUE_WIDTH], tl.float32)
-        if ONE_BLOCK:
+        if ONE_BLOCK and TURNS > 1:
+            for turn in range(tl.cdiv(slots, ROWS // TURNS)):
+                its_slot = turn * (ROWS // TURNS) + tl.arange(0, ROWS // TURNS)
+                some = active_rows(query_index, its_slot, slots, query_padding, query_length)
+                visible = visibility(some, at, valid, CAUSAL)
+                theirs = dropout_streams(seed, flat_head, some)
+                kept = visible if seed is None else visible & survives(theirs, at, threshold)
+                log_sums = tl.load(log_sum + its_slot, some >= 0, other=0.0)
+                queries, grad_rows = _part(active[0], turn, TURNS), _part(active[1], turn, TURNS)
+                part = (queries, grad_rows, log_sums, _part(active[3], turn, TURNS))
+                share, grad_keys, grad_values = _differentiate(
+                    part, keys, values, visible, kept, tl.zeros(queries.shape, tl.float32),
+                    grad_keys, grad_values, scale, gain, key, PRECISION,
+                )  # fmt: skip
+                mine = (tl.arange(0, TURNS) == turn)[:, None, None]
+                grad_queries += tl.reshape(tl.where(mine, share[None], 0.0), [ROWS, WIDTH])
+        elif ONE_BLOCK:
             visible = visibility(position, at, valid, CAUSAL)
             kept = visible if seed is None else visible & survives(streams, at, threshold)
             grad_queries, grad_keys, grad_values = _differentiate(
@@ -262,8 +291,9 @@ def attend_backward(
             DIM=value_dim, WIDTH=width(value_dim), ROWS=streamed_rows(value_dim),
         )  # fmt: skip
     tiles = tiles_for("backward", query, max(dim, value_dim))
-    if slots > tiles.rows:  # taking turns needs more registers
-        tiles = tiles._replace(rows=min(tiles.rows, 32), keys=16, warps=8, stages=1)
+    at_once = 16 if query.dtype == torch.float32 else tiles.rows  # without tensor cores
+    if slots > tiles.rows:  # reading them again needs more registers
+        tiles = tiles._replace(rows=min(at_once, 32), keys=16, warps=8, stages=1)
     launch(
         attend_backward_kernel, all_heads * keys.chunks, device,
         *(rows(x, heads) for x in (query, key, value, output, grad_output, grad_key, grad_value)),
@@ -272,7 +302,8 @@ def attend_backward(
         scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
         CAUSAL=causal, RUNNING_MEAN=running_mean, FEW=few, ONE_BLOCK=slots <= tiles.rows,
         DIM=dim, WIDTH=width(dim), VALUE_DIM=value_dim, VALUE_WIDTH=width(value_dim),
-        ROWS=tiles.rows, KEYS=tiles.keys, PRECISION=precision(query, max(dim, value_dim)),
+        ROWS=tiles.rows, TURNS=max(tiles.rows // at_once, 1), KEYS=tiles.keys,
+        PRECISION=precision(query, max(dim, value_dim)),
         num_warps=tiles.warps, num_stages=tiles.stages,
     )  # fmt: skip
     step = streamed_rows(dim)

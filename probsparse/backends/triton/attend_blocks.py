@@ -20,6 +20,7 @@ from .picked import (
     next_above,
     tile_of_queries,
 )
+from .products import add_weighted
 from .rows import Rows, load_rows, narrow, of_head, rows
 
 SIZES = ["heads", "query_length", "key_length", "slots", "threshold"]
@@ -66,10 +67,10 @@ def attend_blocks_kernel(
             finite = is_finite(values)
             spoilt = tl.min(tl.where(finite, NONE, rank[:, None]), 0)
             weighted = tl.where(spoilt[None, :] < stop[:, None], float("nan"), weighted)
-            weighted = tl.dot(
-                narrow(weights, value), tl.where(finite, values, tl.zeros_like(values)),
-                weighted * keep[:, None], input_precision=PRECISION,
-            )  # fmt: skip
+            values = tl.where(finite, values, tl.zeros_like(values))
+            weighted = add_weighted(
+                weighted * keep[:, None], narrow(weights, value), values, PRECISION
+            )
         block = next_above(picks, block)
     store_active_rows(
         of_head(output, batch, head), log_sum + row, tl.where(inside, position, -1), inside,

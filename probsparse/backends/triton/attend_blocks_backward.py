@@ -23,6 +23,7 @@ from .picked import (
     next_above,
     tile_of_queries,
 )
+from .products import add_weighted, row_products
 from .rows import Rows, load_rows, narrow, of_head, rows, store_rows
 
 
@@ -34,7 +35,7 @@ def _differentiate_softmax(
 ) -> tl.tuple:  # fmt: skip
     """The weights that dropout left, and the scores' gradient."""
     weights = tl.exp2(masked_scores(queries, keys, visible, scale, PRECISION) - log_sum[:, None])
-    grad_weights = tl.dot(grad_rows, tl.trans(values), input_precision=PRECISION)
+    grad_weights = row_products(grad_rows, values, PRECISION)
     grad_scores = weights * (tl.where(kept, grad_weights * gain, 0.0) - correction[:, None])
     return tl.where(kept, weights * gain, 0.0), tl.where(visible, grad_scores, 0.0)
 
@@ -79,7 +80,7 @@ def blocks_grad_query_kernel(
                 load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH), visible, kept, scale, gain,
                 PRECISION,
             )  # fmt: skip
-            total = tl.dot(narrow(grad_scores, key), keys, total, input_precision=PRECISION)
+            total = add_weighted(total, narrow(grad_scores, key), keys, PRECISION)
         block = next_above(picks, block)
     store_rows(of_head(grad_query, batch, head), position, inside, total * scale, DIM)
 
@@ -131,12 +132,8 @@ def blocks_grad_keys_kernel(
             tl.load(corrections + row, live, other=0.0), keys, values, visible, kept, scale, gain,
             PRECISION,
         )  # fmt: skip
-        grad_values = tl.dot(
-            tl.trans(narrow(used, key)), grad_rows, grad_values, input_precision=PRECISION
-        )
-        grad_keys = tl.dot(
-            tl.trans(narrow(grad_scores, key)), queries, grad_keys, input_precision=PRECISION
-        )
+        grad_values = add_weighted(grad_values, tl.trans(narrow(used, key)), grad_rows, PRECISION)
+        grad_keys = add_weighted(grad_keys, tl.trans(narrow(grad_scores, key)), queries, PRECISION)
         first += tl.sum(live.to(tl.int64))
     store_rows(of_head(grad_key, batch, key_head), at, valid, grad_keys * scale, DIM)
     store_rows(of_head(grad_value, batch, key_head), at, valid, grad_values, VALUE_DIM)

@@ -7,6 +7,7 @@ from torch import Tensor
 from ...blocks import layout
 from .launch import blocks, launch, width
 from .picked import BLOCK_KEYS, NONE, QUERIES, is_among, next_above, tile_of_queries
+from .products import rolled
 from .rows import INFINITY, Rows, load_rows, of_head, rows
 
 _FAN_OUT = tl.constexpr(layout.FAN_OUT)
@@ -43,22 +44,22 @@ def _estimate(
 ) -> tl.tensor:  # fmt: skip
     """The best score among each node's parts, or infinity if one is not finite. It is in float32
     whatever the inputs, so that every backend agrees."""
-    scores, mean = (
-        tl.zeros([QUERIES, _PARTS * _FAN_OUT], tl.float32),
-        tl.arange(0, _PARTS * _FAN_OUT),
-    )
-    means += mean // _FAN_OUT * (DIM * _FAN_OUT) + mean % _FAN_OUT
-    for first in range(0, DIM, 16):
-        column = first + tl.arange(0, 16)
-        part = Rows(
-            query.data + tl.cast(first, tl.int64) * query.column_stride,
-            0, 0, query.row_stride, query.column_stride, 1,
-        )  # fmt: skip
-        queries = load_rows(part, position, live, DIM - first, 16).to(tl.float32) * scale
-        keys = tl.load(means + column[:, None] * _FAN_OUT, (column < DIM)[:, None], other=0.0)
-        scores = tl.dot(queries, keys, scores, input_precision="ieee")
-    scores = tl.where(tl.abs(scores) < INFINITY, scores, INFINITY)
-    return tl.max(tl.reshape(scores, [QUERIES, _PARTS, _FAN_OUT]), 1)
+    best, mean = tl.full([QUERIES, _FAN_OUT], -INFINITY, tl.float32), tl.arange(0, 4 * _FAN_OUT)
+    for part in range(0, rolled(_PARTS), 4):  # all at once would spill
+        own = means + (part + mean // _FAN_OUT) * (DIM * _FAN_OUT) + mean % _FAN_OUT
+        scores = tl.zeros([QUERIES, 4 * _FAN_OUT], tl.float32)
+        for first in range(0, rolled(DIM), 16):
+            column = first + tl.arange(0, 16)
+            columns = Rows(
+                query.data + tl.cast(first, tl.int64) * query.column_stride,
+                0, 0, query.row_stride, query.column_stride, 1,
+            )  # fmt: skip
+            queries = load_rows(columns, position, live, DIM - first, 16).to(tl.float32) * scale
+            keys = tl.load(own + column[:, None] * _FAN_OUT, (column < DIM)[:, None], other=0.0)
+            scores = tl.dot(queries, keys, scores, input_precision="ieee")
+        scores = tl.where(tl.abs(scores) < INFINITY, scores, INFINITY)
+        best = tl.maximum(best, tl.max(tl.reshape(scores, [QUERIES, 4, _FAN_OUT]), 1))
+    return best
 
 
 @triton.jit(do_not_specialize=["heads", "length", "slots", "all_blocks", "levels"])
@@ -126,4 +127,5 @@ def pick(
         pick_kernel, batch * heads * blocks(length, QUERIES.value), query.device,
         rows(query), rows(tree, heads), reach, count, window, block_index,
         heads, length, slots, levels[0], len(levels), scale, DIM=query.shape[3], SLOTS=width(slots),
+        num_warps=8, num_stages=1,
     )  # fmt: skip

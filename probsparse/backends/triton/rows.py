@@ -1,4 +1,4 @@
-"""Tiles of rows: loads, stores, padding and products. Only this file sees dtypes and strides."""
+"""Tiles of rows: loads, stores and padding. Only this file sees dtypes and strides."""
 
 from typing import Any, NamedTuple
 
