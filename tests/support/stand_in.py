@@ -84,6 +84,19 @@ def load():
 
 
 @contextlib.contextmanager
+def imported(module):
+    """Gives it to whoever imports the compiled CUDA module."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "_probsparse_cuda", module)
+        cuda.load.cache_clear()
+        try:
+            yield
+        finally:
+            cuda.load.cache_clear()
+            load()[0].locate = lambda tensor: (0, 0)
+
+
+@contextlib.contextmanager
 def installed():
     """Makes it the cuda backend, for CPU tensors."""
     module, controls = load()

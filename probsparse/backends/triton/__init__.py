@@ -9,14 +9,23 @@ import torch
 
 from ..protocol import BLOCKS_STAGES, STAGES, UnavailableError
 
+_OLDEST = (3, 3)  # the first to pass tuples to a kernel
+
 
 @functools.cache
 def load() -> Any:
     try:
+        version = importlib.import_module("triton").__version__
+        if tuple(map(int, version.split(".")[:2])) < _OLDEST:
+            raise UnavailableError(
+                f"it needs Triton {_OLDEST[0]}.{_OLDEST[1]} or later, and this is {version}"
+            )
         modules = {
             name: importlib.import_module(f"{__name__}.{name}") for name in STAGES + BLOCKS_STAGES
         }
-    except Exception as error:  # a Triton that is too old or broken fails in many ways
+    except UnavailableError:
+        raise
+    except Exception as error:  # a broken Triton fails in many ways
         missing = isinstance(error, ModuleNotFoundError) and error.name == "triton"
         raise UnavailableError(
             "Triton is not installed" if missing else f"its kernels did not load ({error!r})"
