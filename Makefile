@@ -10,7 +10,7 @@ KERNEL_TESTS := tests/conformance tests/layer/test_kernels.py
 SOURCES := $(shell find csrc build_support -type f -not -name '*.pyc') setup.py pyproject.toml
 
 .PHONY: demo test lint bench sanitize gpu-report clean
-.PHONY: test-slow test-install test-clang test-arm test-models test-oldest
+.PHONY: test-slow test-install test-clang test-arm test-models test-oldest test-triton
 
 demo: $(VENV)/installed
 	$(BIN)/yformer demo
@@ -19,7 +19,7 @@ test: $(VENV)/extra-test
 	$(BIN)/python -m pytest $(PYTEST)
 
 # What takes too long for `make test`. It needs what each part does.
-test-slow: test-clang test-arm test-models test-oldest sanitize
+test-slow: test-clang test-arm test-models test-oldest test-triton sanitize
 
 # The CPU core as Clang builds it. It is built apart, and found first on the path.
 CLANG ?= clang++
@@ -45,6 +45,14 @@ test-oldest:
 	PROBSPARSE_CUDA=0 build/oldest/bin/pip install --no-compile -r build/oldest.txt --editable . \
 		pytest pytest-xdist pytest-benchmark hypothesis pybind11 ninja
 	build/oldest/bin/pytest $(PYTEST) --ignore tests/gpu -k 'not triton and not cuda'
+
+# The oldest, a middle and the newest Triton that we claim. Each is found first on the path.
+TRITONS ?= 3.3.1 3.6.0 3.9.0
+test-triton: $(addprefix test-triton-,$(TRITONS))
+test-triton-%: $(VENV)/extra-test
+	test -d build/triton-$* || $(INSTALL) --no-deps --target build/triton-$* triton==$*
+	PYTHONPATH=build/triton-$* $(BIN)/python -m bench.gpu.triton_compile
+	PYTHONPATH=build/triton-$* $(BIN)/pytest $(PYTEST) tests/conformance -k 'triton and random'
 
 # From a wheel, an sdist and a git URL. It also downloads the default torch, which is gigabytes.
 test-install:
@@ -77,6 +85,7 @@ gpu-report: $(VENV)/extra-test
 	$(BIN)/python -m bench.gpu.triton_compile --all
 	TRITON_INTERPRET=1 $(BIN)/python -m bench.gpu.triton_traffic
 	$(BIN)/python -m bench.gpu.cuda_compile
+	$(BIN)/python -m bench.gpu.memory
 
 clean:
 	rm -rf $(VENV) build demo *.egg-info *.so _probsparse_cuda.py

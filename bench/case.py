@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 
-LAYERS = ("layer", "layer-projected", "multihead")
+LAYERS = ("layer", "layer-informer", "layer-blocks", "layer-projected", "multihead")
 MODELS = ("yformer", "yformer-dense", "informer", "informer-converted")
 
 

@@ -4,8 +4,10 @@ from pathlib import Path
 import pytest
 
 from . import contenders, results, suite, tables
+from .gpu import page
 
 _RESULTS = defaultdict(results.Result)
+_TABLES = []
 
 
 def pytest_addoption(parser):
@@ -20,12 +22,18 @@ def _scope(config):
 
 
 def pytest_generate_tests(metafunc):
-    metafunc.parametrize("case", suite.timed(_scope(metafunc.config)), ids=str)
+    if "case" in metafunc.fixturenames:
+        metafunc.parametrize("case", suite.timed(_scope(metafunc.config)), ids=str)
 
 
 @pytest.fixture(scope="session")
 def scope(pytestconfig):
     return _scope(pytestconfig)
+
+
+@pytest.fixture
+def more_tables():
+    return _TABLES
 
 
 @pytest.fixture
@@ -52,4 +60,9 @@ def pytest_terminal_summary(terminalreporter, config):
         terminalreporter.section("summary")
         terminalreporter.line(f"Every figure is in {config.getoption('--results')}\n")
         terminalreporter.line(tables.summary(_RESULTS))
+    for text in _TABLES:
+        terminalreporter.line(f"\n{text}")
+    if _RESULTS and contenders.DEVICE == "cuda":
+        terminalreporter.section("paste this into a bug report")
+        terminalreporter.line(page.page(_RESULTS))
     return outcome

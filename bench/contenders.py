@@ -7,6 +7,7 @@ from importlib.util import find_spec
 
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import scaled_dot_product_attention
 
 import probsparse
@@ -33,6 +34,8 @@ def obstacle(case: Case) -> str | None:
         return f"{_PACKAGES[case.contender]} is not installed"
     if case.contender == "flex" and case.backward and DEVICE == "cpu":
         return "flex_attention has no backward pass on a CPU"
+    if case.contender == "flash" and not _has_flash():
+        return "torch has no flash kernel here"
     if case.isa and (DEVICE != "cpu" or case.isa not in cpu.load().instruction_sets()):
         return f"no {case.isa} here"
     if case.isa and case.isa == cpu.load().instruction_set():
@@ -45,12 +48,20 @@ def obstacle(case: Case) -> str | None:
     return None
 
 
+def _has_flash() -> bool:
+    x = torch.empty(1, 1, 64, 64, dtype=torch.float16, device=DEVICE)
+    cuda = torch.backends.cuda
+    return bool(cuda.can_use_flash_attention(cuda.SDPAParams(x, x, x, None, 0.0, False, False)))
+
+
 @contextlib.contextmanager
 def settings(case: Case) -> Iterator[None]:
     """What a case's step is to be run under."""
     with contextlib.ExitStack() as stack:
         if case.backend:
             stack.enter_context(probsparse.use_backend(case.backend))
+        if case.contender == "flash":
+            stack.enter_context(sdpa_kernel(SDPBackend.FLASH_ATTENTION))
         if case.threads:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(case.threads)
@@ -60,35 +71,37 @@ def settings(case: Case) -> Iterator[None]:
         yield
 
 
-def prepare(case: Case) -> Step:
+def prepare(case: Case, device: str = "") -> Step:
     """Allocates the inputs. The step waits for the device, and returns one of its results."""
     torch.manual_seed(0)
+    device = device or DEVICE
     if case.contender in MODELS:
-        step = models.training_step(case, DEVICE)
+        step = models.training_step(case, device)
     else:
-        step = layers.step(case, DEVICE) if case.contender in LAYERS else _step(case)
+        step = (layers.step if case.contender in LAYERS else _step)(case, device)
 
     def synchronised() -> Tensor:
         result = step()
         torch.cuda.synchronize()
         return result
 
-    return synchronised if DEVICE == "cuda" else step
+    return synchronised if device == "cuda" else step
 
 
 @functools.lru_cache(maxsize=2)  # rivals share them
-def _inputs(shape: tuple[int, ...], dtype: torch.dtype) -> list[Tensor]:
-    return [torch.randn(shape, dtype=dtype, device=DEVICE).transpose(1, 2) for _ in "qkvo"]
+def _inputs(shape: tuple[int, ...], dtype: torch.dtype, device: str) -> list[Tensor]:
+    return [torch.randn(shape, dtype=dtype, device=device).transpose(1, 2) for _ in "qkvo"]
 
 
-def _step(case: Case) -> Step:
+def _step(case: Case, device: str) -> Step:
     shape, dtype = (case.batch, case.length, case.heads, case.dim), getattr(torch, case.dtype)
-    q, k, v, spare = (x.detach() for x in _inputs(shape, dtype))
+    make = _inputs.__wrapped__ if device == "meta" else _inputs  # a count needs its own
+    q, k, v, spare = (x.detach() for x in make(shape, dtype, device))
     if case.contender == "stream":
         output = torch.empty_like(q)
         return lambda: torch.addcmul(q, k, v, out=output)
     if case.contender == "product":
-        left, right, output = torch.randn(3, PRODUCT_SIZE, PRODUCT_SIZE, device=DEVICE)
+        left, right, output = torch.randn(3, PRODUCT_SIZE, PRODUCT_SIZE, device=device)
         return lambda: torch.mm(left, right, out=output)
     if case.contender in ("measure", "select", "attend"):
         backend, scale, causal = probsparse.backend_for(q), case.dim**-0.5, case.causal
@@ -102,20 +115,22 @@ def _step(case: Case) -> Step:
         rest = (select(), None, None, None, scale, 0.0, causal, False, backend)
         attention: Attention = lambda q, k, v: ops.attend(q, k, v, *rest)  # noqa: E731
     else:
-        attention = _attention(case)
+        attention = _attention(case, device)
     if not case.backward:
         return lambda: attention(q, k, v)
     leaves = [x.requires_grad_() for x in (q, k, v)]
     return lambda: torch.autograd.grad(attention(*leaves), leaves, spare)[2]
 
 
-def _attention(case: Case) -> Attention:
-    if case.contender == "sdpa":
+def _attention(case: Case, device: str) -> Attention:
+    if case.contender == "materialised":
+        return lambda q, k, v: (q * case.dim**-0.5 @ k.mT).softmax(3) @ v
+    if case.contender in ("sdpa", "flash"):
         return functools.partial(scaled_dot_product_attention, is_causal=case.causal)
     if case.contender == "flex":
         from . import flex
 
-        return flex.attention(case, DEVICE)
+        return flex.attention(case, device)
     if case.contender == "plain":
         return functools.partial(plain.attention, causal=case.causal)
     if case.contender == "plain-pieces":
@@ -131,8 +146,8 @@ def _attention(case: Case) -> Attention:
         return _huggingface(case)
     padding = None
     if case.padding:  # items fill three quarters to all of the length
-        kept = torch.linspace(0.75 * case.length, case.length, case.batch, device=DEVICE)
-        padding = torch.arange(case.length, device=DEVICE) >= kept[:, None]
+        kept = torch.linspace(0.75 * case.length, case.length, case.batch, device=device)
+        padding = torch.arange(case.length, device=device) >= kept[:, None]
     return functools.partial(
         revisions.load("probsparse", case.revision).probsparse_attention,
         is_causal=case.causal,

@@ -8,14 +8,17 @@ from torch import Tensor, nn
 from . import revisions
 from .case import Case
 
+_VARIANTS = {"layer-informer": "informer", "layer-blocks": "blocks"}
+
 
 def step(case: Case, device: str) -> Callable[[], Tensor]:
     """In training mode, where nn.MultiheadAttention runs on fused dense attention. Its inference
     path stores the L x L weights, and is slower."""
-    mask, module = None, _module(case).to(device)
+    dtype = getattr(torch, case.dtype)
+    mask, module = None, _module(case).to(device, dtype)
     if case.causal and case.contender == "multihead":  # it asks for the mask, but does not read it
         mask = nn.Transformer.generate_square_subsequent_mask(case.length, torch.device(device))
-    x, gradient = torch.randn(2, case.batch, case.length, case.width, device=device)
+    x, gradient = torch.randn(2, case.batch, case.length, case.width, dtype=dtype, device=device)
     leaves = [x.requires_grad_(), *module.parameters()]
 
     @torch.set_grad_enabled(case.backward)
@@ -30,7 +33,8 @@ def _module(case: Case) -> nn.Module:
     if case.contender == "multihead":
         return nn.MultiheadAttention(case.width, case.heads, batch_first=True)
     kind = revisions.load("probsparse", case.revision).ProbSparseAttention
-    module = kind(case.width, case.heads, batch_first=True, factor=case.factor)
+    variant = _VARIANTS.get(case.contender, "standard")
+    module = kind(case.width, case.heads, batch_first=True, factor=case.factor, variant=variant)
     if case.contender == "layer-projected":  # a hooked projection is always called
         module.out_proj.register_forward_hook(lambda *_: None)
     return module

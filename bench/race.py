@@ -1,5 +1,6 @@
 """Times cases in turns, so that the machine's drift falls on all of them alike."""
 
+import contextlib
 import statistics
 import time
 from collections.abc import Sequence
@@ -14,21 +15,22 @@ _LONG = 15  # seconds; such a call outlasts the drift, so its first run is its o
 
 
 def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
-    """The seconds that each call took."""
+    """The seconds that each call took. A case that runs out of GPU memory is left out."""
     torch.compiler.reset()
-    steps, first = {case: contenders.prepare(case) for case in cases}, {}
-    for case, step in steps.items():
-        with contenders.settings(case):
-            if case.contender in ("plain-compiled", "flex"):
-                step()
+    steps, first = {}, {}
+    for case in cases:
+        with contenders.settings(case), contextlib.suppress(torch.OutOfMemoryError):
+            step = contenders.prepare(case)
+            if case.contender in ("plain-compiled", "flex") or contenders.DEVICE == "cuda":
+                step()  # which compiles
             start = time.perf_counter()
-            if not step().detach().sum().isfinite():
+            if not step().detach().sum(dtype=torch.float32).isfinite():
                 raise ArithmeticError(f"{case} gave a result that is not finite")
-            first[case] = time.perf_counter() - start
+            first[case], steps[case] = time.perf_counter() - start, step
 
-    turn = min(max(max(first.values()) / 10, 0.02), 0.2)
+    turn = min(max(max(first.values(), default=0) / 10, 0.02), 0.2)
     times: dict[Case, list[float]] = {case: [x] * (x > _LONG) for case, x in first.items()}
-    cases = [case for case in cases if not times[case]]
+    cases = [case for case in first if not times[case]]
     order = sorted(cases, key=lambda x: (x.contender, x.causal, x.factor, x.setting, x.backward))
     rounds, deadline = 0, time.perf_counter() + _SECONDS * len(cases)
     while cases and (
@@ -37,18 +39,18 @@ def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
         or (rounds < 3 * fewest_rounds and _contradict(times))
     ):
         for previous, case in zip([order[-1], *order], order, strict=False):
-            with contenders.settings(case):
+            with contenders.settings(case), contextlib.suppress(torch.OutOfMemoryError):
                 # A call feels what a rival left in the caches, and how long ago memory was used.
                 if first[case] < 0.5 or case.contender != previous.contender:
                     steps[case]()
                 times[case] += _calls(steps[case], turn)
         rounds += 1
-    return times
+    return {case: x for case, x in times.items() if x}
 
 
 def _contradict(times: dict[Case, list[float]]) -> bool:
     """Whether noise still has a forward pass slower than the same with its backward pass."""
-    medians = {case: statistics.median(x) for case, x in times.items()}
+    medians = {case: statistics.median(x) for case, x in times.items() if x}
     return any(x > medians.get(case.but(backward=True), x) for case, x in medians.items())
 
 

@@ -1,9 +1,10 @@
 """One run's results as short Markdown tables. What was not run is left out."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 from . import ratios, suite
 from .case import Case
+from .markdown import Cell, table
 from .results import Result, Results
 
 TITLES = {
@@ -27,7 +28,6 @@ _MODELS = {
     "informer-converted": "the same after convert",
 }
 _MODES = ("forward", "causal", "with backward", "causal")
-Cell = float | str | None
 
 
 def summary(results: Results) -> str:
@@ -46,11 +46,11 @@ class _Tables:
 
     def all(self) -> Iterator[str]:
         yield from self.kernel()
-        yield _table("Ratios", ["", "range", "cases"], self.ranges())
+        yield table("Ratios", ["", "range", "cases"], self.ranges())
         yield self.blocks()
         yield from self.layer()
         header = ["", *(f"{x}, width {y.width}" for y in suite.MODEL_SIZES for x in ("ms", "MiB"))]
-        yield _table("A training step", header, self.steps())
+        yield table("A training step", header, self.steps())
         for unit, figure in (("Time in ms", "median_ms"), ("Peak memory in MiB", "peak_mib")):
             for name, like, titles in (
                 ("kernel", suite.SCALING, TITLES),
@@ -59,7 +59,7 @@ class _Tables:
                 shape = f"B = {like.batch}, H = {like.heads}, D = {like.dim}"
                 rows = self.against_length(like, titles, figure)
                 title = f"{unit} against length: the {name} with backward, {shape}"
-                yield _table(title, ["L", *titles.values()], rows)
+                yield table(title, ["L", *titles.values()], rows)
 
     def kernel(self) -> Iterator[str]:
         rows = []
@@ -67,7 +67,7 @@ class _Tables:
             cases = suite.modes(suite.HEADLINE.but(contender=name))
             rows.append([title, *map(self.ms, cases), *map(self.mib, cases[::2])])
         header = ["", *_MODES, "MiB, forward", "MiB, with backward"]
-        yield _table("The kernel in ms, at B = 32, H = 8, L = 720, D = 64", header, rows)
+        yield table("The kernel in ms, at B = 32, H = 8, L = 720, D = 64", header, rows)
 
         rows = []
         for shape in suite.KERNELS:
@@ -76,7 +76,7 @@ class _Tables:
             floor = [_ratio(self.ms(x), ratios.floor_ms(self.results, x)) for x in cases[:2]]
             rows.append([f"{shape.batch}, {shape.length}", *peer, *floor])
         title = "The kernel's speed-up over ProbAttention, and its forward time over its floor"
-        yield _table(title, ["B, L", *_MODES, "to the floor", "causal"], rows)
+        yield table(title, ["B, L", *_MODES, "to the floor", "causal"], rows)
 
     def ranges(self) -> Iterator[list[Cell]]:
         for name, values in ratios.ratios(self.results):
@@ -94,7 +94,7 @@ class _Tables:
                 theirs = (self.ms(case.but(contender=name)) for name in ("sdpa", "flex"))
                 row += [self.ms(case), self.mib(case), *(_ratio(x, self.ms(case)) for x in theirs)]
             rows.append(row)
-        return _table("The blocks variant, causal, at B = 1, H = 8, D = 64", header, rows)
+        return table("The blocks variant, causal, at B = 1, H = 8, D = 64", header, rows)
 
     def layer(self) -> Iterator[str]:
         times, gains = list[list[Cell]](), list[list[Cell]]()
@@ -111,8 +111,8 @@ class _Tables:
             for rival, theirs in rivals.items():
                 pairs = zip(theirs, cases, strict=True)
                 gains.append([f"{name}: {rival}", *(_ratio(*map(self.ms, x)) for x in pairs)])
-        yield _table("ProbSparseAttention in ms", ["B, L, E, H, factor", *_MODES], times)
-        yield _table("Its speed-up", ["B, L, E, H, factor: over", *_MODES], gains)
+        yield table("ProbSparseAttention in ms", ["B, L, E, H, factor", *_MODES], times)
+        yield table("Its speed-up", ["B, L, E, H, factor: over", *_MODES], gains)
 
     def steps(self) -> Iterator[list[Cell]]:
         for revision in sorted({x.revision for x in self.results}):
@@ -133,22 +133,3 @@ def _ratio(top: float | None, bottom: float | None) -> str | None:
     if not (top and bottom):
         return None
     return f"{top / bottom:.{2 if top < 10 * bottom else 1 if top < 20 * bottom else 0}f}"
-
-
-def _text(cell: Cell) -> str:
-    if cell is None or isinstance(cell, str):
-        return cell or ""
-    return f"{cell:.1f}" if cell < 10 else f"{cell:,.0f}"
-
-
-def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
-    body = [list(map(_text, row)) for row in rows if any(x is not None for x in row[1:])]
-    columns = [column for column in zip(header, *body, strict=True) if any(column[1:])]
-    if not columns:
-        return ""
-    for i, (name, *cells) in enumerate(columns):
-        width = max(3, len(name), *map(len, cells))
-        align = str.rjust if i else str.ljust
-        columns[i] = tuple(align(x, width) for x in (name, "-" * width, *cells))
-    lines = [f"| {' | '.join(line)} |" for line in zip(*columns, strict=True)]
-    return "\n".join([title, "", *lines])

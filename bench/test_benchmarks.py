@@ -4,6 +4,7 @@ import statistics
 import pytest
 
 from . import peak, race, suite
+from .gpu import memory
 
 
 class Stopwatch:
@@ -45,3 +46,8 @@ def test_time(benchmark, case, result, rivals, scope):
     result.median_ms, result.fastest_ms = 1e3 * statistics.median(times), 1e3 * min(times)
     if case in suite.weighed(scope) and (size := peak.peak_bytes(case)) is not None:
         result.peak_mib = benchmark.extra_info["peak_mib"] = size / 2**20
+
+
+@pytest.mark.benchmark(group="counting GPU memory")
+def test_counted_gpu_memory(benchmark, more_tables):
+    more_tables.append(benchmark.pedantic(memory.tables, rounds=1))

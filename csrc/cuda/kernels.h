@@ -11,6 +11,7 @@ struct Context {
   uintptr_t stream;
   // Device memory, aligned to 16 bytes, that stays valid for the work queued during this call.
   std::function<void*(int64_t bytes)> allocate;
+  bool dry = false;  // allocates, and launches nothing
 };
 
 // Each of these queues its kernels and returns. A CUDA error becomes a std::runtime_error.

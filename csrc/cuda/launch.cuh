@@ -33,7 +33,7 @@ template <class Shared, class Job>
 void launch(void (*kernel)(Job), int64_t blocks, int threads, Job job, const Context& context) {
   constexpr int kBytes = std::is_empty_v<Shared> ? 0 : sizeof(Shared);
   static_assert(kBytes <= kMostSharedBytes);
-  if (blocks == 0) return;
+  if (blocks == 0 || context.dry) return;
   if (blocks > INT32_MAX) throw std::length_error("too many heads for one launch; split the batch");
   if (kBytes > 48 << 10) {
     check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize, kBytes));

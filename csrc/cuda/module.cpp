@@ -11,6 +11,7 @@ PYBIND11_MODULE(_probsparse_cuda, module) {
   using namespace probsparse;
   module.doc() = "The CUDA kernels of probsparse. Private: use the probsparse package.";
   // probsparse.backends.cuda sets this to a function from a tensor to its device and stream.
+  // Device -1 launches nothing, which lets the workspaces be counted without a card.
   module.attr("locate") = py::none();
 
   const py::handle self = module;
@@ -25,7 +26,7 @@ PYBIND11_MODULE(_probsparse_cuda, module) {
       workspace.append(block);
       return reinterpret_cast<void*>(block.attr("data_ptr")().cast<uintptr_t>());
     };
-    cuda::use_device(device);
-    cuda::run(problem, {stream, allocate});
+    if (device >= 0) cuda::use_device(device);
+    cuda::run(problem, {stream, allocate, device < 0});
   });
 }
