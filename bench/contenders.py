@@ -13,6 +13,7 @@ from torch.nn.functional import scaled_dot_product_attention
 import probsparse
 from probsparse import ops
 from probsparse.backends import cpu
+from probsparse.mode import mode_of
 from probsparse.sampling import sparse_count
 
 from . import layers, models, plain, revisions
@@ -107,7 +108,7 @@ def _step(case: Case, device: str) -> Step:
         backend, scale, causal = probsparse.backend_for(q), case.dim**-0.5, case.causal
         sample, count = probsparse.sample_keys(q, k), sparse_count(case.length, 5)
         measure = functools.partial(
-            ops.measure, q, k, sample, None, None, scale, causal, False, False, backend
+            ops.measure, q, k, sample, None, None, scale, mode_of("standard", causal), backend
         )
         select = functools.partial(ops.select, measure(), count, causal, backend)
         if case.contender != "attend":

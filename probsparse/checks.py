@@ -7,7 +7,7 @@ from numbers import Integral, Real
 import torch
 from torch import Tensor
 
-from . import transforms
+from . import internals
 
 MAX_HEAD_DIM = 256
 FLOATS = (torch.float32, torch.bfloat16, torch.float16, torch.float64)
@@ -99,13 +99,6 @@ def variant(name: str) -> str:
     return name
 
 
-def is_informer(name: str) -> bool:
-    """Of a variant that selects queries."""
-    if variant(name) == "blocks":
-        raise ValueError("variant='blocks' samples no keys and selects no queries")
-    return name == "informer"
-
-
 def scale(x: float | None, head_dim: int) -> float:
     if x is None:
         return 1 / math.sqrt(head_dim)
@@ -175,13 +168,13 @@ def _int64(name: str, index: Tensor, query: Tensor) -> None:
 
 def is_ordinary(x: Tensor) -> bool:
     """Whether it is dense, and of no subclass that may give operations a meaning of its own."""
-    kinds = (Tensor, torch.nn.Parameter, torch._subclasses.FakeTensor)
+    kinds = (Tensor, torch.nn.Parameter, internals.FakeTensor)
     return type(x) in kinds and x.layout == torch.strided and not x.is_nested
 
 
 def can_read(x: Tensor) -> bool:
     """Whether Python may look at the values: not while a graph is being traced or captured."""
-    if torch.compiler.is_compiling() or x.is_meta or isinstance(x, torch._subclasses.FakeTensor):
+    if torch.compiler.is_compiling() or x.is_meta or isinstance(x, internals.FakeTensor):
         return False
     return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
 
@@ -189,6 +182,6 @@ def can_read(x: Tensor) -> bool:
 def holds(condition: Tensor, message: str, error: type[Exception] = ValueError) -> None:
     """Raises unless every element is true. In a graph, the check becomes a part of the graph."""
     if not can_read(condition):
-        torch._assert_async(condition.all(), message)
-    elif not transforms.unwrapped(condition).all():
+        internals.assert_in_graph(condition.all(), message)
+    elif not internals.unwrapped(condition).all():
         raise error(message)

@@ -7,6 +7,7 @@ from . import checks, ops, sampling, transforms
 from .backends import backend_for, reference
 from .blocks import attention as blocks
 from .masks import Pattern
+from .mode import mode_of
 
 
 def probsparse_attention(
@@ -97,7 +98,7 @@ def _attention(
     checks.value(value, query, key, grouped)
     checks.generator(generator)
     factor = checks.integer("factor", factor, least=1)
-    informer = checks.variant(variant) == "informer"
+    checks.variant(variant)
     scale = checks.scale(scale, query.shape[3])
     dropout_p = checks.probability("dropout_p", dropout_p)
     key_padding = checks.padding("key_padding_mask", key_padding_mask, key)
@@ -110,15 +111,19 @@ def _attention(
             cross=cross, factor=factor, scale=scale, dropout_p=dropout_p, generator=generator,
             need_weights=need_weights,
         )  # fmt: skip
-    is_causal, backend, device = bool(is_causal), backend_for(query), query.device
+    mode, backend, device = (
+        mode_of(variant, is_causal, causal_queries),
+        backend_for(query),
+        query.device,
+    )
     query_length, key_length = query.shape[2], key.shape[2]
 
     stratified = sample_index is None and not (
-        informer or backend == "reference" or transforms.active()
+        mode.informer or backend == "reference" or transforms.active()
     )
     if sample_index is None:
         sample_index, seed = sampling.draw(
-            query_length, key_length, factor, key_padding, device, informer=informer,
+            query_length, key_length, factor, key_padding, device, informer=mode.informer,
             stratified=stratified, dropout=dropout_p > 0, fixed=fixed_sample, generator=generator,
         )  # fmt: skip
     else:
@@ -126,15 +131,31 @@ def _attention(
         seed = sampling.random_draws(1, device, generator)[0] if dropout_p else None
 
     measure = ops.measure(
-        query, key, sample_index, query_padding, key_padding,
-        scale, is_causal, informer, stratified, backend,
-    )  # fmt: skip
+        query,
+        key,
+        sample_index,
+        query_padding,
+        key_padding,
+        scale,
+        mode,
+        backend,
+        stratified=stratified,
+    )
     if last_choice is not None:
         measure = measure.masked_fill(last_choice[:, None], torch.finfo(measure.dtype).min)
-    online = (is_causal or causal_queries) and not informer
-    query_index = ops.select(measure, sampling.sparse_count(query_length, factor), online, backend)
+    count = sampling.sparse_count(query_length, factor)
+    query_index = ops.select(measure, count, mode.online, backend)
     del measure
-    rest = (query_index, query_padding, key_padding, seed, scale, dropout_p, is_causal, informer)
+    rest = (
+        query_index,
+        query_padding,
+        key_padding,
+        seed,
+        scale,
+        dropout_p,
+        mode.causal,
+        mode.informer,
+    )
     output = ops.attend(query, key, value, *rest, backend)
     return output, reference.weights(query, key, *rest) if need_weights else None
 
@@ -158,7 +179,7 @@ def sample_keys(
     checks.generator(generator)
     key_padding = checks.padding("key_padding_mask", key_padding_mask, key)
     count = sampling.sparse_count(key.shape[2], checks.integer("factor", factor, least=1))
-    if checks.is_informer(variant):
+    if mode_of(variant, is_causal=False).informer:
         return sampling.sample_per_query(query.shape[2], key.shape[2], count, key.device, generator)
     draws = sampling.random_draws(count, key.device, generator)
     return sampling.stratify(draws, key.shape[2], key_padding)
@@ -185,17 +206,16 @@ def sparsity_measure(
     """
     query, key = _autocast(query), _autocast(key)
     checks.inputs(query, key, is_causal)
-    informer = checks.is_informer(variant)
+    mode = mode_of(variant, is_causal)
     common = (
         checks.padding("query_padding_mask", query_padding_mask, query),
         checks.padding("key_padding_mask", key_padding_mask, key),
         checks.scale(scale, query.shape[3]),
-        bool(is_causal),
     )
     if sample_index is None:
-        return reference.exact_measure(query, key, *common)
+        return reference.exact_measure(query, key, *common, mode.causal)
     sample_index = checks.sample_index(sample_index, query, key)
-    return ops.measure(query, key, sample_index, *common, informer, False, backend_for(query))
+    return ops.measure(query, key, sample_index, *common, mode, backend_for(query))
 
 
 def select_queries(
@@ -213,7 +233,7 @@ def select_queries(
     count = checks.integer("count", count, least=0)
     if count > measure.shape[2]:
         raise ValueError(f"count is {count}, but measure has only {measure.shape[2]} queries")
-    online = not checks.is_informer(variant) and bool(is_causal)
+    online = mode_of(variant, is_causal).online
     measure = measure.detach().to(reference.accumulator(measure.dtype)).contiguous()
     return ops.select(measure, count, online, backend_for(measure))
 
@@ -253,7 +273,7 @@ def sparse_attention(
         checks.scale(scale, query.shape[3]),
         dropout_p,
         bool(is_causal),
-        checks.is_informer(variant),
+        mode_of(variant, is_causal).informer,
         backend_for(query),
     )
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import checks, transforms
+from . import checks, internals
 
 # An additive mask hides a key with -inf, or with a large negative number such as -1e4 or -1e9.
 _HIDING = -9_000
@@ -47,7 +47,7 @@ def is_causal(name: str, mask: Tensor, query_length: int, key_length: int) -> bo
     hides = hidden(name, mask)
     if mask.dim() not in (2, 3) or mask.shape[-2] != query_length or mask.shape[-1] != key_length:
         raise ValueError(f"{name} must be [{query_length}, {key_length}], not {list(mask.shape)}")
-    if checks.can_read(hides) and not transforms.unwrapped(hides).any():
+    if checks.can_read(hides) and not internals.unwrapped(hides).any():
         return False
     message = (
         f"{name} must be the causal mask: ProbSparse attention takes no other pattern. "
@@ -98,9 +98,9 @@ def pattern(
     padding = rows[..., None] | columns[..., None, :]
     if not checks.can_read(hides) or torch.jit.is_tracing():
         diagonal = 0 if is_causal else keys - queries if causal_in_a_graph else None
-    elif not is_causal and transforms.unwrapped(hides != padding).any():
+    elif not is_causal and internals.unwrapped(hides != padding).any():
         last_seen = keys - 1 - hides.flip(-1).to(torch.uint8).argmin(-1)
-        diagonal = int(transforms.unwrapped((last_seen - row).masked_fill(rows, -queries)).max())
+        diagonal = int(internals.unwrapped((last_seen - row).masked_fill(rows, -queries)).max())
     if diagonal is not None:
         padding = padding | (column > row[:, None] + diagonal)
     checks.holds(
@@ -124,4 +124,4 @@ def _alike_in_heads(padding: Tensor) -> Tensor:
     if padding.dim() < 2 or not checks.can_read(padding):
         return padding
     first = padding[..., :1, :]
-    return first if transforms.unwrapped(padding == first).all() else padding
+    return first if internals.unwrapped(padding == first).all() else padding

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, UntypedStorage
 
+from . import internals
 from .backends import cpu
 
 _SMALLEST = 1 << 20  # bytes; the C library itself reuses smaller blocks
@@ -79,7 +80,7 @@ def _is_idle(i: int) -> bool:
 
 def _holders(storages: list[UntypedStorage], i: int) -> tuple[int, int]:
     """Tensors hold a storage in C++, and Python code may hold it by itself."""
-    return torch._C._storage_Use_Count(storages[i]._cdata), sys.getrefcount(storages[i])
+    return internals.storage_users(storages[i]), sys.getrefcount(storages[i])
 
 
 @functools.cache
@@ -92,4 +93,4 @@ def _limit() -> int:
     text = os.environ.get("PROBSPARSE_REUSE_MIB") or "512"
     if not text.isdecimal():
         raise ValueError(f"PROBSPARSE_REUSE_MIB must be a whole number of MiB, not {text!r}")
-    return int(text) << 20 if hasattr(torch._C, "_storage_Use_Count") else 0
+    return int(text) << 20 if internals.COUNTS_STORAGE_USERS else 0

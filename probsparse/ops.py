@@ -10,13 +10,20 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from . import memory, transforms
+from . import internals, memory, transforms
 from .backends import kernels, reference
+from .mode import Mode
 
-# What attend takes after the query, the key and the value.
-AttendOptions = tuple[
-    Tensor, Tensor | None, Tensor | None, Tensor | None, float, float, bool, bool, str
+# An op's schema is flat. These are its arguments after the query, key and value, as in `Kernels`,
+# with the backend last.
+_Mask = Tensor | None
+_Seed = Tensor | None
+_MeasureOptions = tuple[Tensor, _Mask, _Mask, float, bool, bool, bool, str]
+AttendOptions = tuple[Tensor, _Mask, _Mask, _Seed, float, float, bool, bool, str]
+_BackwardOptions = tuple[
+    Tensor, _Mask, _Mask, _Seed, float, float, bool, bool, Tensor, Tensor, Tensor, str
 ]
 _PADDING = "Tensor? query_padding, Tensor? key_padding"
 _ATTEND = (
@@ -32,13 +39,13 @@ def measure(
     query_padding: Tensor | None,
     key_padding: Tensor | None,
     scale: float,
-    causal: bool,
-    informer: bool,
-    stratified: bool,
+    mode: Mode,
     backend: str,
+    *,
+    stratified: bool = False,
 ) -> Tensor:
     """With `stratified`, sample_index holds the draws that sampling.stratify would be given."""
-    options = (query_padding, key_padding, scale, causal, informer)
+    options = (query_padding, key_padding, scale, mode.causal, mode.informer)
     if backend == "reference":
         return reference.measure(query, key, sample_index, *options)
     if unobserved(query, key):
@@ -57,10 +64,9 @@ def unobserved(*tensors: Tensor) -> bool:
     which would take longer than the kernels do on a short sequence."""
     return not (
         torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack()
+        or internals.is_watching_ops()
         or transforms.active()
-        or torch._C._get_tracing_state()
-        or torch.autograd._profiler_enabled()
+        or torch.jit.is_tracing()
         or any(type(x) not in (Tensor, torch.nn.Parameter) or x.is_neg() for x in tensors)
     )
 
@@ -75,21 +81,17 @@ def empty_rows(
     return memory.empty_strided(like, (batch, heads, length, dim), strides, dtype)
 
 
-def call(stage: str, arguments: tuple[Any, ...], *results: Tensor) -> None:
-    getattr(kernels(arguments[-1]), stage)(*arguments[:-1], *results)
-
-
-def _new_measure(query: Tensor, *_: Any) -> Tensor:
+def _new_measure(query: Tensor, *_: object) -> Tensor:
     return query.new_empty(query.shape[:3], dtype=reference.accumulator(query.dtype))
 
 
-def _run_measure(*arguments: Any) -> Tensor:
-    result = _new_measure(*arguments)
-    call("measure", arguments, result)
+def _run_measure(query: Tensor, key: Tensor, *rest: Unpack[_MeasureOptions]) -> Tensor:
+    result = _new_measure(query)
+    kernels(rest[-1]).measure(query, key, *rest[:-1], result)
     return result
 
 
-def _new_selection(measure: Tensor, count: int, *_: Any) -> Tensor:
+def _new_selection(measure: Tensor, count: int, *_: object) -> Tensor:
     return measure.new_empty((*measure.shape[:2], count), dtype=torch.int64)
 
 
@@ -100,27 +102,33 @@ def _run_select(measure: Tensor, count: int, online: bool, backend: str) -> Tens
 
 
 def _new_output(
-    query: Tensor, key: Tensor, value: Tensor, query_index: Tensor, *_: Any
+    query: Tensor, key: Tensor, value: Tensor, query_index: Tensor, *_: object
 ) -> tuple[Tensor, Tensor]:
     log_sum = query.new_empty(query_index.shape, dtype=reference.accumulator(query.dtype))
     return empty_rows(query, value.shape[3]), log_sum
 
 
-def run_attend(*arguments: Any) -> tuple[Tensor, Tensor]:
-    results = _new_output(*arguments)
-    call("attend", arguments, *results)
+def run_attend(
+    query: Tensor, key: Tensor, value: Tensor, *rest: Unpack[AttendOptions]
+) -> tuple[Tensor, Tensor]:
+    results = _new_output(query, key, value, rest[0])
+    kernels(rest[-1]).attend(query, key, value, *rest[:-1], *results)
     return results
 
 
-def _new_gradients(query: Tensor, key: Tensor, value: Tensor, *_: Any) -> tuple[Tensor, ...]:
+def _new_gradients(query: Tensor, key: Tensor, value: Tensor, *_: object) -> tuple[Tensor, ...]:
     return tuple(empty_rows(x, x.shape[3]) for x in (query, key, value))
 
 
-def run_attend_backward(*arguments: Any) -> tuple[Tensor, ...]:
+def run_attend_backward(
+    query: Tensor, key: Tensor, value: Tensor, *rest: Unpack[_BackwardOptions]
+) -> tuple[Tensor, ...]:
     """The kernels give each query head's share of a grouped key or value apart."""
-    inputs, heads = arguments[:3], arguments[0].shape[1]
-    shares = [empty_rows(x, x.shape[3], heads) for x in inputs]
-    call("attend_backward", arguments, *shares)
+    inputs, heads = (query, key, value), query.shape[1]
+    grad_query, grad_key, grad_value = shares = [empty_rows(x, x.shape[3], heads) for x in inputs]
+    kernels(rest[-1]).attend_backward(
+        query, key, value, *rest[:-1], grad_query, grad_key, grad_value
+    )
     return tuple(
         share
         if x.shape[1] == heads
@@ -216,7 +224,7 @@ def differentiable(
         transformed = transforms.active()
         # The kernels have no forward-mode derivative, nor can a compiler transform them.
         if rest[-1] == "reference" or (
-            transformed and (transforms.forward_mode() or torch.compiler.is_compiling())
+            transformed and (internals.in_forward_mode() or torch.compiler.is_compiling())
         ):
             return definition(query, key, value, *rest[:-1])
         way = transformable if transformed else forward_op

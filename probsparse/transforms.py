@@ -6,21 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import internals
+
 
 def active() -> bool:
     """Whether a torch.func transform or forward-mode differentiation is under way."""
-    return bool(torch._C._are_functorch_transforms_active()) or forward_mode()
-
-
-def forward_mode() -> bool:
-    return torch.autograd.forward_ad._current_level >= 0
-
-
-def unwrapped(x: Tensor) -> Tensor:
-    """Its values, for all the items of any vmap together. Only for reading."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(x):
-        x = torch._C._functorch.get_unwrapped(x)
-    return x
+    return internals.in_func_transform() or internals.in_forward_mode()
 
 
 def fold_into_batch(op: Callable[..., Any]) -> Callable[..., tuple[Any, Any]]:

@@ -1,6 +1,8 @@
 """ProbSparse attention in plain, differentiable PyTorch: the definition that the kernels must meet.
 
-Padding masks are boolean [B, L] with True for padding. Memory is O(L log L) here too.
+`algorithm` is the paper's. The stages below it add what a real call needs: masks, causality,
+dropout, 16 bits and grouped heads. Padding masks are boolean [B, L] with True for padding. Memory
+is O(L log L) here too.
 """
 
 import contextlib
@@ -11,6 +13,18 @@ import torch
 from torch import Tensor
 
 from ..hashing import dropout_gain, dropout_keep, dropout_streams
+
+
+def algorithm(query: Tensor, key: Tensor, value: Tensor, sample: Tensor, u: int) -> Tensor:
+    """Informer's Algorithm 1 for one head, [L, D], with the keys at `sample` as its sample."""
+    query = query / math.sqrt(query.shape[1])
+    scores = query @ key[sample].T
+    sparsity = scores.amax(1) - scores.mean(1)  # measure
+    active = sparsity.topk(u).indices  # select
+    weights = (query[active] @ key.T).softmax(1)  # attend
+    output = value.mean(0).repeat(len(query), 1)  # the lazy rows
+    output[active] = weights @ value
+    return output
 
 
 def measure(

@@ -1,4 +1,8 @@
-"""Adapters for other libraries. Each is imported on first use."""
+"""Adapters for other libraries. Each is imported on first use.
+
+`integrations.informer.ProbAttention` takes the place of the Informer family's own class, and
+`integrations.transformers.register()` makes `attn_implementation="probsparse"` known.
+"""
 
 import importlib
 from types import ModuleType

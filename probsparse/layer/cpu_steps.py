@@ -117,12 +117,12 @@ def attend_partly_backward(
     else:  # the kernel reads only the active rows of its output
         active, output = output, memory.empty(value, grad_output.shape)
         kernels.place(output.flatten(1, 2), active, _flat(index))
-    *options, backend = steps.kernel_arguments(c, index)
+    options = steps.kernel_arguments(c, index)
     query, key, value, output, grad_output = (
         x.transpose(1, 2) for x in (query, key, value, output, grad_output)
     )
     grad_query, *grads = ops.run_attend_backward(
-        query, key, value, *options, output, log_sum, grad_output, backend
+        query, key, value, *options[:-1], output, log_sum, grad_output, c.backend
     )
 
     found: Gradients = {}
@@ -237,8 +237,8 @@ def _lazy_problem(c: Attending, x: Tensor) -> tuple[Tensor, Tensor, Tensor, ops.
 
 
 def _lazy_rows(c: Attending, x: Tensor) -> Tensor:
-    *tensors, options = _lazy_problem(c, x)
-    return ops.run_attend(*tensors, *options)[0].transpose(1, 2).flatten(2).contiguous()
+    query, key, value, options = _lazy_problem(c, x)
+    return ops.run_attend(query, key, value, *options)[0].transpose(1, 2).flatten(2).contiguous()
 
 
 def _lazy_rows_backward(
@@ -253,9 +253,11 @@ def _lazy_rows_backward(
         return ((grad_mean[:, 0] - grad_context.sum((1, 2))).T / valid).T.contiguous()[:, None]
     kernels.place(grad_mean, grad_context.neg_(), index, grad_mean)
     grad_context.neg_()
-    query, key, rows, (*options, backend) = _lazy_problem(c, grad_mean)
+    query, key, rows, options = _lazy_problem(c, grad_mean)
     log_sum = rows.new_empty((*rows.shape[:2], 0))
-    gradients = ops.run_attend_backward(query, key, rows, *options, rows, log_sum, rows, backend)
+    gradients = ops.run_attend_backward(
+        query, key, rows, *options[:-1], rows, log_sum, rows, c.backend
+    )
     return gradients[2].transpose(1, 2).flatten(2)
 
 

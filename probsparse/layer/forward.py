@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torch.nn.modules import module as all_modules
 from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
-from .. import checks, functional, sampling, transforms
+from .. import checks, functional, internals, sampling, transforms
 from ..backends import backend_on, has_bfloat16_products, reference
+from ..mode import Mode, mode_of
 from . import ops, plans
 from .plans import Plan
 from .steps import Attending, Putting
@@ -32,7 +32,7 @@ def may_gain(query: Tensor, key: Tensor) -> bool:
         return False
     if torch.compiler.is_compiling():
         return True
-    if type(query) not in _EAGER or type(key) not in _EAGER or torch._C._get_tracing_state():
+    if type(query) not in _EAGER or type(key) not in _EAGER or torch.jit.is_tracing():
         return False
     return not plans.is_small(max(query.numel(), key.numel()) * query.size(-1))
 
@@ -44,10 +44,7 @@ def is_plain(
     return (
         type(module) in kinds
         and "forward" not in module.__dict__
-        and not (module._forward_hooks or module._forward_pre_hooks)
-        and not (module._backward_hooks or module._backward_pre_hooks)
-        and not (all_modules._global_forward_hooks or all_modules._global_forward_pre_hooks)
-        and not (all_modules._global_backward_hooks or all_modules._global_backward_pre_hooks)
+        and not internals.is_hooked(module)
     )
 
 
@@ -76,10 +73,12 @@ def sparse_layer(
     reads the heads' [H, L, D] results as [L, H, D]. The rest is as in functional._attention.
     """
     query, key, value = inputs
-    causal, dtype, device = bool(is_causal), functional.autocast_dtype(query), query.device
+    dtype, device = functional.autocast_dtype(query), query.device
     if not (isinstance(value, Tensor) and dtype in checks.FLOATS):
         return None
-    factor, informer = checks.integer("factor", factor, least=1), checks.is_informer(variant)
+    factor = checks.integer("factor", factor, least=1)
+    mode = mode_of(variant, is_causal, causal_queries)
+    causal, informer = mode.causal, mode.informer
     dropout_p = checks.probability("dropout_p", dropout_p)
     backend = backend_on(device, dtype)
     # Our products are in float32, which is no match for a processor's own in bfloat16.
@@ -91,7 +90,8 @@ def sparse_layer(
     foldable = not (causal and (mixed or (informer and dtype.itemsize == 2)))
     plan = (_plan if torch.compiler.is_compiling() else _remembered_plan)(
         (query.shape, key.shape, value.shape), tuple([x.weight.shape for x in projections]),
-        heads, factor, (causal, informer, mixed, compact), prices, training, foldable,
+        heads, factor, mode, prices,
+        mixed=mixed, compact=compact, training=training, foldable=foldable,
     )  # fmt: skip
     if plan is Plan.PROJECTED or not _is_ordinary(inputs, projections, dtype):
         return None
@@ -120,8 +120,8 @@ def sparse_layer(
             sample_index, query_padding, key_padding, seed,
             heads, sampling.sparse_count(query.shape[1], factor),
             checks.scale(scale, of_key.weight.shape[0] // heads), dropout_p,
-            causal, (causal or causal_queries) and not informer, informer, stratified, compact,
-            backend,
+            causal=causal, online=mode.online, informer=informer, stratified=stratified,
+            compact=compact, backend=backend,
         )  # fmt: skip
         attend = ops.attend_folded if plan is Plan.FOLDED else ops.attend_partly
         departure, lazy, index, *_ = attend(attending, fused)
@@ -143,8 +143,11 @@ def _plan(
     weights: tuple[torch.Size, ...],
     heads: int,
     factor: int,
-    modes: tuple[bool, bool, bool, bool],
+    mode: Mode,
     prices: plans.Prices,
+    *,
+    mixed: bool,
+    compact: bool,
     training: bool,
     foldable: bool,
 ) -> Plan:
@@ -155,7 +158,7 @@ def _plan(
         all(len(x) == 3 and x[0] == query[0] and x[0] * x[1] * x[2] > 0 for x in inputs)
         and all(x[2] == width for x, width in zip(inputs, widths[:3], strict=True))
         and key[1] == value[1]
-        and (not modes[0] or key[1] == query[1])
+        and (not mode.causal or key[1] == query[1])
         and (rows[0], rows[2]) == (rows[1], widths[3])
         and all(n % heads == 0 and 0 < n // heads <= checks.MAX_HEAD_DIM for n in rows[:3])
     ):
@@ -166,7 +169,8 @@ def _plan(
         queries, keys = (int(math.exp(sampling.ceil_log(n) - 0.5)) + 1 for n in (queries, keys))
     shape = plans.Shape(
         queries, keys, sampling.sparse_count(queries, factor), sampling.sparse_count(keys, factor),
-        heads, rows[1] // heads, rows[2] // heads, widths[0], widths[1], widths[2], rows[3], *modes,
+        heads, rows[1] // heads, rows[2] // heads, widths[0], widths[1], widths[2], rows[3],
+        causal=mode.causal, informer=mode.informer, mixed=mixed, compact=compact,
     )  # fmt: skip
     return plans.choose(shape, batch, prices, training, foldable)
 

@@ -15,6 +15,7 @@ from torch.nn import functional as F
 from .. import ops
 from ..backends import reference
 from ..hashing import dropout_gain, dropout_keep, dropout_streams
+from ..mode import Mode
 
 Linear = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 
@@ -225,7 +226,7 @@ def measure_projected(c: Attending, linear: Linear) -> Tensor:
 def measure(c: Attending, query: Tensor, key: Tensor) -> Tensor:
     return ops.measure(
         query, key, c.sample_index, c.query_padding, c.key_padding,
-        c.scale, c.causal, c.informer, c.stratified, c.backend,
+        c.scale, Mode(c.causal, c.informer, c.online), c.backend, stratified=c.stratified,
     )  # fmt: skip
 
 

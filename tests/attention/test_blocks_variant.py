@@ -74,16 +74,16 @@ def test_pieces_against_a_cache_give_the_rows_of_the_whole():
         assert_close(piece, whole[:, :, start:stop])
 
 
-def test_grouped_heads_equal_repeated_ones_and_are_not_copied(monkeypatch):
+def test_grouped_heads_equal_repeated_ones_and_are_not_copied():
     query, key, value, grad_output = Case(1, 6, 400, 400).tensors()
-    tensors, seen, call = (query, key[:, :2], value[:, :2], grad_output), [], ops.call
+    tensors = query, key[:, :2], value[:, :2], grad_output
     expected = with_gradients(
         lambda q, *x: sdpa(q, *(y.repeat_interleave(3, 1) for y in x), is_causal=True), *tensors
     )
-    monkeypatch.setattr(ops, "call", lambda *x: seen.append(x[1][1].data_ptr()) or call(*x))
-    actual = with_gradients(lambda *x: sdpa(*x, is_causal=True, enable_gqa=True), *tensors)
+    with targets.watching_kernels() as calls:
+        actual = with_gradients(lambda *x: sdpa(*x, is_causal=True, enable_gqa=True), *tensors)
     assert_close(actual, expected)
-    assert seen == [key.data_ptr()] * 3
+    assert [x[1].data_ptr() for _, x in calls] == [key.data_ptr()] * 3
 
 
 @pytest.mark.parametrize("heads", [1, 5])

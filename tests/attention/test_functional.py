@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import probsparse
+from probsparse.backends import reference
 from probsparse.sampling import sparse_count
 from support.cases import Case
 
@@ -145,3 +146,11 @@ def test_informer_variant_matches_neuralforecast(causal, shape):
     assert_close(
         *(torch.autograd.grad(x, leaves, grad_output) for x in (ours, theirs)), **tolerance
     )
+
+
+def test_each_head_is_the_papers_algorithm():
+    query, key, value = torch.randn(3, 1, 1, 200, 16)
+    sample = probsparse.sample_keys(query, key)
+    actual = probsparse.probsparse_attention(query, key, value, sample_index=sample)
+    expected = reference.algorithm(query[0, 0], key[0, 0], value[0, 0], sample[0, 0], 30)
+    torch.testing.assert_close(actual[0, 0], expected)

@@ -8,8 +8,8 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 
 import probsparse
-from probsparse import ops
 from support.cases import with_gradients
+from support.targets import watching_kernels
 
 ours = probsparse.scaled_dot_product_attention
 
@@ -88,12 +88,11 @@ def test_a_causal_mask_is_the_flag_and_both_are_the_function():
     assert torch.equal(results[1], results[2])
 
 
-def test_grouped_heads_reach_the_kernels_uncopied(monkeypatch):
-    query, (key, value), seen = torch.randn(2, 6, 50, 8), torch.randn(2, 2, 2, 50, 8), set()
-    call = ops.call
-    monkeypatch.setattr(ops, "call", lambda *x: seen.add(x[1][1].data_ptr()) or call(*x))
-    ours(query, key, value, is_causal=True, enable_gqa=True)
-    assert seen == {key.data_ptr()}
+def test_grouped_heads_reach_the_kernels_uncopied():
+    query, (key, value) = torch.randn(2, 6, 50, 8), torch.randn(2, 2, 2, 50, 8)
+    with watching_kernels() as calls:
+        ours(query, key, value, is_causal=True, enable_gqa=True)
+    assert {x[1].data_ptr() for stage, x in calls if stage != "select"} == {key.data_ptr()}
 
 
 def test_what_cannot_be_honoured_is_an_error():

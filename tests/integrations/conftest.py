@@ -1,8 +1,8 @@
 import pytest
 
-from probsparse import ops
 from probsparse.layer.plans import Plan
 from support.layers import forced
+from support.targets import watching_kernels
 
 
 @pytest.fixture(params=Plan, ids=lambda plan: plan.name.lower())
@@ -12,8 +12,7 @@ def plan(request):
 
 
 @pytest.fixture
-def kernel_calls(monkeypatch):
+def kernel_calls():
     """The stages that have run on the compiled core."""
-    calls, call = [], ops.call
-    monkeypatch.setattr(ops, "call", lambda stage, *rest: calls.append(stage) or call(stage, *rest))
-    return calls
+    with watching_kernels(lambda stage, _: stage) as calls:
+        yield calls

@@ -2,11 +2,13 @@
 
 import contextlib
 from dataclasses import dataclass
+from unittest import mock
 
 import pytest
 import torch
 
 import probsparse
+from probsparse import ops
 from probsparse.backends import cpu
 from support import interpreter, stand_in
 
@@ -74,3 +76,20 @@ def activate(name):
         stack.enter_context(poisoned_allocations())
         stack.enter_context(probsparse.use_backend(target.backend))
         yield target
+
+
+@contextlib.contextmanager
+def watching_kernels(noted=lambda stage, arguments: (stage, arguments)):
+    """Yields a list that gets what is `noted` of each call of a backend's kernels."""
+    calls, kernels = [], ops.kernels
+
+    class Watched:
+        def __init__(self, backend):
+            self.backend = backend
+
+        def __getattr__(self, stage):
+            run = getattr(kernels(self.backend), stage)
+            return lambda *arguments: calls.append(noted(stage, arguments)) or run(*arguments)
+
+    with mock.patch.object(ops, "kernels", Watched):
+        yield calls
