@@ -6,7 +6,7 @@ It makes the runs that the results file lacks, a process to a core, and prints t
 import statistics
 
 from yformer.benchmark.published import Cell
-from yformer.benchmark.report import score
+from yformer.cli.printing import score
 
 from . import sweeps
 from .sweeps import Job, Summaries, print_table

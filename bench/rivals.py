@@ -20,7 +20,8 @@ from neuralforecast import NeuralForecast
 from neuralforecast.losses.pytorch import MSE
 from neuralforecast.models import NHITS, PatchTST
 
-from yformer import Forecaster, backtest, read_series
+from yformer import Forecaster, read_series
+from yformer.pipeline import backtest
 from yformer.settings import Settings
 
 _TARGET, _KNOWN = "cnt", ("holiday", "workingday")

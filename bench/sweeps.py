@@ -22,6 +22,7 @@ def parser(description: str | None, results: str, seeds: int) -> argparse.Argume
     parser.add_argument("--data-dir", type=Path, default=os.environ.get("YFORMER_DATA"))
     parser.add_argument("--results", type=Path, default=Path("build/bench", results))
     parser.add_argument("--seeds", type=int, default=seeds)
+    parser.add_argument("--any-code", action="store_true", help="use runs that other code made")
     return parser
 
 
@@ -37,7 +38,8 @@ def run(jobs: list[Job], options: argparse.Namespace, **settings: Any) -> Summar
 def _summary(job: Job, options: argparse.Namespace, settings: dict[str, Any]) -> dict[str, Any]:
     (name, features, horizon), model, ablation = job
     torch.set_num_threads(1)
-    sweep = runs.Sweep(datasets.load(name, features, options.data_dir), options.results)
+    data = datasets.load(name, features, options.data_dir)
+    sweep = runs.Sweep(data, options.results, any_code=options.any_code)
     chosen = Settings(horizon, model=model, tuning=Tuning(ablation=ablation), **settings)
     return sweep.summary(chosen, options.seeds)
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError
 
 if TYPE_CHECKING:
-    from .data.reader import read_series
     from .forecaster import Forecaster
+    from .reading.reader import read_series
 
 __all__ = ["Forecaster", "InputError", "read_series"]
 
 # Imported on first use, so that `yformer --help` does not wait for torch and pandas.
-_HOMES = {"Forecaster": ".forecaster", "read_series": ".data.reader"}
+_HOMES = {"Forecaster": ".forecaster", "read_series": ".reading.reader"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,11 +1,14 @@
 """What users are told: an error that the command line shows without a traceback, and notes."""
 
 import contextlib
+import contextvars
 import logging
+import shlex
 from collections.abc import Iterable, Iterator
 
 # With no logging set up, Python prints a warning's bare text on standard error.
 note = logging.getLogger("yformer").warning
+_ON_COMMAND_LINE = contextvars.ContextVar("on the command line", default=False)
 
 
 class InputError(ValueError):
@@ -21,6 +24,23 @@ def about(subject: object) -> Iterator[None]:
         if subject is None:
             raise
         raise InputError(f"{subject}: {error}") from None
+
+
+@contextlib.contextmanager
+def on_command_line() -> Iterator[None]:
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
+
+
+def option(name: str, value: str | None = None) -> str:
+    """As this user would write it: `--date-order dmy`, or in Python `date_order='dmy'`."""
+    if not _ON_COMMAND_LINE.get():
+        return f"{name}=" + ("" if value is None else repr(value))
+    flag = "--" + {"targets": "target"}.get(name, name).replace("_", "-")
+    return flag if value is None else f"{flag} {shlex.quote(value)}"
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:

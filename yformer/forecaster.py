@@ -6,15 +6,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from . import backtest, fitting, predicting
-from .data.reader import Reading, as_names, require
-from .errors import InputError, about, note
-from .fitted import Fitted
-from .intervals import check_level
-from .outputs import check_writable
+from .data.table import as_names, spelt_as
+from .errors import InputError, about
+from .pipeline.backtest import backtest
+from .pipeline.fit import fit
+from .pipeline.intervals import check_level
+from .pipeline.predict import predict
+from .pipeline.prepare import prepare
+from .pipeline.saved import Fitted
+from .reading.reader import Reading
+from .runtime.machine import Machine, choose_device
+from .runtime.torchrun import leads
+from .runtime.writing import check_writable
 from .settings import Settings
-from .torchrun import leads
-from .training.machine import Machine, choose_device
 
 Names = str | Sequence[str] | None
 PathLike = str | os.PathLike[str]
@@ -32,6 +36,8 @@ class Forecaster:
         past: predictors that are known only up to the last row.
         time: the time column, or the columns of its parts.
         id: the column that tells several series apart.
+        model: "yformer", "informer" or "tsd".
+        recipe: "default", or "paper" to train the model as published.
         history: how many rows a forecast looks back.
         width: that of the network's layers.
         max_steps: training stops here, or sooner once the validation error no longer falls.
@@ -67,12 +73,13 @@ class Forecaster:
 
     @property
     def horizon(self) -> int:
+        """How many steps a forecast has."""
         return self._settings.horizon
 
     @property
     def history(self) -> int:
         """How many rows the fitted model looks back."""
-        return self._model.design.history
+        return self._require_fitted().design.history
 
     def fit(
         self, frame: pd.DataFrame, *, checkpoint: PathLike | None = None, resume: bool = False
@@ -88,8 +95,8 @@ class Forecaster:
         machine = Machine.start(self._device)
         if machine.leads:
             check_writable(path)
-        prepared = fitting.prepare(self._tidy(frame), self._settings)
-        self._fitted = fitting.fit(prepared, machine, self._verbose, path, resume)
+        prepared = prepare(self._tidy(frame), self._settings)
+        self._fitted = fit(prepared, machine, self._verbose, path, resume)
         return self
 
     def predict(
@@ -102,8 +109,8 @@ class Forecaster:
         """
         check_level(level)
         machine = Machine(choose_device(self._device))
-        return predicting.predict(
-            self._model, self._tidy(frame), self._tidy_future(future), level, machine
+        return predict(
+            self._require_fitted(), self._tidy(frame), self._tidy_future(future), level, machine
         )
 
     def backtest(self, frame: pd.DataFrame, *, level: float = 90) -> pd.DataFrame:
@@ -116,53 +123,35 @@ class Forecaster:
         baselines' and the intervals' coverage are in its `attrs["summary"]`.
         """
         check_level(level)
-        table, fitted, machine = self._tidy(frame), self._fitted, Machine.start(self._device)
-        if fitted is None or not len(windows := backtest.unseen_windows(fitted, table)):
-            settings = self._settings if fitted is None else fitted.settings
-            if fitted is not None:
-                note(
-                    "the table has no whole horizon after the rows that the model was fitted on, "
-                    "so this scores a new model of the same settings, fitted on its first 80%"
-                )
-            earlier = backtest.earlier_rows(table, settings)
-            fitted = fitting.fit(fitting.prepare(earlier, settings), machine, self._verbose)
-            if not len(windows := backtest.unseen_windows(fitted, table)):
-                raise InputError(
-                    "the last fifth of the table has no whole window with values to score"
-                )
-        return backtest.run(fitted, table, windows, level, machine)
+        table, machine = self._tidy(frame), Machine.start(self._device)
+        return backtest(self._fitted, table, self._settings, level, machine, self._verbose)
 
     def save(self, path: PathLike) -> None:
         """As one safetensors file, atomically. Under torchrun the first process writes it."""
         if leads():
-            self._model.save(Path(path).expanduser())
+            self._require_fitted().save(Path(path).expanduser())
 
     @classmethod
     def load(
         cls, path: PathLike, *, device: str | None = None, verbose: bool = False
     ) -> "Forecaster":
+        """Opens what `save` or `yformer fit` wrote, in this release or an earlier one."""
         fitted = Fitted.load(Path(path).expanduser())
         forecaster = cls(fitted.settings.horizon, device=device, verbose=verbose)
         forecaster._settings, forecaster._fitted = fitted.settings, fitted
         return forecaster
 
-    @property
-    def _model(self) -> Fitted:
+    def _require_fitted(self) -> Fitted:
         if self._fitted is None:
             raise InputError("the forecaster has no model yet; fit or load one first")
         return self._fitted
 
     def _tidy(self, frame: pd.DataFrame) -> pd.DataFrame:
         id = self._settings.id
-        table = Reading(self._settings.time, id).tidy(frame)
-        return table.rename(columns={require(id, table.columns): id}) if id else table
+        return spelt_as(Reading(self._settings.time, id).tidy(frame), id)
 
     def _tidy_future(self, future: pd.DataFrame | None) -> pd.DataFrame | None:
         if future is None:
             return None
         with about("the future values"):
             return Reading(self._settings.time, self._settings.id, optional=True).tidy(future)
-
-    def _check_ahead(self, frame: pd.DataFrame, future: pd.DataFrame | None) -> None:
-        """Raises before training what `predict` would raise after it."""
-        predicting.check_ahead(self._tidy(frame), self._tidy_future(future), self._settings)

@@ -120,7 +120,7 @@ def test_too_few_rows_are_counted(rows):
 
 def test_the_fewest_rows_suffice_with_one_validation_window():
     model = quick(24).fit(waves(52))
-    assert np.isfinite(model._model.outcome.validation_mse)
+    assert np.isfinite(model._fitted.outcome.validation_mse)
     assert np.isfinite(model.predict(waves(52)).upper).all()
 
 
@@ -214,7 +214,7 @@ def test_the_network_learns_what_no_linear_forecast_can(capsys):
     """Holidays change the shape of the day."""
     table = electric_load(150)
     model = quick(24, known="holiday", width=32, history=48, max_steps=250, verbose=True)
-    outcome = model.fit(table[:3000])._model.outcome
+    outcome = model.fit(table[:3000])._fitted.outcome
     assert outcome.validation_mse < 0.7 * outcome.untrained_mse
     assert "% below the linear forecast alone" in capsys.readouterr().err
     summary = model.backtest(table).attrs["summary"]

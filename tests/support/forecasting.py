@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import torch
 from typer.testing import CliRunner
 
 from yformer import Forecaster, cli
@@ -43,3 +44,7 @@ def process(*arguments):
 
 def as_table(text):
     return pd.read_csv(io.StringIO(text), parse_dates=["time"])
+
+
+def noise(*shape, seed=0):
+    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed))

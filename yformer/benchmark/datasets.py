@@ -9,9 +9,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..data.reader import TIME, find, read_series
+from ..data.table import TIME, find
 from ..errors import InputError, listed, note
-from ..outputs import replacing
+from ..reading.reader import read_series
+from ..runtime.writing import replacing
 
 ETT_URL = "https://raw.githubusercontent.com/zhouhaoyi/ETDataset/main/ETT-small/"
 _ETT_HEADER = b"date,HUFL,HULL,MUFL,MULL,LUFL,LULL,OT"

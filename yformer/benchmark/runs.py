@@ -1,6 +1,9 @@
 """Trains and scores under the protocol, and keeps each run in a results file."""
 
 import dataclasses
+import functools
+import hashlib
+import importlib.util
 import itertools
 import json
 import statistics
@@ -13,15 +16,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import baselines, fitting, ridge, storage
 from ..data.split import windows_between
 from ..data.windows import Windows
-from ..errors import InputError, note
-from ..networks import Corrected
-from ..recipes import candidate_histories
+from ..errors import InputError, counted, note
+from ..linear import ridge
+from ..linear.ridge import candidate_histories
+from ..networks import scoring
+from ..networks.corrected import Corrected
+from ..pipeline import baselines
+from ..pipeline.fit import train_network
+from ..pipeline.prepare import Prepared, prepare
+from ..runtime import tensor_file
+from ..runtime.machine import Machine
 from ..settings import Settings, Tuning
-from ..training import scoring
-from ..training.machine import Machine
 from . import published
 from .datasets import Dataset
 
@@ -41,16 +48,26 @@ _GRIDS = {
 
 
 class Sweep:
-    """Runs on one data set. A run that the results file holds is not made again."""
+    """Runs on one data set. A run that the results file holds is not made again, unless other code
+    made it. With `any_code` it is not made again even then."""
 
     def __init__(
-        self, data: Dataset, results: Path | None, device: str | None = None, verbose: bool = False
+        self,
+        data: Dataset,
+        results: Path | None,
+        device: str | None = None,
+        verbose: bool = False,
+        any_code: bool = False,
     ) -> None:
         self._data, self._results, self._verbose = data, results, verbose
         self._machine = Machine.start(device)
-        self._done = self._machine.from_leader(lambda: read(results))
+        records = self._machine.from_leader(lambda: read(results))
+        code = self._machine.from_leader(code_checksum)
+        self._done = [x for x in reversed(records) if any_code or x.get("code") == code]
+        if verbose and (stale := len(records) - len(self._done)):
+            note(f"{results}: left out {counted(stale, 'run')} that other code made")
         values = torch.tensor(data.table.iloc[:, 1:].to_numpy())
-        self._checksum = storage.digest({"values": values}, "")[:12]
+        self._checksum = tensor_file.digest({"values": values}, "")[:12]
 
     def summary(self, settings: Settings, seeds: int, search: bool = False) -> Record:
         data = self._data
@@ -99,11 +116,12 @@ class Sweep:
             if record["run"] == key and ("mse" in record or not test):
                 return record
         start, prepared = time.monotonic(), self._prepare(settings)
-        design, network, outcome = fitting.train_network(prepared, self._machine, self._verbose)
+        design, network, outcome = train_network(prepared, self._machine, self._verbose)
         if outcome.interrupted:
             raise KeyboardInterrupt  # half a run is no result
         record = {
             "run": key,
+            "code": code_checksum(),
             "history": design.history,
             "steps": outcome.steps,
             "validation_mse": outcome.validation_mse,
@@ -141,8 +159,8 @@ class Sweep:
             | {"history": fit.history},
         }
 
-    def _prepare(self, settings: Settings) -> fitting.Prepared:
-        prepared = fitting.prepare(self._data.table, settings, self._data.validation)
+    def _prepare(self, settings: Settings) -> Prepared:
+        prepared = prepare(self._data.table, settings, self._data.validation)
         if (
             len(prepared.split.panel.grid) != len(self._data.table)
             or len(prepared.split.panel.grid.names) > 1
@@ -170,6 +188,18 @@ class Sweep:
         return candidates[int(np.argmin(errors))]
 
 
+@functools.cache
+def code_checksum() -> str:
+    """Of both packages' source, the compiled core and torch's version."""
+    checksum = hashlib.sha256(torch.__version__.encode())
+    for name in ("yformer", "probsparse", "_probsparse_cpu"):
+        if (spec := importlib.util.find_spec(name)) and spec.origin:
+            path = Path(spec.origin)
+            for file in sorted(path.parent.rglob("*.py")) if path.suffix == ".py" else [path]:
+                checksum.update(file.read_bytes())
+    return checksum.hexdigest()[:12]
+
+
 def read(path: Path | None) -> list[Record]:
     """The file has a JSON object on each line."""
     records = []
@@ -192,7 +222,7 @@ def _chosen(settings: Settings) -> Record:
     return {name: x for name, x in chosen.items() if x is not None}
 
 
-def _test_windows(prepared: fitting.Prepared, history: int) -> Windows:
+def _test_windows(prepared: Prepared, history: int) -> Windows:
     split = prepared.split
     return windows_between(
         split.panel, split.stops, split.panel.grid.edges[1:], history, split.horizon

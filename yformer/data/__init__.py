@@ -1,5 +1,1 @@
-"""From a file to windows of numbers.
-
-files -> header -> numbers, dates, time_column -> reader: a tidy table
-timeline, schema -> panel -> windows: what a network is given
-"""
+"""From a tidy table to windows of numbers: table, timeline, grid, schema, split, windows."""

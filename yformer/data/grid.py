@@ -8,7 +8,7 @@ import pandas as pd
 
 from .. import limits
 from ..errors import InputError, about, counted
-from .reader import TIME
+from .table import TIME
 from .timeline import Timeline
 
 

@@ -10,8 +10,7 @@ import torch
 from .. import limits
 from ..errors import InputError, counted, listed, note, quoted
 from .grid import Grid
-from .reader import TIME, require
-from .time_column import is_text
+from .table import TIME, is_text, require
 from .timeline import Timeline
 from .windows import Panel
 

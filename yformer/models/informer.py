@@ -14,6 +14,9 @@ from .prediction import Prediction
 
 @dataclass(frozen=True)
 class InformerConfig(Config):
+    """The first four fields count columns. `blocks` is the main encoder's depth, and each of
+    `stacks` is another's, with the n of the last nth that it reads. `factor=None` is dense."""
+
     blocks: int = 3  # the layers of the main encoder, which reads the whole history
     # Further encoders, each as (layers, n): it reads the last nth of the history.
     stacks: tuple[tuple[int, int], ...] = ((2, 4),)
@@ -31,6 +34,8 @@ class InformerConfig(Config):
 
 
 class Informer(nn.Module):
+    """Stacked ProbSparse encoders with distilling, and a decoder that forecasts in one pass."""
+
     def __init__(self, config: InformerConfig) -> None:
         super().__init__()
         self.config = c = config

@@ -8,6 +8,8 @@ from torch.nn import functional as F
 
 
 class Prediction(NamedTuple):
+    """The reconstruction of the history, or None, and the forecast. Each is [B, steps, targets]."""
+
     past: Tensor | None  # [B, history, targets]: the reconstruction, if the model makes one
     future: Tensor  # [B, horizon, targets]: the forecast
 

@@ -17,6 +17,8 @@ from .prediction import Prediction
 
 @dataclass(frozen=True)
 class TSDConfig(Config):
+    """The first four fields count columns. TSD is built for one `history` and `horizon`."""
+
     history: int = field(kw_only=True)
     horizon: int = field(kw_only=True)
     blocks: int = 4  # pairs of a contracting and an expanding block
@@ -29,6 +31,8 @@ class TSDConfig(Config):
 
 
 class TSD(nn.Module):
+    """One dense attention block, and then a U-Net of convolutions."""
+
     def __init__(self, config: TSDConfig) -> None:
         super().__init__()
         self.config = c = config

@@ -12,6 +12,8 @@ from .prediction import Prediction
 
 @dataclass(frozen=True)
 class YformerConfig(Config):
+    """The first four fields count columns. `blocks` is the depth, and `factor=None` is dense."""
+
     blocks: int = 2
     factor: int | None = 3  # None for dense attention throughout
     # How the encoders' levels reach the decoder: by "attention", "added" as well, or "none".

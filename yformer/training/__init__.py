@@ -1,1 +1,1 @@
-"""The training loop, and what it runs on, shows and leaves behind."""
+"""The training loop. It knows a network only as a `Network`, and no recipe."""

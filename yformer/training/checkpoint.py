@@ -1,4 +1,4 @@
-"""A run's state on disk, from which `--resume` goes on as if it had never stopped."""
+"""A run's state on disk, from which it goes on as if it had never stopped."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import storage
-from ..errors import InputError, note
+from ..errors import InputError, note, option
+from ..runtime import tensor_file
 
 _KIND = "yformer checkpoint"
 State = tuple[dict[str, Tensor], dict[str, Any]]
@@ -27,19 +27,21 @@ class Checkpoint:
                 )
             return None
         if not self.resume:
-            note(f"{self.path} is from an unfinished run; without --resume it is replaced")
+            note(
+                f"{self.path} is from an unfinished run; without {option('resume')} it is replaced"
+            )
             return None
-        tensors, facts = storage.read(self.path, _KIND)
+        tensors, facts = tensor_file.read(self.path, _KIND)
         if facts.get("fingerprint") != self.fingerprint:
             raise InputError(
-                f"{self.path} is from a run with other data or settings; repeat that command "
-                "exactly, or leave out --resume"
+                f"{self.path} is from a run with other data or settings; repeat that run "
+                f"exactly, or leave out {option('resume')}"
             )
         note(f"resuming from step {facts['step']:,}")
         return tensors, facts
 
     def save(self, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:
         try:
-            storage.write(self.path, _KIND, tensors, facts | {"fingerprint": self.fingerprint})
+            tensor_file.write(self.path, _KIND, tensors, facts | {"fingerprint": self.fingerprint})
         except InputError as error:  # a full disk is no reason to lose the run too
             note(f"no checkpoint was written: {error}")

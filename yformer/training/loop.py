@@ -1,53 +1,25 @@
 """The training loop, with early stopping on validation windows."""
 
-import contextlib
 import copy
 import math
-import signal
-import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from ..data.windows import Batch, Inputs, Windows
-from ..errors import InputError, note
+from ..errors import InputError, note, option
 from ..models.prediction import observed, total_error
-from ..networks import Corrected
-from . import scoring
+from ..networks.network import Network, Score
+from ..runtime.interrupts import ctrl_c
+from ..runtime.machine import Machine
 from .checkpoint import Checkpoint, State
-from .machine import Machine
 from .muon import Muon
 from .progress import Progress
-
-_ADVICE = "look for extreme values in the data, or try a smaller --width or another --seed"
-
-
-@dataclass(frozen=True)
-class Schedule:
-    max_steps: int
-    steps_per_check: int
-    patience: int  # checks without a better validation error before training stops
-    batch_size: int  # over all processes
-    learning_rate: float
-    weight_decay: float = 0.0
-    muon: float = 0.0  # the inner matrices then take Muon's steps, at this multiple of the rate
-    alpha: float = 0.0  # the reconstruction's share of the loss
-    huber: float | None = None  # see total_error
-    averaging: float = 0.0  # the decay of the weights' running average, which is scored and kept
-    decay: float | None = None  # of the learning rate at each check, in place of a cosine
-    coupled: bool = False  # the weight decay is Adam's, and not AdamW's
-    clip: float | None = None  # the gradient's norm
-    useful_untrained: bool = False  # whether the first weights may be kept as the best
-    seed: int = 0
-
-    def rate(self, step: int) -> float:
-        if self.decay is not None:
-            return self.learning_rate * self.decay ** ((step - 1) // self.steps_per_check)
-        warm = min(1, step / (1 + self.max_steps / 50))
-        return self.learning_rate * warm * (1 + math.cos(math.pi * (step - 1) / self.max_steps)) / 2
+from .schedule import Schedule
 
 
 @dataclass(frozen=True)
@@ -60,7 +32,7 @@ class Outcome:
 
 
 def train(
-    network: nn.Module,
+    network: Network,
     training: Windows,
     validation: Windows,
     schedule: Schedule,
@@ -74,11 +46,10 @@ def train(
     one on several processes, take the same steps as a plain one.
     """
     run = _Run(network.to(machine.device), schedule, machine)
-    judge = scoring.Judge(validation, machine)
 
     def check() -> float:
-        run.consider(error := judge.error(run.scored))
-        return error
+        run.consider(score := run.scored.score(validation, machine))
+        return score.mse
 
     untrained = check() if schedule.useful_untrained else None
     if checkpoint and (state := machine.from_leader(checkpoint.load)):
@@ -96,7 +67,7 @@ def train(
                 if not math.isfinite(error):
                     note(
                         f"the loss turned NaN by step {run.step}, so the weights of step "
-                        f"{run.best_step} are kept; {_ADVICE}"
+                        f"{run.best_step} are kept; {_advice()}"
                     )
                     break
             if (due or interrupted) and checkpoint and machine.leads:
@@ -105,22 +76,29 @@ def train(
         check()  # after the checkpoint, or it would steer the run that resumes
         note(f"interrupted at step {run.step}; the weights of step {run.best_step} are kept")
     if not math.isfinite(run.best):
-        raise InputError(f"training gave no finite error; {_ADVICE}")
-    network.load_state_dict(run.best_weights)
+        raise InputError(f"training gave no finite error; {_advice()}")
+    network.eval().load_state_dict(run.best_weights)
     return Outcome(run.step, run.best_step, run.best, untrained, interrupted)
+
+
+def _advice() -> str:
+    return (
+        f"look for extreme values in the data, or try a smaller {option('width')} or another "
+        f"{option('seed')}"
+    )
 
 
 class _Run:
     """All that changes during training."""
 
-    def __init__(self, network: nn.Module, schedule: Schedule, machine: Machine) -> None:
+    def __init__(self, network: Network, schedule: Schedule, machine: Machine) -> None:
         self.network, self.schedule, self.machine = network, schedule, machine
         self.parallel = machine.parallel(network)
         self.scored = copy.deepcopy(network) if schedule.averaging else network
         self.parameters = list(network.parameters())
         self.averages = list(self.scored.parameters())
         adam = torch.optim.Adam if schedule.coupled else torch.optim.AdamW
-        matrices = network.matrices() if schedule.muon and isinstance(network, Corrected) else []
+        matrices = network.matrices() if schedule.muon else []
         others = [x for x in self.parameters if not any(x is y for y in matrices)]
         self.optimizers: dict[str, torch.optim.Optimizer] = {
             "adam": adam(others, weight_decay=schedule.weight_decay, fused=True)
@@ -138,10 +116,10 @@ class _Run:
         patience = self.schedule.patience * self.schedule.steps_per_check
         return self.step >= min(self.schedule.max_steps, self.best_step + patience)
 
-    def consider(self, error: float) -> None:
-        if error < self.best:  # never true of NaN
-            self.best, self.best_step = error, self.step
-            self.best_weights = copy.deepcopy(self.scored.state_dict())
+    def consider(self, score: Score) -> None:
+        if score.mse < self.best:  # never true of NaN
+            self.best, self.best_step = score.mse, self.step
+            self.best_weights = copy.deepcopy(self.scored.state_dict()) | score.chosen
 
     def advance(self, batch: Batch) -> None:
         schedule, machine = self.schedule, self.machine
@@ -174,9 +152,9 @@ class _Run:
             optimizer.zero_grad()
         self.scaler.update()
         if schedule.averaging:
+            # Early on the average is of the last fifth of the steps, so it forgets the start.
             decay = min(schedule.averaging, (self.step - 1) / (self.step + 4))
-            with torch.no_grad():
-                torch._foreach_lerp_(list(self.averages), list(self.parameters), 1 - decay)
+            get_ema_multi_avg_fn(decay)(self.averages, self.parameters, None)
 
     def state(self) -> State:
         parts = {
@@ -217,23 +195,3 @@ def _batches(samples: int, schedule: Schedule, processes: int, first: int) -> It
         order = generator.choice(samples, per_epoch * size, replace=samples < size)
         yield from torch.from_numpy(order).split(size)[skip:]
         epoch, skip = epoch + 1, 0
-
-
-@contextlib.contextmanager
-def ctrl_c() -> Iterator[threading.Event]:
-    """The first Ctrl-C only sets the event, so that no step is left half done. A second raises."""
-    pressed = threading.Event()
-    previous = signal.getsignal(signal.SIGINT)
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
-        yield pressed
-        return
-
-    def handle(*_: object) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, previous)
-
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, previous)

@@ -32,6 +32,7 @@ class Muon(torch.optim.Optimizer):
         for pairs in alike.values():
             weights, directions = zip(*pairs, strict=True)
             steps = _orthogonal(torch.stack(directions))
+            # Its entries have an RMS of 1 / sqrt(its longer side), and Adam's about 0.2.
             size = group["lr"] * 0.2 * max(steps.shape[1:]) ** 0.5
             for weight, step in zip(weights, steps, strict=True):
                 weight.mul_(1 - group["lr"] * group["weight_decay"])

@@ -1,0 +1,120 @@
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from pandas.testing import assert_frame_equal
+from safetensors import safe_open
+from safetensors.torch import load_file, save_file
+
+from support.forecasting import process, quick, waves, yformer
+from yformer import Forecaster, InputError, read_series
+from yformer.runtime import tensor_file
+
+FORMATS = Path(__file__).parents[1] / "formats"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    quick().fit(waves()).save(tmp_path / "m.safetensors")
+    return tmp_path / "m.safetensors"
+
+
+@pytest.mark.parametrize("version", range(1, tensor_file.VERSION + 1))
+def test_every_format_version_still_loads_and_forecasts_the_same(version):
+    """Never remake these files: they stand for models that users have saved."""
+    path = FORMATS / f"{version}.safetensors"
+    with safe_open(path, "pt") as file:
+        assert file.metadata()["format_version"] == str(version)
+    model, table = (
+        Forecaster.load(path, device="cpu"),
+        read_series(FORMATS / "table.csv", id="shop"),
+    )
+    assert model._fitted.outcome.best_step > 0
+    expected = pd.read_csv(FORMATS / f"{version}.csv", parse_dates=["time"])
+    assert_frame_equal(model.predict(table), expected, check_dtype=False, rtol=1e-4)
+
+
+def test_a_loaded_model_is_the_saved_one_in_any_process(tmp_path):
+    table = read_series(FORMATS / "table.csv", id="shop")
+    model = quick(4, id="shop", known="offer", past="weather", max_steps=20).fit(table)
+    model.save(tmp_path / "m")
+    assert_frame_equal(
+        Forecaster.load(tmp_path / "m", device="cpu").predict(table),
+        model.predict(table),
+        check_exact=True,
+    )
+    arguments = ("forecast", FORMATS / "table.csv", "--from", tmp_path / "m")
+    assert process(*arguments).stdout == yformer(*arguments) != ""
+
+
+def test_a_process_killed_while_saving_leaves_the_earlier_model_whole(saved):
+    """The system kills it once half of the file is written."""
+    before = saved.read_bytes()
+    script = f"""
+import resource, signal
+from yformer import Forecaster
+model = Forecaster.load({str(saved)!r})
+signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+resource.setrlimit(resource.RLIMIT_FSIZE, ({len(before) // 2},) * 2)
+model.save({str(saved)!r})
+"""
+    assert subprocess.run([sys.executable, "-B", "-c", script]).returncode == -signal.SIGXFSZ
+    assert [x.stat().st_size for x in saved.parent.glob(".*.tmp")] == [len(before) // 2]
+    assert saved.read_bytes() == before
+
+
+def restamped(path, **changes):
+    with safe_open(path, "pt") as file:
+        metadata = file.metadata()
+    save_file({name: x.clone() for name, x in load_file(path).items()}, path, metadata | changes)
+
+
+def without_a_weight(path):
+    tensors, facts = tensor_file.read(path, "yformer model")
+    del tensors["network/model.head.bias"]
+    tensor_file.write(path, "yformer model", tensors, facts)
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("loading ran code",)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-9]), "truncated"),
+        (lambda path: path.write_bytes(path.read_bytes()[:90]), "truncated"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-4] + b"junk"), "checksum"),
+        (lambda path: path.write_bytes(b""), "not a yformer model"),
+        (lambda path: torch.save(Trap(), path), "not a yformer model"),
+        (lambda path: save_file({"x": torch.zeros(1)}, path), "another program's"),
+        (lambda path: restamped(path, format_version="99"), "99 is newer.*upgrade"),
+        (without_a_weight, "do not fit together.*head.bias"),
+        (Path.unlink, "No such file"),
+    ],
+)
+def test_a_file_that_is_no_whole_model_is_refused(saved, spoil, message):
+    spoil(saved)
+    with pytest.raises(InputError, match=message):
+        Forecaster.load(saved)
+
+
+@pytest.mark.parametrize(("history", "horizon"), [(1, 1), (2, 5), (37, 11)])
+@pytest.mark.parametrize("recipe", ["default", "paper"])
+@pytest.mark.parametrize("name", ["yformer", "informer", "tsd"])
+def test_every_model_trains_saves_and_loads_at_odd_lengths(
+    tmp_path, name, recipe, history, horizon
+):
+    table = waves(90)
+    model = quick(horizon, model=name, recipe=recipe, history=history, width=9).fit(table)
+    model.save(tmp_path / "m")
+    result = Forecaster.load(tmp_path / "m", device="cpu").predict(table)
+    assert type(model._fitted.network.model).__name__.lower() == name
+    assert result.forecast.notna().sum() == 2 * horizon
+    assert_frame_equal(result, model.predict(table), check_exact=True)

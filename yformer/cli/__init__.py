@@ -1,0 +1,25 @@
+"""The `yformer` command: its options, what each command does, and what it prints and draws."""
+
+import logging
+import sys
+
+from ..errors import InputError
+from ..runtime.torchrun import leads
+from .options import app
+
+__all__ = ["app", "main"]
+
+
+def main() -> None:
+    if not leads():  # the first process speaks for all
+        logging.getLogger("yformer").disabled = True
+    if hasattr(sys.stdout, "reconfigure"):  # or a redirected table would be in a Windows code page
+        sys.stdout.reconfigure(encoding="utf-8")
+    try:
+        app(prog_name="yformer")
+    except (InputError, OSError) as error:
+        sys.exit(f"yformer: {error}")
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "allocate" not in str(error):
+            raise
+        sys.exit("yformer: out of memory; try a smaller --history or --width, or fewer columns")

@@ -1,0 +1,190 @@
+"""What each command does. `options` holds all of a command's values by name.
+
+What needs torch or Matplotlib is imported late, since `inspect` needs neither.
+"""
+
+import dataclasses
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..data.grid import Grid, split_series
+from ..data.table import TIME, as_names, require, spelt_as
+from ..data.timeline import Timeline
+from ..errors import InputError, about, counted, option
+from ..pipeline.intervals import check_level
+from ..reading.reader import Reading
+from ..runtime.torchrun import leads
+from ..runtime.writing import check_writable
+from ..settings import Settings, Tuning
+from .printing import describe_backtest, describe_benchmark, describe_columns
+from .tables import rounded, write_table
+
+if TYPE_CHECKING:
+    from ..pipeline.saved import Fitted
+
+Options = dict[str, Any]
+_INTERRUPTED = 130  # the exit code of a program that Ctrl-C stopped
+
+
+def inspect(file: Path, as_csv: bool, options: Options) -> None:
+    table = _reading(options).read(file)
+    if as_csv:
+        write_table(table, None, exact=True)
+        return
+    id = options["id"] and require(options["id"], table.columns)
+    series = split_series(table, id)
+    print(
+        f"{counted(len(table), 'row')} from {table[TIME].min()} to {table[TIME].max()}"
+        + f", in {len(series):,} series" * bool(id)
+    )
+    print(describe_columns(table.drop(columns=TIME)))
+    with about(file):
+        timeline = Timeline.infer([one.times for one in series])
+        print(f"step: {timeline}", *Grid.of(series, timeline).gaps(), sep="\n")
+
+
+def fit(file: Path, out: Path, resume: bool, options: Options) -> None:
+    _check_outputs([file], out)
+    settings, _ = _settings_or_saved(None, options)
+    from ..pipeline.fit import fit
+    from ..pipeline.prepare import prepare
+    from ..runtime.machine import Machine
+
+    machine, checkpoint = Machine.start(options["device"]), out.with_name(out.name + ".checkpoint")
+    _check_outputs([], checkpoint)
+    table = spelt_as(_reading(options, settings).read(file), settings.id)
+    with about(file):
+        fitted = fit(prepare(table, settings), machine, True, checkpoint.expanduser(), resume)
+    interrupted = fitted.outcome.interrupted
+    if leads():
+        fitted.save(out.expanduser())
+        print(f"saved {out}" + "; add --resume to go on training" * interrupted, file=sys.stderr)
+        if not interrupted:
+            checkpoint.unlink(missing_ok=True)
+    if interrupted:
+        sys.exit(_INTERRUPTED)
+
+
+def forecast(
+    file: Path,
+    saved: Path | None,
+    future_file: Path | None,
+    level: float,
+    out: Path | None,
+    plot: Path | None,
+    options: Options,
+) -> None:
+    check_level(level)
+    _check_outputs([file, saved, future_file], out, plot)
+    settings, fitted = _settings_or_saved(saved, options)
+    from ..pipeline.fit import fit
+    from ..pipeline.predict import check_ahead, predict
+    from ..pipeline.prepare import prepare
+    from ..runtime.machine import Machine, choose_device
+
+    device, reading = choose_device(options["device"]), _reading(options, settings)
+    table = spelt_as(reading.read(file), settings.id)
+    future = dataclasses.replace(reading, optional=True).read(future_file) if future_file else None
+    with about(file):
+        if fitted is None:
+            check_ahead(table, future, settings)
+            fitted = fit(prepare(table, settings), Machine.start(options["device"]), True)
+        result = predict(fitted, table, future, level, Machine(device))
+    if leads():
+        table = fitted.schema.select(table, settings.id)
+        write_table(rounded(result, table, settings.id), out)
+        if plot:
+            from .plots import plot_forecast
+
+            plot_forecast(table, settings.id, result, level, plot)
+    if not saved and fitted.outcome.interrupted:
+        sys.exit(_INTERRUPTED)
+
+
+def backtest(
+    file: Path,
+    saved: Path | None,
+    level: float,
+    out: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    options: Options,
+) -> None:
+    check_level(level)
+    _check_outputs([file, saved], out, plot)
+    settings, fitted = _settings_or_saved(saved, options)
+    from ..pipeline.backtest import backtest
+    from ..runtime.machine import Machine
+
+    machine = Machine.start(options["device"])
+    table = spelt_as(_reading(options, settings).read(file), settings.id)
+    with about(file):
+        result = backtest(fitted, table, settings, level, machine, True)
+    if not leads():
+        return
+    summary = result.attrs["summary"]
+    if out:
+        write_table(rounded(result, table, settings.id), out)
+    if plot:
+        from .plots import plot_backtest
+
+        plot_backtest(result, settings.model, plot)
+    print(json.dumps(summary) if as_json else describe_backtest(summary, settings.model))
+
+
+def benchmark(
+    dataset: str, features: str, folder: Path | None, results: Path | None, options: Options
+) -> None:
+    from ..benchmark import datasets, runs
+
+    _check_outputs([], results)
+    tuning = Tuning(**{x.name: options.get(x.name) for x in dataclasses.fields(Tuning)})
+    settings = Settings(**_given(options), tuning=tuning)
+    data = datasets.load(dataset, features, folder)
+    sweep = runs.Sweep(data, results, options["device"], verbose=True)
+    summary = sweep.summary(settings, options["seeds"], options["search"])
+    if leads():
+        print(json.dumps(summary) if options["json"] else describe_benchmark(summary))
+
+
+def _check_outputs(inputs: list[Path | None], out: Path | None, plot: Path | None = None) -> None:
+    if leads():
+        check_writable(out, *inputs)
+        check_writable(plot, *inputs, out, picture=True)
+
+
+def _reading(options: Options, settings: Settings | None = None) -> Reading:
+    """A saved model remembers the names of the time and id columns."""
+    time = as_names(options["time"]) or (settings.time if settings else ())
+    doubts = {name: options[name] for name in ("date_order", "decimal", "repeats", "encoding")}
+    return Reading(time, settings.id if settings else options["id"], **doubts)
+
+
+def _given(options: Options) -> Options:
+    """The settings among them that the user chose."""
+    options = options | {"targets": options.get("target")}
+    values = {x.name: options.get(x.name) for x in dataclasses.fields(Settings)}
+    values = {name: tuple(x) if isinstance(x, list) else x for name, x in values.items()}
+    return {name: x for name, x in values.items() if x not in (None, ())}
+
+
+def _settings_or_saved(saved: Path | None, options: Options) -> tuple[Settings, "Fitted | None"]:
+    given = _given(options)
+    if saved is None:
+        if "horizon" not in given:
+            raise InputError(
+                "give --horizon N to train a model, or --from MODEL to use a saved one"
+            )
+        return Settings(**given), None
+    from ..pipeline.saved import Fitted
+
+    fitted = Fitted.load(saved.expanduser())
+    fixed = vars(fitted.settings) | {"history": fitted.design.history}
+    for name, value in given.items():
+        if name != "time" and value != fixed[name]:
+            raise InputError(
+                f"{saved} was fitted with another {option(name)}; leave that out, or fit anew"
+            )
+    return fitted.settings, fitted

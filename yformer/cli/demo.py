@@ -1,0 +1,31 @@
+"""`yformer demo`: fit, score, forecast and plot on a built-in series."""
+
+from pathlib import Path
+
+from ..data.synthetic import electric_load
+from ..forecaster import Forecaster
+from ..runtime.writing import check_writable
+from .plots import plot_backtest, plot_forecast
+from .printing import describe_backtest
+from .tables import rounded, write_table
+
+_HORIZON, _HELD_OUT = 24, 24 * 56
+
+
+def run(folder: Path, max_steps: int | None, device: str | None) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    check_writable(folder / "forecast.csv")
+    whole = electric_load()
+    table, calendar = whole[:-_HORIZON], whole[-_HORIZON:][["time", "holiday"]]
+    model = Forecaster(
+        _HORIZON, known="holiday", max_steps=max_steps or 600, device=device, verbose=True
+    )
+    backtest = model.fit(table[:-_HELD_OUT]).backtest(table)
+    print(describe_backtest(backtest.attrs["summary"], "yformer"))
+    forecast = model.predict(table, future=calendar)
+    files = {"load": table, "calendar": calendar, "forecast": rounded(forecast, table, None)}
+    for name, rows in files.items():
+        write_table(rows, folder / f"{name}.csv")
+    plot_forecast(table, None, forecast, 90, folder / "forecast.png")
+    plot_backtest(backtest, "yformer", folder / "backtest.png")
+    print(f"The series, its next {_HORIZON} hours and two plots are in the folder {folder}")

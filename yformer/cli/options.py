@@ -1,0 +1,203 @@
+"""The `yformer` command's options. The work is imported late, so that --help answers at once."""
+
+from collections.abc import Callable
+from importlib import metadata
+from inspect import Parameter, Signature, signature
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from ..errors import on_command_line
+from ..settings import ABLATIONS, MODEL_NAMES, RECIPES
+
+app = typer.Typer(
+    help="Forecasts the next values of the series in a file.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"yformer {metadata.version('probsparse')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _start(
+    context: typer.Context,
+    version: Annotated[
+        bool, Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    context.with_resource(on_command_line())
+
+
+def _option(panel: str | None, text: str, metavar: str | None = None, *names: str) -> object:
+    return Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+def _optional(kind: Any, panel: str | None, text: str, metavar: str | None = None) -> Any:
+    return Annotated[kind | None, _option(panel, text, metavar)]
+
+
+_COLUMNS, _HOW, _DOUBTS = "Columns", "Training", "When the file leaves a doubt"
+_CHANGES = "Changes to the recipe"
+_ROLES = {
+    "target": _optional(
+        list[str], _COLUMNS, "To forecast; repeatable. Default: all numeric ones.", "NAME"
+    ),
+    "known": _optional(
+        list[str], _COLUMNS, "A predictor known for the future; repeatable.", "NAME"
+    ),
+    "past": _optional(
+        list[str], _COLUMNS, "A predictor known up to the last row; repeatable.", "NAME"
+    ),
+}
+_READING = {
+    "time": _optional(
+        list[str], _COLUMNS, "The time, if it is not found; repeat for its parts.", "NAME"
+    ),
+    "id": _optional(str, _COLUMNS, "Tells several series apart.", "NAME"),
+    "date_order": _optional(str, _DOUBTS, "Of day, month and year.", "dmy|mdy|ymd"),
+    "decimal": _optional(str, _DOUBTS, "The decimal mark.", ".|,"),
+    "repeats": _optional(str, _DOUBTS, "Merges rows of the same time.", "mean|sum|first|last"),
+    "encoding": _optional(str, _DOUBTS, "Such as cp1250.", "NAME"),
+}
+_TRAINING = {
+    "model": _optional(str, _HOW, "Default: yformer.", "|".join(MODEL_NAMES)),
+    "recipe": _optional(str, _HOW, "How the model is built and trained.", "|".join(RECIPES)),
+    "history": _optional(int, _HOW, "How many rows to look back.", "N"),
+    "width": _optional(int, _HOW, "The network's width.", "N"),
+    "max_steps": _optional(int, _HOW, "The most training steps to take.", "N"),
+    "seed": _optional(int, _HOW, "Default: 0.", "N"),
+    "device": _optional(str, _HOW, "Default: the GPU if there is one.", "cpu|cuda"),
+}
+_TUNING = {
+    "ablation": _optional(str, _CHANGES, f"One of {', '.join(ABLATIONS)}.", "NAME"),
+    "learning_rate": _optional(float, _CHANGES, "In the paper recipe, as at width 512."),
+    "weight_decay": _optional(float, _CHANGES, "Of the optimiser."),
+    "alpha": _optional(float, _CHANGES, "The reconstruction's share of the loss."),
+    "blocks": _optional(int, _CHANGES, "The model's depth.", "N"),
+    "pooling": _optional(str, _CHANGES, "TSD's.", "max|average"),
+}
+File = Annotated[Path, Argument(help="A CSV, TSV, gzip, Parquet or xlsx file.", show_default=False)]
+Horizon = Annotated[int | None, _option(None, "How many steps to forecast.", "N")]
+From = Annotated[Path | None, _option(None, "A model that `fit` saved.", "MODEL", "--from")]
+Level = Annotated[float, Option(help="The interval's coverage, in percent.")]
+Plot = Annotated[Path | None, _option(None, "A PNG, SVG or PDF file.")]
+Json = Annotated[bool, Option("--json", help="Print the summary as one JSON object.")]
+
+
+def _command(shared: dict[str, Any]) -> Callable[[Any], Any]:
+    """Registers a command that takes the `shared` options too, as its `**options`."""
+
+    def register(function: Any) -> Any:
+        *own, _ = signature(function).parameters.values()
+        more = [
+            Parameter(x, Parameter.KEYWORD_ONLY, default=None, annotation=shared[x]) for x in shared
+        ]
+        function.__signature__ = Signature([*own, *more])
+        function.__annotations__ |= shared
+        return app.command()(function)
+
+    return register
+
+
+@_command({name: _TRAINING[name] for name in ("max_steps", "device")})
+def demo(
+    out: Annotated[Path, Option(help="The folder for the forecast and the plots.")] = Path("demo"),
+    **options: Any,
+) -> None:
+    """Fit, score, forecast and plot a built-in synthetic series."""
+    from .demo import run
+
+    run(out, **options)
+
+
+@_command(_READING)
+def inspect(
+    file: File,
+    csv: Annotated[bool, Option("--csv", help="Print the table as it was read.")] = False,
+    **options: Any,
+) -> None:
+    """Show how FILE is read."""
+    from . import commands
+
+    commands.inspect(file, csv, options)
+
+
+@_command(_ROLES | _TRAINING | _READING)
+def fit(
+    file: File,
+    horizon: Horizon,
+    out: Annotated[Path, _option(None, "The model, a safetensors file.")],
+    resume: Annotated[bool, Option("--resume", help="Go on with a stopped run.")] = False,
+    **options: Any,
+) -> None:
+    """Train on FILE and save the model. Ctrl-C keeps the best weights so far."""
+    from . import commands
+
+    commands.fit(file, out, resume, options | {"horizon": horizon})
+
+
+@_command(_ROLES | _TRAINING | _READING)
+def forecast(
+    file: File,
+    horizon: Horizon = None,
+    saved: From = None,
+    future: Annotated[Path | None, _option(None, "The known predictors over the horizon.")] = None,
+    level: Level = 90,
+    out: Annotated[Path | None, _option(None, "A CSV file. Default: standard output.")] = None,
+    plot: Plot = None,
+    **options: Any,
+) -> None:
+    """Forecast the steps after FILE's last row."""
+    from . import commands
+
+    commands.forecast(file, saved, future, level, out, plot, options | {"horizon": horizon})
+
+
+@_command(_ROLES | _TRAINING | _READING)
+def backtest(
+    file: File,
+    horizon: Horizon = None,
+    saved: From = None,
+    level: Level = 90,
+    out: Annotated[Path | None, _option(None, "A CSV file for every forecast.")] = None,
+    plot: Plot = None,
+    json: Json = False,
+    **options: Any,
+) -> None:
+    """Score forecasts of rows that the model never saw, beside simple baselines."""
+    from . import commands
+
+    commands.backtest(file, saved, level, out, plot, json, options | {"horizon": horizon})
+
+
+@_command(_TRAINING | _TUNING)
+def benchmark(
+    dataset: Annotated[
+        str, Argument(help="ETTh1, ETTh2, ETTm1, ETTm2, ECL, Weather, Exchange or ILI.")
+    ],
+    features: Annotated[str, _option(None, "The last column alone, or all.", "S|M")],
+    horizon: Horizon,
+    seeds: Annotated[int, Option(min=1, help="How many runs, with seeds from --seed on.")] = 1,
+    data_dir: Annotated[
+        Path | None, Option(envvar="YFORMER_DATA", help="The files' folder.")
+    ] = None,
+    results: Annotated[
+        Path | None, _option(None, "Keeps each run, so that none is repeated.")
+    ] = None,
+    search: Annotated[bool, Option("--search", help="Choose from the paper's grid.")] = False,
+    json: Json = False,
+    **options: Any,
+) -> None:
+    """Score a model on a research data set, beside the published figure and two baselines."""
+    from . import commands
+
+    options |= {"horizon": horizon, "seeds": seeds, "search": search, "json": json}
+    commands.benchmark(dataset, features, data_dir, results, options)

@@ -1,0 +1,129 @@
+"""Pictures of forecasts and backtests."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..data.table import TIME
+from ..runtime.writing import replacing
+
+_MOST_PANELS = 8
+_HORIZONS_SHOWN = 4  # of history before a forecast
+_STEPS_SHOWN = 350  # of a backtest, or two horizons if those are more
+_INK, _BLUE = "0.25", "#0b63c5"
+_BASELINES = {"last_value": "0.6", "seasonal": "#d9730d", "ridge": "#2a9d6f"}
+
+
+def plot_forecast(
+    table: pd.DataFrame, id: str | None, forecast: pd.DataFrame, level: float, path: Path
+) -> None:
+    """A panel for each series and target, with its recent history, forecast and interval."""
+    groups, omitted = _groups(forecast)
+    figure = Figure(figsize=(10, 1.2 + 2.1 * len(groups)), layout="constrained")
+    panels = figure.subplots(len(groups), sharex=id is None, squeeze=False)[:, 0]
+    for panel, (title, rows) in zip(panels, groups.items(), strict=True):
+        own = table[table[id] == rows["series"].iloc[0]] if id else table
+        history = own[own[TIME] < rows["time"].iloc[0]].tail(max(_HORIZONS_SHOWN * len(rows), 48))
+        _line(panel, history[TIME], history[rows["target"].iloc[0]], "history")
+        _forecast(panel, rows, level, labelled=True)
+        _finish(panel, title, rows["time"])
+    _save(figure, panels[0], omitted, path)
+
+
+def plot_backtest(listing: pd.DataFrame, model: str, path: Path) -> None:
+    """The last forecasts, laid end to end over the truth, and the error at each step."""
+    summary = listing.attrs["summary"]
+    horizon = len(summary["mae_by_step"])
+    groups, omitted = _groups(pd.DataFrame(listing))
+    figure = Figure(figsize=(10, 3.4 + 2.1 * len(groups)), layout="constrained")
+    *panels, errors = figure.subplots(len(groups) + 1)
+    for panel, (title, rows) in zip(panels, groups.items(), strict=True):
+        count = min(max(_STEPS_SHOWN // horizon, 2), 60)
+        shown = rows[rows["origin"].isin(_end_to_end(rows, count))]
+        truth = (
+            rows[rows["time"] >= shown["time"].min()].drop_duplicates("time").sort_values("time")
+        )
+        _line(panel, truth["time"], truth["actual"], "actual")
+        pieces = [shown] if horizon == 1 else [piece for _, piece in shown.groupby("origin")]
+        for i, piece in enumerate(pieces):
+            _forecast(panel, piece, summary["level"], labelled=i == 0)
+        _finish(panel, title, rows["time"])
+
+    steps, style = np.arange(1, horizon + 1), ".-" if horizon < 40 else "-"
+    for name, scores in summary["baselines"].items():
+        label = name.replace("_", " ")
+        errors.plot(
+            steps, scores["mae_by_step"], style, color=_BASELINES[name], lw=1.1, label=label
+        )
+    errors.plot(steps, summary["mae_by_step"], style, color=_BLUE, lw=1.8, label=model)
+    errors.set(xlabel="steps ahead", ylim=(0, None))
+    errors.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    errors.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=4)
+    _finish(errors, f"mean absolute error of all {summary['windows']:,} forecasts, standardised")
+    coverage = (
+        f"The {summary['level']:g}% intervals held {summary['coverage']:.1%} of the true values"
+    )
+    _save(figure, panels[0], f"{coverage}; {omitted}" if omitted else coverage, path)
+
+
+def _end_to_end(rows: pd.DataFrame, count: int) -> list[Any]:
+    """The origins of the last `count` forecasts that do not overlap."""
+    ends = rows.groupby("origin")["time"].max()
+    origins = [ends.index[-1]]
+    while len(origins) < count and len(earlier := ends.index[ends <= origins[-1]]):
+        origins.append(earlier[-1])
+    return origins
+
+
+def _groups(rows: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], str]:
+    """The rows of each panel by its title, and a remark if some are left out."""
+    grouped = rows.groupby([name for name in ("series", "target") if name in rows], sort=False)
+    shown = {
+        ": ".join(map(str, key)): part
+        for (key, part), _ in zip(grouped, range(_MOST_PANELS), strict=False)
+    }
+    return shown, f"the first {len(shown)} of {grouped.ngroups}" * (len(shown) < grouped.ngroups)
+
+
+def _line(panel: Axes, times: pd.Series, values: pd.Series, label: str) -> None:
+    """Broken where the rows pause, so that no line is drawn through a gap."""
+    gaps = times.diff()
+    breaks = np.flatnonzero(gaps > 5 * gaps.median()) if len(times) > 2 else np.empty(0, int)
+    order = np.insert(np.arange(len(times)), breaks, breaks)
+    heights = np.insert(values.to_numpy(float), breaks, np.nan)
+    panel.plot(times.iloc[order], heights, color=_INK, lw=1.1, label=label)
+
+
+def _forecast(panel: Axes, rows: pd.DataFrame, level: float, labelled: bool) -> None:
+    line, band = ("forecast", f"{level:g}% interval") if labelled else (None, None)
+    style = ".-" if len(rows) < 15 else "-"
+    panel.plot(rows["time"], rows["forecast"], style, color=_BLUE, lw=1.5, ms=4, label=line)
+    look: dict[str, Any] = {"color": _BLUE, "alpha": 0.18, "label": band}
+    if len(rows) == 1:
+        panel.vlines(rows["time"], rows["lower"], rows["upper"], lw=8, **look)
+    else:
+        panel.fill_between(rows["time"], rows["lower"], rows["upper"], lw=0, **look)
+
+
+def _finish(panel: Axes, title: str, times: pd.Series | None = None) -> None:
+    panel.set_title(title, loc="left", fontsize=11, parse_math=False)
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.grid(alpha=0.25)
+    panel.margins(x=0.01)
+    if times is not None and times.dtype.kind == "M":
+        locator = AutoDateLocator(tz=times.dt.tz)
+        panel.xaxis.set_major_locator(locator)
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=times.dt.tz))
+
+
+def _save(figure: Figure, first: Axes, remark: str, path: Path) -> None:
+    figure.suptitle(remark or " ", x=0.01, ha="left", fontsize=10, color=_INK)
+    figure.legend(*first.get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False)
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

@@ -1,0 +1,80 @@
+"""Summaries as text: of a table, a backtest and a benchmark."""
+
+from typing import Any
+
+import pandas as pd
+
+from ..data.table import is_text
+from ..errors import counted, listed
+
+_SHOWN_APART = {"dataset", "features", "horizon", "seeds", "windows"}
+_SHOWN_APART |= {"linear_part", "baselines", "published"}
+
+
+def describe_columns(table: pd.DataFrame) -> str:
+    def values(column: pd.Series) -> str:
+        if column.isna().all():
+            return "none"
+        if is_text(column):
+            return f"text: {listed(column.dropna().unique(), 3)}"[:70]
+        return f"{column.min():.6g} to {column.max():.6g}, mean {column.mean():.6g}"
+
+    width = max(map(len, ["column", *table.columns]))
+    rows = [("column", "blank", "values")]
+    rows += [(name, f"{table[name].isna().sum():,}", values(table[name])) for name in table.columns]
+    return "\n".join(f"  {name:<{width}} {blank:>9}  {text}" for name, blank, text in rows)
+
+
+def describe_backtest(summary: dict[str, Any], model: str) -> str:
+    rows = {model: summary} | {x.replace("_", " "): y for x, y in summary["baselines"].items()}
+    shown = [name for name, scores in summary["targets"].items() if scores["mae"] is not None][:4]
+    table = pd.DataFrame(
+        {
+            **{x.upper(): [f"{scores[x]:.4f}" for scores in rows.values()] for x in ("mse", "mae")},
+            **{
+                f"MAE {x}": [f"{scores['targets'][x]['mae']:.4g}" for scores in rows.values()]
+                for x in shown
+            },
+        },
+        list(rows),
+    )
+    best = min(rows, key=lambda name: rows[name]["mse"])
+    lines = [
+        "{windows:,} forecasts of rows that the model never saw, {first} to {last}.".format(
+            **summary
+        ),
+        "MSE and MAE are of standardised values; a target's own MAE is in its units.",
+        table.to_string(col_space=9),
+        f"The {summary['level']:g}% intervals held {summary['coverage']:.1%} of the true values.",
+    ]
+    if rows[best]["mse"] < 0.99 * summary["mse"]:
+        lines.append(f"The {best} baseline did better than the model here.")
+    return "\n".join(lines)
+
+
+def score(scores: dict[str, Any], name: str) -> str:
+    spread = scores.get(f"{name}_spread")
+    return f"{scores[name]:.3f}" + ("" if spread is None else f" ± {spread:.3f}")
+
+
+def describe_benchmark(summary: dict[str, Any]) -> str:
+    rows = {f"{summary['model']}, {counted(summary['seeds'], 'seed')}": summary}
+    rows |= {"its linear part": summary["linear_part"]} if "linear_part" in summary else {}
+    rows |= {name.replace("_", " "): scores for name, scores in summary["baselines"].items()}
+    rows |= {f"published: {name}": scores for name, scores in summary["published"].items()}
+    settings = [
+        f"{x} {y}"
+        for x, y in summary.items()
+        if x not in _SHOWN_APART and x[:3] not in ("mse", "mae")
+    ]
+    lines = [
+        "{dataset}, {features}, horizon {horizon}: {windows:,} test windows".format(**summary),
+        ", ".join(settings).replace("_", " "),
+        f"{'':<22}{'MSE':<16}MAE",
+        *(f"{name:<22}{score(x, 'mse'):<16}{score(x, 'mae')}" for name, x in rows.items()),
+    ]
+    if "tsd" in summary["published"]:
+        lines.append(
+            "TSD's own figure is of one column, scaled and split otherwise, and does not compare."
+        )
+    return "\n".join(lines)

@@ -1,0 +1,63 @@
+"""Tables as CSV that a spreadsheet opens safely, with the digits that the data supports."""
+
+import sys
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from ..data.table import require
+from ..runtime.writing import replacing
+
+_ESTIMATES = ("forecast", "lower", "upper")
+_EXTRA_DECIMALS = 2  # a mean lies between the data's own values
+_FEWEST_DIGITS, _MOST_DIGITS = 4, 6  # of a series' deviation. Beyond 6 is float32's rounding
+
+
+def rounded(result: pd.DataFrame, table: pd.DataFrame, id: str | None) -> pd.DataFrame:
+    """Digits count from each series' variation and not from its level, which may be far larger."""
+    decimals = np.zeros(len(result))
+    for target, rows in result.groupby("target").indices.items():
+        column = table[require(str(target), table.columns)]
+        spread = (
+            column.groupby(table[id]).std()[result["series"].iloc[rows]] if id else column.std()
+        )
+        with np.errstate(divide="ignore"):
+            whole = np.floor(np.log10(np.asarray(spread))) + 1  # digits before the point
+        wanted = _decimals(column) + _EXTRA_DECIMALS
+        bounded = np.clip(wanted, _FEWEST_DIGITS - whole, _MOST_DIGITS - whole)
+        decimals[rows] = np.where(np.isfinite(whole), bounded, wanted).clip(0, 300)
+    scale = 10**decimals
+    return result.assign(**{x: np.rint(result[x] * scale) / scale + 0 for x in _ESTIMATES})
+
+
+def _decimals(column: pd.Series) -> int:
+    values = column.dropna().to_numpy()[-1000:]
+    return next((n for n in range(23) if (values.round(n) == values).all()), 300)
+
+
+def write_table(table: pd.DataFrame, path: Path | None, exact: bool = False) -> None:
+    """As CSV, to standard output if there is no path. `exact` keeps every digit, and has ISO 8601's
+    T between date and time, where a spreadsheet wants a space."""
+    if exact and table["time"].dtype.kind == "M":
+        table = table.assign(time=table["time"].astype(str).str.replace(" ", "T"))
+    table = table.apply(_for_csv).set_axis(_inert(table.columns.to_series()).tolist(), axis=1)
+    digits = None if exact else "%.15g"
+    if path is None:
+        table.to_csv(sys.stdout, index=False, float_format=digits, lineterminator="\n")
+        return
+    with replacing(path) as file:
+        packing: Literal["gzip"] | None = "gzip" if path.suffix == ".gz" else None
+        table.to_csv(file, index=False, float_format=digits, compression=packing)
+
+
+def _for_csv(column: pd.Series) -> pd.Series:
+    return _inert(column) if column.dtype.kind == "O" else column
+
+
+def _inert(text: pd.Series) -> pd.Series:
+    """A spreadsheet would run text that starts like a formula."""
+    codes, distinct = pd.factorize(text)
+    safe = ["'" + x if x.startswith(("=", "+", "-", "@", "\t", "\r")) else x for x in distinct]
+    return pd.Series(pd.Categorical.from_codes(codes, pd.Index(safe)), text.index)

@@ -1,0 +1,1 @@
+"""Ridge regressions from history to horizon, and their blend."""

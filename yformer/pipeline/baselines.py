@@ -1,0 +1,43 @@
+"""Forecasts that a model must beat to be worth its training. All are standardised."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data.split import SHORTEST_HISTORY, Split, validation_starts, valued_spans
+from ..data.windows import Windows
+from ..linear import ridge
+from ..linear.modules import Linear
+from ..linear.ridge import candidate_histories
+from ..networks import scoring
+from ..runtime.machine import Machine
+
+
+def seasonal(windows: Windows, season: int) -> Tensor:
+    """The last season repeated. With a season of 1, that is the last value."""
+    steps = torch.arange(windows.horizon) % season - season
+    return torch.cat([batch.inputs.past[:, steps] for batch in windows.targets()])
+
+
+def linear(fit: Linear, windows: Windows) -> Tensor:
+    bare = windows.but(
+        panel=windows.panel.without_predictors(), history=len(fit.weight), by_column=True
+    )
+    return scoring.forecasts(fit, bare, Machine(torch.device("cpu")))
+
+
+def ridge_before(test: Windows, season: int) -> Linear | None:
+    """Fitted on the rows before each recording's first test window, if there are enough."""
+    panel, horizon = test.panel.without_predictors(), test.horizon
+    starts, stops = valued_spans(panel.grid, (~panel.targets.isnan().all(1)).numpy())
+    origins = test.origins.numpy()
+    tested, first = np.unique(panel.grid.recording(origins), return_index=True)
+    stops[tested] = origins[first]
+    cuts = validation_starts(starts, stops, horizon, None)
+    split = Split(panel, horizon, starts, cuts, stops)
+    if not split.allows(SHORTEST_HISTORY):
+        return None
+    reach = int((stops - starts)[tested].min())
+    return ridge.fit(
+        split, sorted({min(x, reach) for x in candidate_histories(split, season)})
+    ).linear

@@ -1,0 +1,160 @@
+"""The forecast of the steps after each series' last row."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..data.grid import Grid, Series, split_series
+from ..data.schema import Roles
+from ..data.timeline import Timeline
+from ..data.windows import Windows
+from ..errors import InputError, about, counted, listed, note
+from ..networks import scoring
+from ..runtime.machine import Machine
+from ..settings import Settings
+from .future import with_future
+from .saved import Fitted
+
+
+class Forecasts(NamedTuple):
+    """Each is [windows, horizon, targets], in the table's units."""
+
+    forecast: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def forecast_windows(fitted: Fitted, windows: Windows, level: float, machine: Machine) -> Forecasts:
+    windows = windows.but(by_column=fitted.design.by_column)
+    scaled = scoring.forecasts(fitted.network.to(machine.device), windows, machine).numpy()
+    if not np.isfinite(scaled).all():
+        raise InputError("the forecast is not finite; look for extreme values in the last rows")
+    reach = fitted.intervals.reach(windows.deviation(), level)
+    mean, deviation = windows.scaling()
+    # A count or a price stays at zero or above, unless this very history went below.
+    bounded = np.array(fitted.schema.never_negative)
+    bounded = bounded & ~(windows.lowest() * deviation + mean < -1e-5 * (deviation + np.abs(mean)))
+    floor = np.where(bounded, 0, -np.inf)
+    return Forecasts(
+        *(np.maximum((scaled + side * reach) * deviation + mean, floor) for side in (0, -1, 1))
+    )
+
+
+def predict(
+    fitted: Fitted, table: pd.DataFrame, future: pd.DataFrame | None, level: float, machine: Machine
+) -> pd.DataFrame:
+    schema, timeline, id = fitted.schema, fitted.timeline, fitted.settings.id
+    history, horizon = fitted.design.history, fitted.design.horizon
+    table, ahead = with_future(schema.select(table, id), future, fitted.settings, timeline)
+    series = split_series(table, id)
+
+    # A recording of one window for each series, with the future's rows appended to the table.
+    times, sources, padded = [], [], []
+    for i, one in enumerate(series):
+        with about(one.label):
+            source = _last_window(one, timeline, history, alone=id is None)
+        padded += [one.name] * bool(source[0] < 0 and len(one.times) < history)
+        times.append(timeline.at(one.times, np.arange(1 - history, horizon + 1)))
+        later = (
+            len(table) + i * horizon + np.arange(horizon) if schema.known else np.full(horizon, -1)
+        )
+        sources.append(np.append(source, later))
+    if padded and id:
+        note(
+            f"the series {listed(map(repr, padded))} have fewer than the {history} rows "
+            "that the model looks back"
+        )
+    edges = np.arange(len(series) + 1) * (history + horizon)
+    grid = Grid(
+        times[0].append(times[1:]), np.concatenate(sources), edges, [x.name for x in series]
+    )
+    used = grid.source >= 0
+    rows = pd.concat([table, ahead], ignore_index=True) if schema.known else table
+    grid.source[used], rows = np.arange(used.sum()), rows.iloc[grid.source[used]]
+    panel = schema.panel(rows, grid, timeline, history)
+    windows = Windows(panel, torch.from_numpy(edges[:-1] + history), history, horizon)
+
+    blank = panel.targets.view(len(series), -1, len(schema.targets))[:, :history].isnan().numpy()
+    _report_blanks(blank, series, schema.targets)
+    predictors = torch.cat([panel.past, panel.known], 1).unflatten(0, (len(series), -1))
+    absent = predictors[:, :history].isnan().all(1).any(0).tolist()
+    if names := [x.name for x, no in zip(schema.past + schema.known, absent, strict=True) if no]:
+        note(f"no value of {listed(map(repr, names))} in the last {history} rows; given no effect")
+    which, target, step = np.nonzero(np.repeat(~np.expand_dims(blank.all(1), 2), horizon, 2))
+    values = forecast_windows(fitted, windows, level, machine)
+    return pd.DataFrame(
+        {
+            **({"series": np.array(grid.names)[which]} if id else {}),
+            "time": grid.times[edges[which] + history + step],
+            "target": np.array(schema.targets)[target],
+            **{name: x[which, step, target] for name, x in values._asdict().items()},
+        }
+    )
+
+
+def _last_window(series: Series, timeline: Timeline, history: int, alone: bool) -> np.ndarray:
+    """The table's row at each place of the history, or -1."""
+    if alone:
+        _refuse_stragglers(series, timeline)
+    recent = series.times[-history:]
+    places = timeline.positions(recent) + history - 1
+    gaps = np.diff(places)
+    if len(gaps) >= 3 and gaps.min() > 1:
+        raise InputError(
+            f"the model's step is {timeline}, but these rows are at least {gaps.min()} steps apart"
+        )
+    first = int(np.max(np.flatnonzero(gaps > timeline.longest_fill + 1) + 1, initial=0))
+    if places[first] > 0 and first:
+        note(
+            f"only {counted(len(recent) - first, 'row')} follow the gap from {recent[first - 1]} "
+            f"to {recent[first]}, of the {history} that the model looks back"
+        )
+    elif places[0] > 0 and alone:
+        raise InputError(
+            f"there are {len(recent):,} rows, and the model needs the last {history:,}"
+        )
+    source = np.full(history, -1)
+    inside = (places >= 0) & (np.arange(len(places)) >= first)
+    source[places[inside]] = np.arange(series.rows.stop - len(recent), series.rows.stop)[inside]
+    return source
+
+
+def _refuse_stragglers(series: Series, timeline: Timeline) -> None:
+    last = series.times[-3:]
+    if (gaps := np.diff(timeline.positions(last))).max(initial=0) > timeline.longest_fill + 1:
+        at = int(gaps.argmax())
+        raise InputError(
+            f"the table ends with {counted(len(gaps) - at, 'row')} after a gap from {last[at]} to "
+            f"{last[at + 1]}, too little to forecast from; is that time mistyped?"
+        )
+
+
+def _report_blanks(blank: np.ndarray, series: list[Series], targets: tuple[str, ...]) -> None:
+    """`blank` is [series, history, targets]."""
+    history, empty = blank.shape[1], np.asarray(blank.all(1))
+    names = [
+        f"{targets[j]!r}" + f" of {series[i].label}" * bool(series[i].name)
+        for i, j in np.argwhere(empty)
+    ]
+    if empty.all():
+        raise InputError(f"the last {history} rows hold no value of {listed(names)}")
+    if names:
+        note(f"no forecast for {listed(names)}: no value in the last {history} rows")
+    if count := int((blank & ~empty[:, None]).sum()):
+        note(
+            f"filled {counted(count, 'missing value')} in the last {history} rows from those before"
+        )
+
+
+def check_ahead(table: pd.DataFrame, future: pd.DataFrame | None, settings: Settings) -> None:
+    """What `predict` checks of the table's end and the future, for a model not yet trained."""
+    roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
+    series = split_series(table, settings.id)
+    if len(series) < len(table):  # or there is no step, and fitting says that rows are too few
+        timeline = Timeline.infer([one.times for one in series])
+        with_future(table, future, dataclasses.replace(settings, **vars(roles)), timeline)
+        if settings.id is None:
+            _refuse_stragglers(series[0], timeline)

@@ -1,0 +1,42 @@
+"""What a recipe gives, and what the recipes share."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from ...networks.design import Design
+from ...networks.network import Network
+from ...settings import Settings
+from ...training.schedule import Schedule
+
+_ABLATED: dict[str | None, dict[str, Any]] = {
+    "no-skips": {"skips": "none"},
+    "dense": {"factor": None},
+    "no-distilling": {"distil": False},
+}
+
+
+class Plan(NamedTuple):
+    design: Design
+    network: Network
+    schedule: Schedule
+
+
+def own_fields(settings: Settings, history: int, horizon: int) -> dict[str, Any]:
+    """Those of the chosen model's config. The lengths count tokens."""
+    tuning = settings.tuning
+    fields: dict[str, Any] = (
+        {"history": history, "horizon": horizon} if settings.model == "tsd" else {}
+    )
+    fields |= {name: x for name in ("blocks", "pooling") if (x := getattr(tuning, name))}
+    return fields | _ABLATED.get(tuning.ablation, {})
+
+
+def tuned(schedule: Schedule, settings: Settings) -> Schedule:
+    names = ("learning_rate", "weight_decay", "alpha", "batch_size")
+    changes = {name: x for name in names if (x := getattr(settings.tuning, name)) is not None}
+    changes |= {"alpha": 0.0} if settings.tuning.ablation == "no-reconstruction" else {}
+    return dataclasses.replace(schedule, seed=settings.seed, **changes)
+
+
+def most_heads(width: int, most: int) -> int:
+    return max(n for n in range(1, most + 1) if width % n == 0)

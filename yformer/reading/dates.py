@@ -1,0 +1,226 @@
+"""Reads dates and clock times as people write them. Every result is in microseconds."""
+
+import datetime
+import functools
+import re
+from collections.abc import Callable
+from typing import cast
+
+import numpy as np
+import pandas as pd
+
+from ..data.timeline import DAY, HOUR, completeness
+from ..errors import InputError, note, option, quoted
+
+ORDERS = {"ymd": "year first", "mdy": "month first", "dmy": "day first"}
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december",
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
+)
+MONTHS = {
+    name[:length]: number
+    for names in _MONTH_NAMES
+    for number, name in enumerate(names.split(), 1)
+    for length in (3, 4, 20)
+    if name[:length] != "jui"
+} | {"mrz": 3}
+_FILLERS = {*"st nd rd th of de at t m 年 月 日 tues thur thurs".split()}  # noqa: SIM905
+_FILLERS |= {
+    name[:length]
+    for name in ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+    for length in (3, 20)
+}
+# Abbreviations with more than one meaning, such as IST and CST, are left out.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "est": -5}
+_ZONES |= {"edt": -4, "pst": -8, "pdt": -7, "mst": -7, "mdt": -6}
+
+_SEPARATORS = " _,-\xa0"
+_TOKEN = re.compile(r"[0-9]+|[^\W\d_]+")
+_DATE_CHARACTERS = re.compile(r"'?\w[\w\s,./'-]*")
+_CLOCK_START = re.compile(
+    r"(?<![0-9:])[0-9]{1,2}(?::| ?[ap]\.?m\b)|(?<=[0-9]{8}t)[0-9]|(?<= )[0-9]{1,2}\.[0-9]{2}$"
+)
+_CLOCK = re.compile(
+    r"([0-9]{1,2}?)(?:[:.]?([0-9]{2})(?:[:.]?([0-9]{2})(?:[.,:]([0-9]+))?)?)?\s*(?:([ap])\.?m\.?)?"
+    r"\s*([a-z]*)\s*(?:([+-])([0-9]{1,2}?):?([0-9]{2})?)?"
+)
+_Fields = dict[str, tuple[int, int, int]]  # year, month and day, under each order that is possible
+
+
+def _split(cell: str) -> tuple[str, str]:
+    cell = cell.lower()
+    if found := _CLOCK_START.search(cell):
+        return cell[: found.start()].rstrip(_SEPARATORS), cell[found.start() :]
+    return cell, ""
+
+
+def is_date(cell: str) -> bool:
+    date, clock = _split(cell)
+    return len(cell) < 64 and bool(_fields(date)) and (not clock or read_clock(clock) is not None)
+
+
+def is_clock(cell: str) -> bool:
+    date, clock = _split(cell)
+    return not date and read_clock(clock) is not None
+
+
+@functools.lru_cache(maxsize=1 << 17)
+def read_clock(text: str) -> tuple[int, int | None] | None:
+    """The time since midnight, and the UTC offset if there is one."""
+    if not (found := _CLOCK.fullmatch(text.lower())):
+        return None
+    hours, minutes, seconds, fraction, half, zone, sign, *offset_parts = found.groups("")
+    hour, minute, second = int(hours), int(minutes or 0), int(seconds or 0)
+    if hour > (12 if half else 24) or minute > 59 or second > 60 or (zone and zone not in _ZONES):
+        return None
+    if half:
+        hour = hour % 12 + 12 * (half == "p")
+    offset = _ZONES[zone] * HOUR if zone else None
+    if sign:
+        offset = int(sign + "1") * (int(offset_parts[0]) * 60 + int(offset_parts[1] or 0))
+        offset *= HOUR // 60
+    time = ((hour * 60 + minute) * 60 + second) * 10**6 + int(fraction[:6].ljust(6, "0"))
+    return None if abs(offset or 0) >= DAY else (time, offset)
+
+
+def _fields(date: str) -> _Fields:
+    """A year of two digits is left as it is."""
+    if not _DATE_CHARACTERS.fullmatch(date):
+        return {}
+    tokens = [token for token in _TOKEN.findall(date) if token not in _FILLERS]
+    words = [token for token in tokens if not token.isdigit()]
+    digits = [token for token in tokens if token.isdigit()]
+    sizes = tuple(map(len, digits))
+    if not all(map(str.isascii, digits)) or max(sizes, default=0) > 8 or len(words) > 1:
+        return {}
+    n = list(map(int, digits))
+    if not words and sizes == (8,):
+        return {"ymd": (n[0] // 10_000, n[0] // 100 % 100, n[0] % 100)}
+    if not set(sizes) <= {1, 2, 4}:
+        return {}
+    if len(n) == 2 and sizes.count(4) == 1 and words in ([], ["q"], ["w"]):
+        year, part = n if sizes[0] == 4 else n[::-1]
+        if words != ["w"]:
+            return {"ymd": (year, 3 * part - 2 if words else part, 1)}
+        try:
+            return {"ymd": datetime.date.fromisocalendar(year, part, 1).timetuple()[:3]}
+        except ValueError:
+            return {}
+    if words:
+        if (month := MONTHS.get(words[0])) is None or len(n) not in (1, 2):
+            return {}
+        if len(n) == 1:
+            return {"ymd": (n[0], month, 1)} if sizes[0] > 1 else {}
+        readings = {"ymd": (n[0], month, n[1]), "dmy": (n[1], month, n[0])}
+        if sizes[0] == 4:
+            return {"ymd": readings["ymd"]}
+        return {"dmy": readings["dmy"]} if sizes[1] == 4 or tokens[0] in words else readings
+    if len(n) != 3 or sizes[1] == 4:
+        return {}
+    year_first = {"ymd": (n[0], n[1], n[2])} if sizes[0] > 1 and sizes[2] < 4 else {}
+    year_last = {"mdy": (n[2], n[0], n[1]), "dmy": (n[2], n[1], n[0])}
+    return year_first | (year_last if sizes[0] < 4 and sizes[2] > 1 else {})
+
+
+def assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Midnight of each date, and whether the calendar has that date."""
+    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (day - 1)
+    real = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    return days.astype(np.int64) * DAY, real & (year >= 1) & (year <= 9999)
+
+
+def with_century(years: np.ndarray) -> np.ndarray:
+    """Two-digit years make the shortest span that they can, starting at most five years ahead."""
+    short = np.unique(years[years < 100])
+    if not len(short):
+        return years
+    first = short[np.diff(short, prepend=short[-1] - 100).argmax()]
+    start = first + (datetime.date.today().year + 5 - first) // 100 * 100
+    return np.where(years < 100, start + (years - first) % 100, years)
+
+
+def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each cell's time on the local clock, and the UTC offsets if the cells have them."""
+    if order is not None and order not in ORDERS:
+        raise InputError(f"the date order must be one of {', '.join(ORDERS)}, not {order!r}")
+    if column.str.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?").all():
+        times = pd.to_datetime(column, format="ISO8601", errors="coerce")
+        if times.notna().all():
+            return times.to_numpy("M8[us]").astype(np.int64), None
+
+    def refuse(bad: np.ndarray, fault: str) -> InputError:
+        at = int(bad.argmax())
+        cell = quoted(column.iloc[at])
+        return InputError(f"row {column.index[at]}, column {column.name!r}: {cell} {fault}")
+
+    date_of, dates, clock_of, clocks = _distinct_parts(column)
+    fields = list(map(_fields, dates))
+    read = [read_clock(clock or "0") for clock in clocks]
+    unread = np.array([not x for x in fields])[date_of] | np.array([not x for x in read])[clock_of]
+    if unread.any():
+        raise refuse(unread, "is not a date such as 2024-01-31 or 2024-01-31 23:00")
+    since_midnight = np.array([x[0] for x in read if x])[clock_of]
+    offsets = np.array([x[1] for x in read if x], float)[clock_of]
+    if (plain := np.isnan(offsets)).any() and not plain.all():
+        rare = plain if 2 * plain.sum() < len(plain) else ~plain
+        raise refuse(rare, f"has {'no' if rare is plain else 'a'} UTC offset, unlike other rows")
+
+    readings, faults = {}, {}
+    for name in [order] if order else ORDERS:
+        # A cell that can be read in one way only is read so, as in a half-converted spreadsheet.
+        triples = [
+            next(iter(x.values())) if len(x) == 1 else x.get(name, (1, 0, 0)) for x in fields
+        ]
+        year, month, day = np.array(triples).T
+        midnight, real = assemble(with_century(year), month, day)
+        if real.all():
+            readings[name] = midnight[date_of] + since_midnight
+        faults[name] = ~real[date_of]
+    if not readings:
+        name = min(faults, key=lambda name: int(faults[name].sum()))
+        free = any(len(x) > 1 for x in fields)
+        raise refuse(faults[name], "is not a real date" + f" with the {ORDERS[name]}" * free)
+    return _choose(readings, refuse), None if plain.all() else offsets.astype(np.int64)
+
+
+def _distinct_parts(column: pd.Series) -> tuple[np.ndarray, pd.Index, np.ndarray, pd.Index]:
+    """Few dates and clock times make up many cells. Gives each cell's number among both."""
+    column = column.reset_index(drop=True).str.lower()
+    parts = []
+    for colon, cells in column.groupby(column.str.find(":").to_numpy(int)):
+        if (cut := cast(int, colon) - 2) > 0:  # the hour has two digits, or one after a separator
+            date = cells.str.slice(0, cut).str.rstrip(_SEPARATORS)
+            clock = cells.str.slice(cut).str.lstrip(_SEPARATORS + "t")
+            parts.append(pd.DataFrame({"date": date, "clock": clock}))
+        else:
+            parts.append(
+                pd.DataFrame(map(_split, cells), cells.index, ["date", "clock"], column.dtype)
+            )
+    both = pd.concat(parts).sort_index()
+    return (*pd.factorize(both["date"]), *pd.factorize(both["clock"]))
+
+
+def _choose(
+    readings: dict[str, np.ndarray], refuse: Callable[[np.ndarray, str], InputError]
+) -> np.ndarray:
+    """One order is taken only if it gives an even series, and the others are full of holes."""
+    first = next(iter(readings.values()))
+    if all(np.array_equal(first, other) for other in readings.values()):
+        return first
+    scores = {name: completeness(times) for name, times in readings.items()}
+    best, second, *_ = sorted(scores, key=lambda name: -scores[name])
+    if scores[best] >= 0.6 and scores[second] < 0.6 * scores[best]:
+        note(
+            f"read dates with the {ORDERS[best]}, which spaces them evenly; "
+            f"see {option('date_order')}"
+        )
+        return readings[best]
+    raise refuse(
+        readings[best] != readings[second],
+        f"is ambiguous: the dates could be {ORDERS[best]} or {ORDERS[second]}; "
+        f"pass {option('date_order', best)} or {option('date_order', second)}",
+    )

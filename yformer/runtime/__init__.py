@@ -1,0 +1,1 @@
+"""What lies outside the program: devices, other processes, Ctrl-C and the disk."""

@@ -1,0 +1,67 @@
+"""Writes files whole or not at all, and refuses a path that cannot take them before work starts."""
+
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from ..errors import InputError
+
+PICTURES = (".png", ".svg", ".pdf")
+
+
+def _is_stream(path: Path) -> bool:
+    """Such as /dev/null or a pipe, which must be written to and not replaced."""
+    return path.exists() and not (path.is_file() or path.is_dir())
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.tmp")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once all of it is on the disk."""
+    try:
+        if _is_stream(path):
+            with path.open("wb") as file:
+                yield file
+            return
+        target = path.resolve()  # through a link, which stays one
+        temporary = _beside(target)
+        try:
+            with temporary.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.is_file():
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+
+
+def check_writable(path: Path | None, *taken: Path | None, picture: bool = False) -> None:
+    """`taken` are the command's other files."""
+    if path is None:
+        return
+    if picture and path.suffix.lower() not in PICTURES:
+        raise InputError(f"{path}: a plot's name must end in {', '.join(PICTURES)}")
+    try:
+        if _is_stream(path):
+            return
+        if not path.parent.is_dir():
+            raise InputError(f"{path}: the folder {path.parent} does not exist")
+        if path.is_dir() or (path.exists() and not os.access(path, os.W_OK)):
+            raise InputError(f"{path}: cannot be written (it is a folder, or read-only)")
+        if any(other and other.resolve() == path.resolve() for other in taken):
+            raise InputError(f"{path}: would overwrite an input file or another output")
+        (probe := _beside(path.resolve())).touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror})") from None
