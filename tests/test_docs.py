@@ -1,6 +1,7 @@
 """Runs every code block in the README and docs, and follows every link."""
 
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -15,11 +16,12 @@ from yformer import Forecaster, cli
 from yformer.data.synthetic import electric_load
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCKS = [
     pytest.param(*block, id=f"{page.stem}-{i}")
     for page in PAGES
     for i, block in enumerate(re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.S | re.M))
+    if block[0] != "text"  # what a command printed
 ]
 
 
@@ -84,3 +86,8 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+
+
+def test_the_api_reference_is_up_to_date():
+    api = runpy.run_path(str(ROOT / "docs" / "api.py"))
+    assert api["PAGE"].read_text() == api["page"](), "run python docs/api.py"
