@@ -1,12 +1,11 @@
 """The Python API: fit, predict, backtest, save and load."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 
-from .data.table import as_names, spelt_as
+from .data.table import as_names
 from .errors import InputError, about
 from .pipeline.backtest import backtest
 from .pipeline.fit import fit
@@ -14,13 +13,12 @@ from .pipeline.intervals import check_level
 from .pipeline.predict import predict
 from .pipeline.prepare import prepare
 from .pipeline.saved import Fitted
-from .reading.reader import Reading
+from .reading.reader import Names, Reading, Values, as_values
 from .runtime.machine import Machine, choose_device
 from .runtime.torchrun import leads
 from .runtime.writing import check_writable
 from .settings import Settings
 
-Names = str | Sequence[str] | None
 PathLike = str | os.PathLike[str]
 
 
@@ -35,7 +33,9 @@ class Forecaster:
         known: predictors that are known for the future too, numeric or categorical.
         past: predictors that are known only up to the last row.
         time: the time column, or the columns of its parts.
-        id: the column that tells several series apart.
+        id: the column or columns that tell several series apart.
+        every: as in `read_series`, like `repeats`, `missing`, `date_order` and `decimal`. The first
+            three are saved with the model.
         model: "yformer", "informer" or "tsd".
         recipe: "default", or "paper" to train the model as published.
         history: how many rows a forecast looks back.
@@ -53,7 +53,12 @@ class Forecaster:
         known: Names = None,
         past: Names = None,
         time: Names = None,
-        id: str | None = None,
+        id: Names = None,
+        every: str | None = None,
+        repeats: str | None = None,
+        missing: Values = None,
+        date_order: str | None = None,
+        decimal: str | None = None,
         model: str = "yformer",
         recipe: str = "default",
         history: int | None = None,
@@ -63,10 +68,13 @@ class Forecaster:
         device: str | None = None,
         verbose: bool = False,
     ) -> None:
-        targets, known, past, time = map(as_names, (targets, known, past, time))
+        targets, known, past, time, id = map(as_names, (targets, known, past, time, id))
         self._settings = Settings(
-            horizon, targets, known, past, time, id, model, recipe, history, width, max_steps, seed
-        )
+            horizon, targets, known, past, time, id, model, recipe, history, width, max_steps, seed,
+            every=every, repeats=repeats, missing=as_values(missing),
+        )  # fmt: skip
+        self._doubts = {"date_order": date_order, "decimal": decimal}
+        self._reading(None)  # which checks them
         choose_device(device)
         self._device, self._verbose = device, verbose
         self._fitted: Fitted | None = None
@@ -95,23 +103,26 @@ class Forecaster:
         machine = Machine.start(self._device)
         if machine.leads:
             check_writable(path)
-        prepared = prepare(self._tidy(frame), self._settings)
+        tidy = self._reading(None).tidy(frame)
+        prepared = prepare(tidy.table, tidy.settle(self._settings))
         self._fitted = fit(prepared, machine, self._verbose, path, resume)
         return self
 
     def predict(
         self, frame: pd.DataFrame, *, future: pd.DataFrame | None = None, level: float = 90
     ) -> pd.DataFrame:
-        """Returns time, target, forecast, lower and upper; with an id, series comes first.
+        """Returns time, target, forecast, lower and upper. One id comes first, as series, and
+        several come under their own names.
 
         `future` holds the known predictors over the horizon. They may instead stand in rows at the
         end of `frame` whose targets are blank. `level` is the interval's coverage in percent.
         """
         check_level(level)
-        machine = Machine(choose_device(self._device))
-        return predict(
-            self._require_fitted(), self._tidy(frame), self._tidy_future(future), level, machine
-        )
+        machine, fitted = Machine(choose_device(self._device)), self._require_fitted()
+        table = (reading := self._reading(fitted)).tidy(frame).table
+        with about("the future values"):
+            ahead = None if future is None else reading.for_the_future().tidy(future).table
+        return predict(fitted, table, ahead, level, machine)
 
     def backtest(self, frame: pd.DataFrame, *, level: float = 90) -> pd.DataFrame:
         """Forecasts from every origin after the rows that the model was fitted and chosen on.
@@ -123,8 +134,10 @@ class Forecaster:
         baselines' and the intervals' coverage are in its `attrs["summary"]`.
         """
         check_level(level)
-        table, machine = self._tidy(frame), Machine.start(self._device)
-        return backtest(self._fitted, table, self._settings, level, machine, self._verbose)
+        fitted, machine = self._fitted, Machine.start(self._device)
+        tidy = self._reading(fitted).tidy(frame)
+        settings = tidy.settle(fitted.settings if fitted else self._settings)
+        return backtest(fitted, tidy.table, settings, level, machine, self._verbose)
 
     def save(self, path: PathLike) -> None:
         """As one safetensors file, atomically. Under torchrun the first process writes it."""
@@ -146,12 +159,7 @@ class Forecaster:
             raise InputError("the forecaster has no model yet; fit or load one first")
         return self._fitted
 
-    def _tidy(self, frame: pd.DataFrame) -> pd.DataFrame:
-        id = self._settings.id
-        return spelt_as(Reading(self._settings.time, id).tidy(frame), id)
-
-    def _tidy_future(self, future: pd.DataFrame | None) -> pd.DataFrame | None:
-        if future is None:
-            return None
-        with about("the future values"):
-            return Reading(self._settings.time, self._settings.id, optional=True).tidy(future)
+    def _reading(self, fitted: Fitted | None) -> Reading:
+        return Reading.of(
+            fitted.settings if fitted else self._settings, bool(fitted), **self._doubts
+        )

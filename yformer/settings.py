@@ -9,6 +9,7 @@ from .errors import InputError, listed
 
 MODEL_NAMES = ("yformer", "informer", "tsd")
 RECIPES = ("default", "paper")
+Codes = tuple[tuple[str, float], ...]  # columns, each with a number found to stand for missing
 ABLATIONS = {  # and the models that have them
     "no-reconstruction": ("yformer",),
     "no-skips": ("yformer",),
@@ -62,7 +63,7 @@ class Settings:
     known: tuple[str, ...] = ()
     past: tuple[str, ...] = ()
     time: tuple[str, ...] = ()
-    id: str | None = None
+    id: tuple[str, ...] = ()
     model: str = "yformer"
     recipe: str = "default"
     history: int | None = None
@@ -70,6 +71,11 @@ class Settings:
     max_steps: int | None = None
     seed: int = 0
     tuning: Tuning = dataclasses.field(default_factory=Tuning)
+    # How a table is read. A model keeps them, so that the same raw file serves for its forecasts.
+    every: str | None = None
+    repeats: str | None = None
+    missing: tuple[str, ...] = ()
+    codes: Codes = ()
 
     def __post_init__(self) -> None:
         bounds = {

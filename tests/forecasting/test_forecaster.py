@@ -155,11 +155,11 @@ def test_a_column_that_starts_late_is_split_by_its_own_rows():
     assert summary["baselines"]["ridge"]["mse"] < 0.1
 
 
-def test_a_column_that_has_stopped_gets_no_forecast(caplog):
+def test_a_column_that_has_stopped_is_forecast_from_its_last_values(caplog):
     table = waves()
     table.loc[100:, "big"] = np.nan
-    assert set(forecast(table, history=24).target) == {"small"}
-    assert "no forecast for 'big'" in caplog.text
+    assert set(forecast(table, history=24).target) == {"big", "small"}
+    assert "from old values" in caplog.text
     forecast(table, history=24, past="big")
     assert "no value of 'big' in the last 24 rows" in caplog.text
 

@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..data.grid import Grid, split_series
-from ..data.table import TIME, as_names, require, spelt_as
+from ..data.table import TIME, as_names, find
 from ..data.timeline import Timeline
 from ..errors import InputError, about, counted, option
 from ..pipeline.intervals import check_level
-from ..reading.reader import Reading
+from ..reading.reader import Reading, as_values
 from ..runtime.torchrun import leads
 from ..runtime.writing import check_writable
 from ..settings import Settings, Tuning
@@ -29,11 +29,10 @@ _INTERRUPTED = 130  # the exit code of a program that Ctrl-C stopped
 
 
 def inspect(file: Path, as_csv: bool, options: Options) -> None:
-    table = _reading(options).read(file)
+    table, id, _ = Reading(**_reading_options(options)).read(file)
     if as_csv:
         write_table(table, None, exact=True)
         return
-    id = options["id"] and require(options["id"], table.columns)
     series = split_series(table, id)
     print(
         f"{counted(len(table), 'row')} from {table[TIME].min()} to {table[TIME].max()}"
@@ -54,7 +53,8 @@ def fit(file: Path, out: Path, resume: bool, options: Options) -> None:
 
     machine, checkpoint = Machine.start(options["device"]), out.with_name(out.name + ".checkpoint")
     _check_outputs([], checkpoint)
-    table = spelt_as(_reading(options, settings).read(file), settings.id)
+    tidy = Reading.of(settings, False, **_reading_options(options)).read(file)
+    table, settings = tidy.table, tidy.settle(settings)
     with about(file):
         fitted = fit(prepare(table, settings), machine, True, checkpoint.expanduser(), resume)
     interrupted = fitted.outcome.interrupted
@@ -84,9 +84,12 @@ def forecast(
     from ..pipeline.prepare import prepare
     from ..runtime.machine import Machine, choose_device
 
-    device, reading = choose_device(options["device"]), _reading(options, settings)
-    table = spelt_as(reading.read(file), settings.id)
-    future = dataclasses.replace(reading, optional=True).read(future_file) if future_file else None
+    device = choose_device(options["device"])
+    tidy = Reading.of(settings, bool(fitted), **_reading_options(options)).read(file)
+    table, settings, future = tidy.table, tidy.settle(settings), None
+    if future_file:
+        reading = Reading.of(settings, True, **_reading_options(options))
+        future = reading.for_the_future().read(future_file).table
     with about(file):
         if fitted is None:
             check_ahead(table, future, settings)
@@ -119,7 +122,8 @@ def backtest(
     from ..runtime.machine import Machine
 
     machine = Machine.start(options["device"])
-    table = spelt_as(_reading(options, settings).read(file), settings.id)
+    tidy = Reading.of(settings, bool(fitted), **_reading_options(options)).read(file)
+    table, settings = tidy.table, tidy.settle(settings)
     with about(file):
         result = backtest(fitted, table, settings, level, machine, True)
     if not leads():
@@ -155,16 +159,18 @@ def _check_outputs(inputs: list[Path | None], out: Path | None, plot: Path | Non
         check_writable(plot, *inputs, out, picture=True)
 
 
-def _reading(options: Options, settings: Settings | None = None) -> Reading:
-    """A saved model remembers the names of the time and id columns."""
-    time = as_names(options["time"]) or (settings.time if settings else ())
-    doubts = {name: options[name] for name in ("date_order", "decimal", "repeats", "encoding")}
-    return Reading(time, settings.id if settings else options["id"], **doubts)
+def _reading_options(options: Options) -> Options:
+    plain = {x: options[x] for x in ("date_order", "decimal", "repeats", "encoding", "every")}
+    lists = {x: as_names(options[x]) for x in ("time", "id")}
+    return plain | lists | {"missing": as_values(options["missing"] or None)}
 
 
 def _given(options: Options) -> Options:
     """The settings among them that the user chose."""
-    options = options | {"targets": options.get("target")}
+    options = options | {
+        "targets": options.get("target"),
+        "missing": as_values(options.get("missing") or None),
+    }
     values = {x.name: options.get(x.name) for x in dataclasses.fields(Settings)}
     values = {name: tuple(x) if isinstance(x, list) else x for name, x in values.items()}
     return {name: x for name, x in values.items() if x not in (None, ())}
@@ -181,9 +187,11 @@ def _settings_or_saved(saved: Path | None, options: Options) -> tuple[Settings, 
     from ..pipeline.saved import Fitted
 
     fitted = Fitted.load(saved.expanduser())
-    fixed = vars(fitted.settings) | {"history": fitted.design.history}
+    fixed: Options = vars(fitted.settings) | {"history": fitted.design.history}
     for name, value in given.items():
-        if name != "time" and value != fixed[name]:
+        if isinstance(value, tuple):
+            value = tuple(find(x, fixed[name]) for x in value)
+        if name not in ("time", "repeats", "missing") and value != fixed[name]:
             raise InputError(
                 f"{saved} was fitted with another {option(name)}; leave that out, or fit anew"
             )

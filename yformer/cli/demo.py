@@ -23,9 +23,9 @@ def run(folder: Path, max_steps: int | None, device: str | None) -> None:
     backtest = model.fit(table[:-_HELD_OUT]).backtest(table)
     print(describe_backtest(backtest.attrs["summary"], "yformer"))
     forecast = model.predict(table, future=calendar)
-    files = {"load": table, "calendar": calendar, "forecast": rounded(forecast, table, None)}
+    files = {"load": table, "calendar": calendar, "forecast": rounded(forecast, table, ())}
     for name, rows in files.items():
         write_table(rows, folder / f"{name}.csv")
-    plot_forecast(table, None, forecast, 90, folder / "forecast.png")
+    plot_forecast(table, (), forecast, 90, folder / "forecast.png")
     plot_backtest(backtest, "yformer", folder / "backtest.png")
     print(f"The series, its next {_HORIZON} hours and two plots are in the folder {folder}")

@@ -61,10 +61,21 @@ _READING = {
     "time": _optional(
         list[str], _COLUMNS, "The time, if it is not found; repeat for its parts.", "NAME"
     ),
-    "id": _optional(str, _COLUMNS, "Tells several series apart.", "NAME"),
+    "id": _optional(list[str], _COLUMNS, "Tells several series apart; repeatable.", "NAME"),
     "date_order": _optional(str, _DOUBTS, "Of day, month and year.", "dmy|mdy|ymd"),
     "decimal": _optional(str, _DOUBTS, "The decimal mark.", ".|,"),
-    "repeats": _optional(str, _DOUBTS, "Merges rows of the same time.", "mean|sum|first|last"),
+    "repeats": _optional(
+        str, _DOUBTS, "Merges rows of the same time or step.", "mean|sum|first|last"
+    ),
+    "every": _optional(
+        str, _DOUBTS, "Puts the rows on a grid, such as 15min, 1h, 1d, 1w or 1mo.", "STEP"
+    ),
+    "missing": _optional(
+        list[str],
+        _DOUBTS,
+        "Stands for a missing value; repeatable. With none, no code is guessed.",
+        "VALUE",
+    ),
     "encoding": _optional(str, _DOUBTS, "Such as cp1250.", "NAME"),
 }
 _TRAINING = {
@@ -84,7 +95,9 @@ _TUNING = {
     "blocks": _optional(int, _CHANGES, "The model's depth.", "N"),
     "pooling": _optional(str, _CHANGES, "TSD's.", "max|average"),
 }
-File = Annotated[Path, Argument(help="A CSV, TSV, gzip, Parquet or xlsx file.", show_default=False)]
+File = Annotated[
+    Path, Argument(help="A CSV, TSV, gzip, Parquet, xlsx or tsf file.", show_default=False)
+]
 Horizon = Annotated[int | None, _option(None, "How many steps to forecast.", "N")]
 From = Annotated[Path | None, _option(None, "A model that `fit` saved.", "MODEL", "--from")]
 Level = Annotated[float, Option(help="The interval's coverage, in percent.")]

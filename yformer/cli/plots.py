@@ -1,5 +1,6 @@
 """Pictures of forecasts and backtests."""
 
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -21,14 +22,14 @@ _BASELINES = {"last_value": "0.6", "seasonal": "#d9730d", "ridge": "#2a9d6f"}
 
 
 def plot_forecast(
-    table: pd.DataFrame, id: str | None, forecast: pd.DataFrame, level: float, path: Path
+    table: pd.DataFrame, id: tuple[str, ...], forecast: pd.DataFrame, level: float, path: Path
 ) -> None:
     """A panel for each series and target, with its recent history, forecast and interval."""
     groups, omitted = _groups(forecast)
     figure = Figure(figsize=(10, 1.2 + 2.1 * len(groups)), layout="constrained")
-    panels = figure.subplots(len(groups), sharex=id is None, squeeze=False)[:, 0]
+    panels = figure.subplots(len(groups), sharex=not id, squeeze=False)[:, 0]
     for panel, (title, rows) in zip(panels, groups.items(), strict=True):
-        own = table[table[id] == rows["series"].iloc[0]] if id else table
+        own = table[(table[list(id)] == rows.iloc[0, : len(id)].tolist()).all(axis=1)]
         history = own[own[TIME] < rows["time"].iloc[0]].tail(max(_HORIZONS_SHOWN * len(rows), 48))
         _line(panel, history[TIME], history[rows["target"].iloc[0]], "history")
         _forecast(panel, rows, level, labelled=True)
@@ -83,7 +84,8 @@ def _end_to_end(rows: pd.DataFrame, count: int) -> list[Any]:
 
 def _groups(rows: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], str]:
     """The rows of each panel by its title, and a remark if some are left out."""
-    grouped = rows.groupby([name for name in ("series", "target") if name in rows], sort=False)
+    ids = itertools.takewhile(lambda name: name not in ("origin", "time"), rows.columns)
+    grouped = rows.groupby([*ids, "target"], sort=False)
     shown = {
         ": ".join(map(str, key)): part
         for (key, part), _ in zip(grouped, range(_MOST_PANELS), strict=False)

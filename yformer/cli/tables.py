@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..data.table import require
+from ..data.table import require, series_numbers
 from ..runtime.writing import replacing
 
 _ESTIMATES = ("forecast", "lower", "upper")
@@ -15,14 +15,18 @@ _EXTRA_DECIMALS = 2  # a mean lies between the data's own values
 _FEWEST_DIGITS, _MOST_DIGITS = 4, 6  # of a series' deviation. Beyond 6 is float32's rounding
 
 
-def rounded(result: pd.DataFrame, table: pd.DataFrame, id: str | None) -> pd.DataFrame:
+def rounded(result: pd.DataFrame, table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
     """Digits count from each series' variation and not from its level, which may be far larger."""
-    decimals = np.zeros(len(result))
+    decimals, series = np.zeros(len(result)), series_numbers(table, id)
+    labels = table[list(id)].iloc[np.unique(series, return_index=True)[1]]
+    own = np.zeros(len(result), int)
+    if id:
+        own = pd.MultiIndex.from_frame(labels).get_indexer(
+            pd.MultiIndex.from_frame(result.iloc[:, : len(id)])
+        )
     for target, rows in result.groupby("target").indices.items():
         column = table[require(str(target), table.columns)]
-        spread = (
-            column.groupby(table[id]).std()[result["series"].iloc[rows]] if id else column.std()
-        )
+        spread = column.groupby(series).std().to_numpy()[own[rows]]
         with np.errstate(divide="ignore"):
             whole = np.floor(np.log10(np.asarray(spread))) + 1  # digits before the point
         wanted = _decimals(column) + _EXTRA_DECIMALS

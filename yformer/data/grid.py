@@ -8,8 +8,8 @@ import pandas as pd
 
 from .. import limits
 from ..errors import InputError, about, counted
-from .table import TIME
-from .timeline import Timeline
+from .table import TIME, series_names, series_numbers
+from .timeline import Timeline, advice_on_steps
 
 
 class Series(NamedTuple):
@@ -22,12 +22,12 @@ class Series(NamedTuple):
         return f"series {self.name!r}" if self.name else None
 
 
-def split_series(table: pd.DataFrame, id: str | None) -> list[Series]:
+def split_series(table: pd.DataFrame, id: tuple[str, ...]) -> list[Series]:
     times = pd.Index(table[TIME])
-    if id is None:
+    if not id:
         return [Series("", slice(0, len(table)), times)]
-    codes, names = pd.factorize(table[id])
-    edges = np.searchsorted(codes, np.arange(len(names) + 1)).tolist()
+    edges = np.flatnonzero(np.diff(series_numbers(table, id), prepend=-1, append=-1)).tolist()
+    names = series_names(table[list(id)].iloc[edges[:-1]])
     spans = map(slice, edges, edges[1:])
     return [Series(name, rows, times[rows]) for name, rows in zip(names, spans, strict=True)]
 
@@ -40,13 +40,15 @@ class Grid:
     source: np.ndarray  # the table's row at each place, or -1 for a missing one
     edges: np.ndarray  # recording i has the places from edges[i] up to edges[i + 1]
     names: list[str]  # the series of each recording
+    restarts: tuple[object, ...] = ()  # times from which the rows have another phase
 
     @classmethod
     def of(cls, series: list[Series], timeline: Timeline) -> "Grid":
-        placed, names, lengths = [], [], []
+        placed, names, lengths, restarts = [], [], [], []
         for one in series:
             with about(one.label):
-                positions = timeline.positions(one.times)
+                positions, shifted = timeline.placed(one.times)
+            restarts += list(one.times[shifted])
             breaks = np.flatnonzero(np.diff(positions) > timeline.longest_fill + 1) + 1
             parts = np.split(positions, breaks)
             placed.append((one, positions, parts))
@@ -56,7 +58,7 @@ class Grid:
         if places > (1 + limits.FILLED_PER_ROW) * rows:
             raise InputError(
                 f"{rows:,} rows at a step of {timeline} would need {places - rows:,} missing ones "
-                "filled in; resample the table to a longer step"
+                f"filled in; {advice_on_steps(series[0].times)}"
             )
         limits.check("rows, with the missing ones,", places, limits.ROWS)
 
@@ -70,7 +72,11 @@ class Grid:
             )
             sources.append(source)
         return cls(
-            times[0].append(times[1:]), np.concatenate(sources), np.cumsum([0, *lengths]), names
+            times[0].append(times[1:]),
+            np.concatenate(sources),
+            np.cumsum([0, *lengths]),
+            names,
+            tuple(restarts),
         )
 
     def __len__(self) -> int:
@@ -92,5 +98,11 @@ class Grid:
             lines.append(
                 f"{counted(len(long), 'long gap')}, the first from {self.times[at - 1]} to "
                 f"{self.times[at]}: no window spans such a gap"
+            )
+        if self.restarts:
+            lines.append(
+                f"{counted(len(self.restarts), 'change')} of phase, the first at "
+                f"{self.restarts[0]}: "
+                "the steps go on from the last rows"
             )
         return lines

@@ -8,9 +8,9 @@ import pandas as pd
 import torch
 
 from .. import limits
-from ..errors import InputError, counted, listed, note, quoted
+from ..errors import InputError, counted, listed, note, option, quoted
 from .grid import Grid
-from .table import TIME, is_text, require
+from .table import TEXT, TIME, is_text, require
 from .timeline import Timeline
 from .windows import Panel
 
@@ -29,7 +29,9 @@ class Predictor:
         name = str(column.name)
         if not is_text(column):
             return cls(name, *_scaling(column.to_numpy(), training))
-        categories = sorted(column.dropna().unique())
+        categories = sorted(
+            (column.fillna("") if blank_is_a_category(column) else column.dropna()).unique()
+        )
         limits.check(f"categories in {name!r}", len(categories), limits.CATEGORIES)
         return cls(name, categories=tuple(categories))
 
@@ -37,13 +39,21 @@ class Predictor:
         """A category becomes its number, and one that the model never saw -1."""
         if not self.categories:
             return (_numeric(column) - self.mean) / self.deviation
-        if not is_text(column):  # a file in which every category happens to be a number
-            column = column.map("{:g}".format, na_action="ignore")
+        if not is_text(column):  # a few rows, in which each category looks like a number or a flag
+            column = column.map(self._as_category, na_action="ignore")
+        if self.categories[0] == "":
+            column = column.astype(TEXT).fillna("")
         codes = pd.Index(self.categories).get_indexer(pd.Index(column)).astype(float)
         codes[column.isna().to_numpy()] = np.nan
         if len(new := column[codes == -1].unique()):
             note(f"{self.name!r}: the model never saw {listed(map(quoted, new))}; given no effect")
         return codes
+
+    def _as_category(self, cell: str | float) -> str:
+        if isinstance(cell, str):
+            return cell
+        marked = len(self.categories) == 2 and self.categories[0] == "" and cell == 1
+        return self.categories[1] if marked else f"{cell:g}"
 
 
 @dataclass(frozen=True)
@@ -86,9 +96,9 @@ class Schema:
     def columns(self) -> list[str]:
         return [*self.targets, *(x.name for x in (*self.past, *self.known))]
 
-    def select(self, table: pd.DataFrame, id: str | None) -> pd.DataFrame:
+    def select(self, table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
         """The model's columns, under the names that it knows them by."""
-        names = [TIME, *([id] if id else []), *self.columns]
+        names = [TIME, *id, *self.columns]
         return table[[require(name, table.columns) for name in names]].set_axis(names, axis=1)
 
     def panel(self, table: pd.DataFrame, grid: Grid, timeline: Timeline, history: int) -> Panel:
@@ -104,7 +114,8 @@ class Schema:
                 at = int(far.argmax())
                 raise InputError(
                     f"column {name!r} at {grid.times[at]}: {table[name].iloc[grid.source[at]]:g} "
-                    "is absurdly far from the others; leave it blank if it stands for missing"
+                    "is absurdly far from the others; "
+                    f"{option('missing')} names a code for missing"
                 )
             into[:] = values
 
@@ -151,13 +162,13 @@ class Roles:
     def assign(
         cls,
         table: pd.DataFrame,
-        id: str | None,
+        id: tuple[str, ...],
         targets: Sequence[str],
         past: Sequence[str],
         known: Sequence[str],
     ) -> "Roles":
         """By the table's own names. With no targets, every numeric column without a role is one."""
-        free = [name for name in table.columns[1:] if name != id]
+        free = [name for name in table.columns[1:] if name not in id]
         targets, past, known = (
             tuple(dict.fromkeys(require(name, free) for name in names))
             for names in (targets, past, known)
@@ -178,12 +189,20 @@ class Roles:
         return cls(targets, past, known)
 
 
+def blank_is_a_category(column: pd.Series) -> bool:
+    """As in a column of events, on most days of which nothing happens."""
+    return is_text(column) and 2 * int(column.isna().sum()) > len(column)
+
+
 def blanks(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    """A sentence on the cells that are blank, if any are."""
-    counts = {name: count for name in names if (count := int(table[name].isna().sum()))}
+    """Sentences on the cells that are blank, if any are."""
+    events = [name for name in names if blank_is_a_category(table[name])]
+    counts = {x: count for x in names if x not in events and (count := int(table[x].isna().sum()))}
     where = listed(f"{name} {count:,}" for name, count in counts.items())
     cells = counted(sum(counts.values()), "blank or infinite cell")
-    return [f"{cells} ({where}): filled from the past as inputs, and never scored"] * bool(counts)
+    return [f"{cells} ({where}): filled from the past as inputs, and never scored"] * bool(
+        counts
+    ) + [f"{name!r} is mostly blank, so blank is one of its categories" for name in events]
 
 
 def _numeric(column: pd.Series) -> np.ndarray:

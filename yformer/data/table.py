@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listed
 
 TIME = "time"
+_RESULT_COLUMNS = ("origin", "step", "target", "actual", "forecast", "lower", "upper")
+TEXT = pd.StringDtype("pyarrow")
 
 
 def is_text(column: pd.Series) -> bool:
@@ -18,7 +21,7 @@ def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
 
 
 def _loosely(name: str) -> str:
-    return " ".join(name.replace("_", " ").casefold().split())
+    return " ".join(name.lstrip("#").replace("_", " ").casefold().split())
 
 
 def find(name: str, columns: Iterable[str]) -> str | None:
@@ -36,6 +39,26 @@ def require(name: str, columns: Iterable[str]) -> str:
     return found
 
 
-def spelt_as(table: pd.DataFrame, name: str | None) -> pd.DataFrame:
-    """With that column under just that name."""
-    return table.rename(columns={require(name, table.columns): name}) if name else table
+def series_numbers(table: pd.DataFrame, id: tuple[str, ...]) -> np.ndarray:
+    """Each row's series, numbered in the order that they first appear."""
+    numbers = np.zeros(len(table), np.int64)
+    for name in id:
+        codes, values = pd.factorize(table[name], use_na_sentinel=False)
+        numbers = pd.factorize(numbers * len(values) + codes)[0] if numbers.any() else codes
+    return numbers
+
+
+def series_names(labels: pd.DataFrame) -> list[str]:
+    """Of rows that hold the id columns alone."""
+    if labels.shape[1] == 1:
+        return labels.iloc[:, 0].tolist()
+    return [" / ".join(x.replace("/", "//") for x in row) for row in labels.to_numpy()]
+
+
+def id_columns(table: pd.DataFrame, id: tuple[str, ...], rows: np.ndarray) -> dict[str, pd.Index]:
+    """The first columns of a forecast or a backtest. One id is called series."""
+    names = ["series"] if len(id) == 1 else [x + "_" * (x in _RESULT_COLUMNS) for x in id]
+    labels = table[list(id)].iloc[(unique := np.unique(rows, return_inverse=True))[0]]
+    return {
+        new: pd.Index(labels[x].tolist()).take(unique[1]) for new, x in zip(names, id, strict=True)
+    }

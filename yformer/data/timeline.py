@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..errors import InputError
+from ..errors import InputError, option
 
 SECOND = 10**6
 HOUR = 3600 * SECOND
@@ -20,6 +21,7 @@ _CYCLES = {"minute": 60 * SECOND, "hour": HOUR, "day": DAY, "week": 7 * DAY, "ye
 _UNITS = {"week": 7 * DAY, "day": DAY, "hour": HOUR, "minute": 60 * SECOND, "second": SECOND}
 _UNITS |= {"millisecond": 1000, "microsecond": 1}
 _JITTER = 0.3  # of a step: a time this near its place is taken to lie there
+_STEADY = 0.1  # of a step: how even the gaps must be for an odd one to count as a change of phase
 _EVERY_DAY = "1111111"
 _MOST_PHASES = 1440
 
@@ -35,7 +37,9 @@ class Timeline:
     step: float  # in that unit; times are in microseconds
     weekdays: str = _EVERY_DAY  # from Monday on, 1 for a day that has rows
     hours: tuple[int, ...] = ()  # the first and last time of day that have rows, if not all do
-    day: str = ""  # of a month: a number, "end", "first weekday" or "last weekday"
+    day: str = (
+        ""  # of a month: a number, "end", "first weekday" or "last weekday". Commas part several
+    )
     zone: str = ""  # whose clock the calendar follows
     cycles: tuple[str, ...] = ()  # those that get calendar features
 
@@ -46,9 +50,9 @@ class Timeline:
         if not series:
             raise InputError("at least 2 rows of one series are needed to find the step")
         problem = None
-        for timeline in _candidates(series):
+        for strict, timeline in itertools.product((True, False), _candidates(series)):
             try:
-                spans = [timeline.positions(times)[0] for times in series]
+                spans = [timeline.placed(times, strict)[0][0] for times in series]
             except InputError as error:
                 problem = problem or error
                 continue
@@ -58,6 +62,8 @@ class Timeline:
     def __str__(self) -> str:
         if self.unit == "number":
             return f"{self.step:g}"
+        if len(self._days) > 1:
+            return f"the days {' and '.join(self._days)} of each month"
         unit = (
             "month"
             if self.unit == "month"
@@ -95,20 +101,29 @@ class Timeline:
 
     def positions(self, times: pd.Index) -> np.ndarray:
         """How many steps each time lies from the last: ascending, and ending in 0."""
+        return self.placed(times)[0]
+
+    def placed(self, times: pd.Index, strict: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The positions, and the rows at which the phase changes. With `strict` it may not."""
         steps = self.steps_from(times, times)
         whole = np.rint(steps)
         off = ~(np.abs(steps - whole) <= _JITTER)
         off[1:] |= whole[1:] <= whole[:-1]
-        if off.any():
-            at = int(
-                off.argmax() if 2 * off.sum() < len(off) else len(off) - 1 - off[::-1].argmax()
-            )
-            near = times[at - 1] if at else times[1]
-            raise InputError(
-                f"the times are not evenly spaced: the step is {self}, but {times[at]} and {near} "
-                "do not fit it; correct that row, or resample the table to one step"
-            )
-        return whole.astype(np.int64)
+        if not off.any():
+            return whole.astype(np.int64), np.empty(0, int)
+        gaps = np.diff(steps)
+        counts = np.maximum(np.rint(gaps), 1).astype(np.int64)
+        restarts = np.flatnonzero(np.abs(gaps - counts) > _STEADY) + 1
+        # One row that is off on both sides is more likely mistyped.
+        lasting = (np.diff(restarts, append=len(times)) >= 3).all()
+        if lasting and not strict and 0 < len(restarts) <= max(len(times) / 10, 1):
+            return np.append(0, counts.cumsum()) - counts.sum(), restarts
+        at = int(off.argmax() if 2 * off.sum() < len(off) else len(off) - 1 - off[::-1].argmax())
+        near = times[at - 1] if at else times[1]
+        raise InputError(
+            f"the times are not evenly spaced: the step is {self}, but {times[at]} and {near} "
+            f"do not fit it; correct that row, or {advice_on_steps(times)}"
+        )
 
     def steps_from(self, recent: pd.Index, times: pd.Index) -> np.ndarray:
         """The distance of `times` from the place of the last of `recent`, in steps."""
@@ -124,7 +139,7 @@ class Timeline:
         assert isinstance(recent, pd.DatetimeIndex)
         ticks = anchor + np.rint(positions * self.step).astype(np.int64)
         if self.unit == "month":
-            ticks = _day_of_month(ticks, self.day) * DAY + _clock(recent[-1:])[0] % DAY
+            ticks = self._date(ticks) * DAY + wall_clock(recent[-1:])[0] % DAY
         elif self._has_closures:
             days, since_opening = np.divmod(ticks, self._day_length)
             dates = np.busday_offset(np.datetime64(0, "D"), days, "forward", self.weekdays)
@@ -141,11 +156,21 @@ class Timeline:
         features = np.empty((len(times), 2 * len(self.cycles)), np.float32)
         if self.cycles:
             assert isinstance(times, pd.DatetimeIndex)
-            clock = _clock(times.tz_convert(_zone(self.zone)) if self.zone and times.tz else times)
+            clock = wall_clock(
+                times.tz_convert(_zone(self.zone)) if self.zone and times.tz else times
+            )
             for i, name in enumerate(self.cycles):
                 angle = clock % _CYCLES[name] * (2 * np.pi / _CYCLES[name])
                 features[:, 2 * i], features[:, 2 * i + 1] = np.sin(angle), np.cos(angle)
         return features
+
+    @property
+    def _days(self) -> list[str]:
+        return self.day.split(",")
+
+    def _date(self, ticks: np.ndarray) -> np.ndarray:
+        months, which = np.divmod(ticks, len(self._days))
+        return np.choose(which, [day_of_month(months, day) for day in self._days])
 
     @property
     def _has_closures(self) -> bool:
@@ -173,9 +198,13 @@ class Timeline:
             return times.to_numpy(np.float64)
         if not self._follows_clock:
             return times.as_unit("us").to_numpy("M8[us]").astype(np.int64)
-        clock = _clock(times)
+        clock = wall_clock(times)
         if self.unit == "month":
-            return clock.astype("M8[us]").astype("M8[M]").astype(np.int64)
+            months = clock.astype("M8[us]").astype("M8[M]").astype(np.int64)
+            if (count := len(self._days)) == 1:
+                return months
+            near = months * count + np.arange(-1, count + 1)[:, None]  # a payday may come early
+            return np.choose(np.abs(self._date(near) - clock // DAY).argmin(0), near)
         if not self._has_closures:
             return clock
         dates, since_opening = (clock // DAY).astype("M8[D]"), clock % DAY - self._opening
@@ -199,7 +228,7 @@ class Timeline:
 
     def _steps_in(self, cycle: str) -> float:
         if self.unit == "month":
-            return 12 / self.step if cycle == "year" else 0
+            return 12 * len(self._days) / self.step if cycle == "year" else 0
         share = self._day_length / DAY if _CYCLES[cycle] >= DAY else 1.0
         share *= self.weekdays.count("1") / 7 if _CYCLES[cycle] > DAY else 1
         return _CYCLES[cycle] * share / self.step
@@ -218,12 +247,21 @@ def completeness(microseconds: np.ndarray) -> float:
     """The share of the steps from the first time to the last that have a row; 0 if irregular."""
     times = pd.DatetimeIndex(np.unique(microseconds).astype("M8[us]"))
     try:
-        return len(times) / float(1 - Timeline.infer([times]).positions(times)[0])
+        return len(times) / float(1 - Timeline.infer([times]).placed(times, strict=True)[0][0])
     except InputError:
         return 0.0
 
 
-def _clock(times: pd.DatetimeIndex) -> np.ndarray:
+def advice_on_steps(times: pd.Index, action: str = "resample the rows") -> str:
+    """With a step that holds a row or two on average."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return f"{action} with {option('every', 'STEP')}"
+    gap = np.ptp(wall_clock(times)) / max(times.nunique() - 1, 1) / SECOND
+    steps = {"1s": 0.5, "1min": 30, "15min": 450, "1h": 3000, "1d": 130_000, "1w": 500_000}
+    return f"{action} with {option('every', next((x for x in steps if gap <= steps[x]), '1mo'))}"
+
+
+def wall_clock(times: pd.DatetimeIndex) -> np.ndarray:
     return times.tz_localize(None).to_numpy("M8[us]").astype(np.int64)
 
 
@@ -234,7 +272,7 @@ def _zone(name: str) -> str | datetime.timezone:
     return name
 
 
-def _day_of_month(months: np.ndarray, day: str) -> np.ndarray:
+def day_of_month(months: np.ndarray, day: str) -> np.ndarray:
     first = months.astype("M8[M]").astype("M8[D]")
     last = (months + 1).astype("M8[M]").astype("M8[D]") - 1
     if day.endswith("weekday"):
@@ -263,7 +301,7 @@ def _candidates(series: list[pd.Index]) -> Iterator[Timeline]:
     zone = str(dated[0].tz or "")
     if zone.startswith("tz"):  # one of dateutil's, which has no name to be saved under
         zone = ""
-    clocks = [_clock(times) for times in dated]
+    clocks = [wall_clock(times) for times in dated]
     clock, gaps = np.concatenate(clocks), np.concatenate([np.diff(x) for x in clocks])
     gaps = gaps[gaps > 0] if gaps.max() > 0 else np.array([HOUR])  # the hour of a clock change
     middle = int(np.quantile(gaps, 0.4, method="lower"))
@@ -271,11 +309,14 @@ def _candidates(series: list[pd.Index]) -> Iterator[Timeline]:
         months = [x.astype("M8[us]").astype("M8[M]").astype(np.int64) for x in clocks]
         step = _mode(np.concatenate([np.diff(x) for x in months]))
         month, days = np.concatenate(months), clock // DAY
-        usual_day = str(int(_mode(days - _day_of_month(month, "1"))) + 1)
+        usual_day = str(int(_mode(days - day_of_month(month, "1"))) + 1)
         rules = ["end", usual_day, "last weekday", "first weekday"]
-        rule = max(rules, key=lambda rule: int((_day_of_month(month, rule) == days).sum()))
-        if step > 0 and np.abs(_day_of_month(month, rule) - days).max() <= 6:
+        rule = max(rules, key=lambda rule: int((day_of_month(month, rule) == days).sum()))
+        if step > 0 and np.abs(day_of_month(month, rule) - days).max() <= 6:
             yield Timeline("month", step, day=rule, zone=zone)
+
+    if 9 * DAY <= middle <= 17 * DAY and (gaps % (7 * DAY)).any():
+        yield from _within_months(clock // DAY, 2 if middle > 12 * DAY else 3, zone)
 
     unit = next(size for size in _UNITS.values() if size <= 1.1 * middle and size != 7 * DAY)
     usual = middle if 3 * (gaps == middle).sum() > len(gaps) else round(middle / unit) * unit
@@ -283,6 +324,17 @@ def _candidates(series: list[pd.Index]) -> Iterator[Timeline]:
         if step <= DAY and DAY % step == 0 and (closures := _closures(clock, int(step))):
             yield Timeline("time", step, *closures, zone=zone)
         yield Timeline("time", step, zone=zone)
+
+
+def _within_months(days: np.ndarray, count: int, zone: str) -> Iterator[Timeline]:
+    """Twice a month, or three times. A row may have moved to a working day nearby."""
+    dates = pd.DatetimeIndex(days.astype("M8[D]"))
+    usual = pd.Series(np.where(dates.is_month_end, 31, dates.day)).value_counts().index[:count]
+    rule = ",".join("end" if day == 31 else str(day) for day in sorted(usual))
+    timeline = Timeline("month", 1, day=rule, zone=zone)
+    off = np.abs(timeline._date(timeline._ticks(dates)) - days)
+    if len(usual) == count and off.max() <= 4 and (off == 0).mean() >= 0.5:
+        yield timeline
 
 
 def _steps(gaps: np.ndarray, usual: float, rounded: bool = True) -> list[float]:

@@ -9,7 +9,7 @@ import pandas as pd
 from ..data.grid import Grid, split_series
 from ..data.schema import Roles
 from ..data.split import rows_needed, windows_between
-from ..data.table import TIME
+from ..data.table import TIME, id_columns
 from ..data.windows import Windows
 from ..errors import InputError, note
 from ..runtime.machine import Machine
@@ -35,7 +35,6 @@ def backtest(
     """If nothing is fitted, or it has seen all the rows, a new fit leaves out the last fifth."""
     if fitted is None or not len(windows := _unseen_windows(fitted, table)):
         if fitted is not None:
-            settings = fitted.settings
             note(
                 "the table has no whole horizon after the rows that the model was fitted on, "
                 "so this scores a new model of the same settings, fitted on its first 80%"
@@ -100,7 +99,8 @@ def _listing(
     origins = windows.origins.numpy()
     places = origins[:, None] + np.arange(horizon)
     known = ~windows.truth().isnan().numpy()
-    values = fitted.schema.select(table, None)[list(targets)].to_numpy()
+    table = fitted.schema.select(table, fitted.settings.id)
+    values = table[list(targets)].to_numpy()
     actual = np.where(known, values[grid.source[places]], np.nan)
     result = forecast_windows(fitted, windows, level, machine)
     mean, deviation = windows.scaling()
@@ -129,27 +129,20 @@ def _listing(
     }
     window, target, step = np.nonzero(known.transpose(0, 2, 1))
     columns = {"actual": actual, **result._asdict()}
+    first_rows = grid.source[grid.edges[grid.recording(origins)]]
     listing = pd.DataFrame(
         {
-            **(
-                {"series": _labels(grid.names, grid.recording(origins)[window])}
-                if fitted.settings.id
-                else {}
-            ),
+            **id_columns(table, fitted.settings.id, first_rows[window]),
             "origin": grid.times[origins[window] - 1],
             "time": grid.times[places[window, step]],
             "step": step + 1,
-            "target": _labels(list(targets), target),
+            "target": pd.Index(targets).take(target),
             **{name: x[window, step, target] for name, x in columns.items()},
         },
         copy=False,
     )
     listing.attrs["summary"] = summary
     return listing
-
-
-def _labels(names: list[str], index: np.ndarray) -> pd.Index:
-    return pd.Index(names).take(index)
 
 
 def _means(values: np.ndarray, known: np.ndarray, axes: tuple[int, ...]) -> list[float | None]:

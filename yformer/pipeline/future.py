@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.grid import Series, split_series
-from ..data.table import find, require
+from ..data.table import find, require, series_names
 from ..data.timeline import Timeline
 from ..errors import InputError, about, listed, option
 from ..settings import Settings
@@ -12,7 +12,11 @@ from .prepare import without_future_rows
 
 
 def with_future(
-    table: pd.DataFrame, future: pd.DataFrame | None, settings: Settings, timeline: Timeline
+    table: pd.DataFrame,
+    future: pd.DataFrame | None,
+    settings: Settings,
+    timeline: Timeline,
+    may_be_blank: list[str],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The rows up to the origin, and the known predictors over each series' horizon.
 
@@ -30,17 +34,19 @@ def with_future(
         table = without_future_rows(table, id, settings.targets)
     with about(None if future is None else "the future values"):
         values = given[[require(name, given.columns[1:]) for name in known]].set_axis(known, axis=1)
-    # Without an id column, one calendar serves all the series.
-    sources = {x.name: x for x in split_series(given, find(id, given.columns) if id else None)}
-    parts = []
-    for one in split_series(table, id):
+    # Where it lacks an id column, its rows serve all the series that differ in that.
+    shared = {name: found for name in id if (found := find(name, given.columns))}
+    sources = {x.name: x for x in split_series(given, tuple(shared.values()))}
+    series, parts = split_series(table, id), []
+    names = series_names(table[list(shared)].iloc[[x.rows.start for x in series]])
+    for one, name in zip(series, names, strict=True):
         wanted = timeline.at(one.times, np.arange(1, horizon + 1))
-        source = sources.get(one.name, sources.get("", Series("", slice(0, 0), wanted[:0])))
-        part = (
-            values.iloc[source.rows].reset_index(drop=True).reindex(_matching(source.times, wanted))
-        )
-        if (lacking := part.isna().to_numpy()).any():
-            names, dates = np.array(known)[lacking.any(0)], wanted[np.flatnonzero(lacking.any(1))]
+        source = sources.get(name, Series("", slice(0, 0), wanted[:0]))
+        places = _matching(source.times, wanted)
+        part = values.iloc[source.rows].reset_index(drop=True).reindex(places)
+        lacking = part.isna().to_numpy() & ~np.isin(known, may_be_blank) | (places < 0)[:, None]
+        if lacking.any():
+            absent, dates = np.array(known)[lacking.any(0)], wanted[np.flatnonzero(lacking.any(1))]
             span = (
                 listed(dates)
                 if len(dates) <= 4
@@ -48,7 +54,8 @@ def with_future(
             )
             with about(one.label):
                 raise InputError(
-                    f"future values of {listed(map(repr, names.tolist()))} are missing for {span}; "
+                    f"future values of {listed(map(repr, absent.tolist()))} are missing for "
+                    f"{span}; "
                     f"give them with {option('future')}"
                 )
         parts.append(part)

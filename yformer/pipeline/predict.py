@@ -8,7 +8,8 @@ import pandas as pd
 import torch
 
 from ..data.grid import Grid, Series, split_series
-from ..data.schema import Roles
+from ..data.schema import Roles, blank_is_a_category
+from ..data.table import id_columns, is_text
 from ..data.timeline import Timeline
 from ..data.windows import Windows
 from ..errors import InputError, about, counted, listed, note
@@ -48,20 +49,24 @@ def predict(
 ) -> pd.DataFrame:
     schema, timeline, id = fitted.schema, fitted.timeline, fitted.settings.id
     history, horizon = fitted.design.history, fitted.design.horizon
-    table, ahead = with_future(schema.select(table, id), future, fitted.settings, timeline)
+    events = [x.name for x in schema.known if "" in x.categories]
+    table, ahead = with_future(schema.select(table, id), future, fitted.settings, timeline, events)
     series = split_series(table, id)
 
     # A recording of one window for each series, with the future's rows appended to the table.
     times, sources, padded = [], [], []
     for i, one in enumerate(series):
         with about(one.label):
-            source = _last_window(one, timeline, history, alone=id is None)
+            source = _last_window(one, timeline, history, alone=not id)
         padded += [one.name] * bool(source[0] < 0 and len(one.times) < history)
         times.append(timeline.at(one.times, np.arange(1 - history, horizon + 1)))
         later = (
             len(table) + i * horizon + np.arange(horizon) if schema.known else np.full(horizon, -1)
         )
         sources.append(np.append(source, later))
+    table = _with_older_values(
+        table, series, [x[:history] for x in sources], schema.targets, timeline.season
+    )
     if padded and id:
         note(
             f"the series {listed(map(repr, padded))} have fewer than the {history} rows "
@@ -87,7 +92,7 @@ def predict(
     values = forecast_windows(fitted, windows, level, machine)
     return pd.DataFrame(
         {
-            **({"series": np.array(grid.names)[which]} if id else {}),
+            **id_columns(table, id, np.array([x.rows.start for x in series])[which]),
             "time": grid.times[edges[which] + history + step],
             "target": np.array(schema.targets)[target],
             **{name: x[which, step, target] for name, x in values._asdict().items()},
@@ -122,6 +127,36 @@ def _last_window(series: Series, timeline: Timeline, history: int, alone: bool) 
     return source
 
 
+def _with_older_values(
+    table: pd.DataFrame,
+    series: list[Series],
+    windows: list[np.ndarray],
+    targets: tuple[str, ...],
+    season: int,
+) -> pd.DataFrame:
+    """A target whose last window is all blank gets its last values there, in their season."""
+    old, changed = [], {}
+    for target in targets:
+        if is_text(table[target]) or not table[target].hasnans:
+            continue
+        values = table[target].to_numpy(copy=True)
+        for one, window in zip(series, windows, strict=True):
+            rows, valued = window[window >= 0], np.flatnonzero(~np.isnan(values[one.rows]))
+            if not len(valued) or (last := one.rows.start + valued[-1]) >= rows[0]:
+                continue
+            lag = rows[-1] - last
+            earlier = rows - lag + (lag % season if 2 * (lag % season) < len(rows) else 0)
+            values[rows] = np.where(earlier >= one.rows.start, values[earlier.clip(0)], np.nan)
+            old.append(f"{target!r}{f' of {one.label}' * bool(one.name)} ({one.times[valued[-1]]})")
+            changed[target] = values
+    if old:
+        note(
+            f"forecast from old values, so with more doubt than the intervals show: "
+            f"{listed(old, 3)}"
+        )
+    return table.assign(**changed)
+
+
 def _refuse_stragglers(series: Series, timeline: Timeline) -> None:
     last = series.times[-3:]
     if (gaps := np.diff(timeline.positions(last))).max(initial=0) > timeline.longest_fill + 1:
@@ -140,9 +175,9 @@ def _report_blanks(blank: np.ndarray, series: list[Series], targets: tuple[str, 
         for i, j in np.argwhere(empty)
     ]
     if empty.all():
-        raise InputError(f"the last {history} rows hold no value of {listed(names)}")
+        raise InputError(f"there is no value of {listed(names)}")
     if names:
-        note(f"no forecast for {listed(names)}: no value in the last {history} rows")
+        note(f"no forecast for {listed(names)}: it has no value")
     if count := int((blank & ~empty[:, None]).sum()):
         note(
             f"filled {counted(count, 'missing value')} in the last {history} rows from those before"
@@ -155,6 +190,7 @@ def check_ahead(table: pd.DataFrame, future: pd.DataFrame | None, settings: Sett
     series = split_series(table, settings.id)
     if len(series) < len(table):  # or there is no step, and fitting says that rows are too few
         timeline = Timeline.infer([one.times for one in series])
-        with_future(table, future, dataclasses.replace(settings, **vars(roles)), timeline)
-        if settings.id is None:
+        events = [name for name in roles.known if blank_is_a_category(table[name])]
+        with_future(table, future, dataclasses.replace(settings, **vars(roles)), timeline, events)
+        if not settings.id:
             _refuse_stragglers(series[0], timeline)

@@ -9,6 +9,7 @@ import pandas as pd
 from ..data.grid import Grid, split_series
 from ..data.schema import Roles, Schema, blanks
 from ..data.split import Split, require_rows, validation_starts, valued_spans
+from ..data.table import series_numbers
 from ..data.timeline import Timeline
 from ..errors import listed, note, option
 from ..settings import Settings
@@ -42,7 +43,7 @@ def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = 
         cuts, stops = np.array([validation.start]), np.array([validation.stop])
     training = np.arange(len(grid)) < cuts.repeat(np.diff(grid.edges))
     schema = Schema.learn(table, roles, grid, training)
-    if unused := [x for x in table.columns[1:] if x not in {settings.id, *schema.columns}]:
+    if unused := [x for x in table.columns[1:] if x not in {*settings.id, *schema.columns}]:
         note(
             f"not used: {listed(unused)}; {option('past')} and {option('known')} "
             "make predictors of columns"
@@ -56,11 +57,11 @@ def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = 
 
 
 def without_future_rows(
-    table: pd.DataFrame, id: str | None, targets: tuple[str, ...]
+    table: pd.DataFrame, id: tuple[str, ...], targets: tuple[str, ...]
 ) -> pd.DataFrame:
     """Rows after a series' last target value only carry the known predictors' future. A series with
     no such value is kept, so that it is reported and not lost."""
     valued = table[list(targets)].notna().any(axis=1)[::-1]
-    groups = valued.groupby(table[id] if id else np.zeros(len(table)), sort=False)
+    groups = valued.groupby(series_numbers(table, id)[::-1], sort=False)
     keep = (groups.cummax() | ~groups.transform("any"))[::-1]
     return table if keep.all() else table[keep].reset_index(drop=True)

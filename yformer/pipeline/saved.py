@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ..data.schema import Predictor, Schema
+from ..data.table import as_names
 from ..data.timeline import Timeline
 from ..errors import InputError
 from ..networks.design import Design
@@ -63,7 +64,9 @@ class Fitted:
             for role in ("past", "known"):
                 columns[role] = tuple(Predictor(**_frozen(x)) for x in columns[role])
             tuning = Tuning(**facts["settings"].pop("tuning"))
-            settings = Settings(**_frozen(facts["settings"]), tuning=tuning)
+            chosen = _frozen(facts["settings"])
+            chosen["id"] = as_names(chosen["id"] or None)  # version 1 has one name, or null
+            settings = Settings(**chosen, tuning=tuning)
             return cls(
                 settings,
                 design,
@@ -81,4 +84,8 @@ class Fitted:
 
 def _frozen(fields: dict[str, Any]) -> dict[str, Any]:
     """JSON gives lists for tuples."""
-    return {name: tuple(x) if isinstance(x, list) else x for name, x in fields.items()}
+    return {name: _tuples(x) for name, x in fields.items()}
+
+
+def _tuples(x: Any) -> Any:
+    return tuple(map(_tuples, x)) if isinstance(x, list) else x

@@ -33,9 +33,16 @@ _FILLERS |= {
     for name in ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
     for length in (3, 20)
 }
-# Abbreviations with more than one meaning, such as IST and CST, are left out.
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "est": -5}
-_ZONES |= {"edt": -4, "pst": -8, "pdt": -7, "mst": -7, "mdt": -6}
+_OFFSETS = {
+    -10: "hst", -9: "akst", -8: "pst akdt", -7: "mst pdt", -6: "cst mdt", -5: "est cdt",
+    -4: "ast edt clt", -3.5: "nst", -3: "adt brt art clst", -2.5: "ndt", -2: "brst",
+    0: "z utc gmt wet", 1: "cet mez west bst wat", 2: "cest mesz eet sast cat",
+    3: "eest msk eat idt", 5.5: "ist", 7: "wib ict", 8: "awst hkt sgt", 9: "jst kst", 9.5: "acst",
+    10: "aest", 10.5: "acdt", 11: "aedt", 12: "nzst", 13: "nzdt",
+}  # fmt: skip
+_ZONES = {name: hours for hours, names in _OFFSETS.items() for name in names.split()}
+# These have other meanings too, unless their partner in the year stands beside them.
+_PARTNERS = {"cst": "cdt", "ast": "adt", "bst": "gmt", "ist": "gmt idt"}
 
 _SEPARATORS = " _,-\xa0"
 _TOKEN = re.compile(r"[0-9]+|[^\W\d_]+")
@@ -45,8 +52,11 @@ _CLOCK_START = re.compile(
 )
 _CLOCK = re.compile(
     r"([0-9]{1,2}?)(?:[:.]?([0-9]{2})(?:[:.]?([0-9]{2})(?:[.,:]([0-9]+))?)?)?\s*(?:([ap])\.?m\.?)?"
-    r"\s*([a-z]*)\s*(?:([+-])([0-9]{1,2}?):?([0-9]{2})?)?"
+    r"\s*\(?([a-z]*)\)?\s*(?:([+-])([0-9]{1,2}?):?([0-9]{2})?)?"
 )
+_DASHES = "-\u2013\u2014"
+_INTERVAL = rf"(\s+([{_DASHES}]|to|bis)\s+|/\d{{4}}-).*$"
+_TIGHT_INTERVAL = rf"(:\d\d)[{_DASHES}](\d\d?:\d\d)$"  # which is also how a UTC offset is written
 _Fields = dict[str, tuple[int, int, int]]  # year, month and day, under each order that is possible
 
 
@@ -67,6 +77,30 @@ def is_clock(cell: str) -> bool:
     return not date and read_clock(clock) is not None
 
 
+def month_of(name: str) -> int | None:
+    """Of a month's name, or the first of Q1 to Q4."""
+    if quarter := re.fullmatch(r"q(?:tr|uarter)? ?([1-4])", name):
+        return 3 * int(quarter[1]) - 2
+    return MONTHS.get(name.removesuffix("."))
+
+
+def interval_starts(column: pd.Series) -> pd.Series | None:
+    """If its cells are such as `2024-01-31 23:00 - 00:00`, or `23:00-24:00`."""
+    sample = {*column.iloc[:20], *column.iloc[:: len(column) // 29 + 1]} - {""}
+    ends = {x[2] for cell in sample if (x := re.search(_TIGHT_INTERVAL, cell))}
+    pattern, start = (_TIGHT_INTERVAL, r"\1") if len(ends) > 2 else (_INTERVAL, "")
+
+    def is_interval(cell: str) -> bool:
+        first = re.sub(pattern, start, cell)
+        date_and_clock = not _split(first)[1] and is_clock(cell[len(first) :].lstrip(" -"))
+        return first != cell and (is_date(first) or is_clock(first)) and not date_and_clock
+
+    if 2 * sum(map(is_interval, sample)) <= len(sample):
+        return None
+    note(f"{column.name!r} holds intervals, so each row is dated by its start")
+    return column.str.replace(pattern, start, regex=True)
+
+
 @functools.lru_cache(maxsize=1 << 17)
 def read_clock(text: str) -> tuple[int, int | None] | None:
     """The time since midnight, and the UTC offset if there is one."""
@@ -78,7 +112,7 @@ def read_clock(text: str) -> tuple[int, int | None] | None:
         return None
     if half:
         hour = hour % 12 + 12 * (half == "p")
-    offset = _ZONES[zone] * HOUR if zone else None
+    offset = int(_ZONES[zone] * HOUR) if zone else None
     if sign:
         offset = int(sign + "1") * (int(offset_parts[0]) * 60 + int(offset_parts[1] or 0))
         offset *= HOUR // 60
@@ -101,10 +135,11 @@ def _fields(date: str) -> _Fields:
         return {"ymd": (n[0] // 10_000, n[0] // 100 % 100, n[0] % 100)}
     if not set(sizes) <= {1, 2, 4}:
         return {}
-    if len(n) == 2 and sizes.count(4) == 1 and words in ([], ["q"], ["w"]):
+    if len(n) == 2 and sizes.count(4) == 1 and words in ([], ["q"], ["w"], ["h"], ["s"]):
         year, part = n if sizes[0] == 4 else n[::-1]
         if words != ["w"]:
-            return {"ymd": (year, 3 * part - 2 if words else part, 1)}
+            months = {"q": 3, "h": 6, "s": 6}[words[0]] if words else 1
+            return {"ymd": (year, months * (part - 1) + 1, 1)}
         try:
             return {"ymd": datetime.date.fromisocalendar(year, part, 1).timetuple()[:3]}
         except ValueError:
@@ -159,7 +194,7 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
 
     date_of, dates, clock_of, clocks = _distinct_parts(column)
     fields = list(map(_fields, dates))
-    read = [read_clock(clock or "0") for clock in clocks]
+    read = [read_clock(clock or "0") for clock in _settled_zones(clocks)]
     unread = np.array([not x for x in fields])[date_of] | np.array([not x for x in read])[clock_of]
     if unread.any():
         raise refuse(unread, "is not a date such as 2024-01-31 or 2024-01-31 23:00")
@@ -185,6 +220,15 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
         free = any(len(x) > 1 for x in fields)
         raise refuse(faults[name], "is not a real date" + f" with the {ORDERS[name]}" * free)
     return _choose(readings, refuse), None if plain.all() else offsets.astype(np.int64)
+
+
+def _settled_zones(clocks: pd.Index) -> list[str]:
+    zones = {word for clock in clocks for word in re.findall(r"[a-z]{3,4}", clock)}
+    for zone in sorted(zones & set(_PARTNERS)):
+        if not zones & set(_PARTNERS[zone].split()):
+            note(f"took {zone.upper()} as UTC{_ZONES[zone]:+g}; the times of day are as written")
+    same = "cet" if "gmt" in zones else "eet" if "idt" in zones else "ist"  # Ireland, Israel, India
+    return [clock.replace("ist", same) for clock in clocks]
 
 
 def _distinct_parts(column: pd.Series) -> tuple[np.ndarray, pd.Index, np.ndarray, pd.Index]:

@@ -26,7 +26,7 @@ import pyarrow.parquet as pq
 
 from .. import limits
 from ..errors import InputError, counted, note, option, quoted
-from . import header
+from . import header, tsf
 
 _PACKED: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -50,6 +50,7 @@ _CELLS_PER_PIECE = 200_000
 class Sheet:
     cells: pd.DataFrame  # indexed by each row's number in the file
     delimiter: str = ""
+    id: tuple[str, ...] = ()  # if the format has one
 
 
 def read_sheet(path: Path, encoding: str | None) -> Sheet:
@@ -62,6 +63,9 @@ def read_sheet(path: Path, encoding: str | None) -> Sheet:
         raise InputError("this is an old or encrypted Excel file; save it as xlsx or CSV")
     encoding = encoding or _encoding(data)
     try:
+        if tsf.is_tsf(data):
+            cells, id = tsf.read(data.decode(encoding))
+            return Sheet(cells, id=id)
         return _delimited(data, encoding)
     except LookupError:
         raise InputError(f"no text encoding is called {encoding!r}") from None
@@ -222,7 +226,7 @@ def _delimited(data: bytes, encoding: str) -> Sheet:
 
     limits.check("lines", data.count(b"\n"), limits.ROWS + _FIRST_ROWS)
     try:
-        cells = _tabulate(rows, in_bulk)
+        cells = _tabulate(rows, in_bulk, spaced=delimiter == " ")
     except csv.Error as error:
         raise InputError(f"line {rows.line_num}: {error}; is a quote left open?") from None
     return Sheet(cells, delimiter)
@@ -231,6 +235,7 @@ def _delimited(data: bytes, encoding: str) -> Sheet:
 def _delimiter(lines: list[str]) -> str:
     """The comma comes late, since it also stands inside numbers."""
     lines = [line for line in lines if line.strip()]
+    lines = lines[:1] + [line for line in lines[1:] if not header.is_comment(line)]
     body = lines[len(lines) // 3 :]
     for delimiter in "\t;|, ":
         if delimiter == " " and any(header.kind(line) for line in body):
@@ -250,10 +255,11 @@ def _delimiter(lines: list[str]) -> str:
 def _tabulate(
     rows: Iterator[list[str]],
     in_bulk: Callable[[int, int], list[pa.ChunkedArray] | None] = lambda skip, width: None,
+    spaced: bool = False,
 ) -> pd.DataFrame:
     first = list(itertools.islice(rows, _FIRST_ROWS))
     limits.check("columns", max(map(len, first), default=0), limits.COLUMNS)
-    names, start = header.find(first)
+    names, start = header.find(first, spaced)
     rows = itertools.chain(first[start:], rows)
     columns = in_bulk(start, len(names)) or _columns(rows, len(names), start + 1)
     if not (count := len(columns[0])):

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError, note, option, quoted
+from ..errors import InputError, listed, note, option, quoted
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "missing"}
 _MISSING |= {"-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", "x", "\\n", "nd"}
@@ -16,6 +16,14 @@ _MISSING |= {"#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#nul
 _MISSING |= {sign + word for sign in ("", "+", "-") for word in ("inf", "infinity", "\u221e")}
 _FLAGS = dict.fromkeys(("yes", "y", "true", "t", "on", "ja", "wahr", "oui", "vrai", "sí"), 1.0)
 _FLAGS |= dict.fromkeys(("no", "n", "false", "f", "off", "nein", "falsch", "non", "faux"), 0.0)
+
+# These count only among numbers, since they are fair categories.
+_NO_VALUE = re.compile(
+    r"[^\w<>]+|n[/.]? ?[ademr]\.?|(un|not )(available|known|defined|reported|measured)|no ?data"
+    r"|offline|err(or)?|invalid|suppressed|tbd|<? ?(bdl|l?o[dq]|m?dl)"
+)
+_BOUNDED = re.compile(r"[<>\u2264\u2265]=? ?(.+)")
+_TRACE = ("t", "tr", "trace")
 
 _UNIT = "[$€£¥₹%]"
 _SPACE = " \xa0\u202f\u2009"
@@ -60,6 +68,8 @@ def parse(
     doubtful: dict[str, dict[str, np.ndarray]] = {}
     marks = set()
     for name, column in columns.items():
+        if _is_marks(column):
+            continue
         readings = _readings(column, decimal or ".,")
         values = list(readings.values())
         if len(values) == 2 and not np.array_equal(values[0], values[1], equal_nan=True):
@@ -72,6 +82,15 @@ def parse(
         mark = min(marks) if len(marks) == 1 else _guess(columns[name], readings, delimiter)
         settled[name] = readings[mark]
     return settled
+
+
+def _is_marks(column: pd.Series) -> bool:
+    """Such as a Yes on each holiday. It stays text, in which a blank is no missing value."""
+    if column.iloc[:50].nunique() > 2:
+        return False
+    words = [x.lower() for x in column.unique() if x]
+    marked = len(words) == 1 and (_FLAGS.get(words[0]) == 1 or words[0] == "x")
+    return marked and 2 * int((column == "").sum()) > len(column)
 
 
 def _guess(column: pd.Series, readings: dict[str, np.ndarray], delimiter: str) -> str:
@@ -118,6 +137,8 @@ def _readings(column: pd.Series, marks: str) -> dict[str, np.ndarray]:
     if len(distinct) <= 20 and None not in flags:
         values = pa.array(flags, pa.float64()).take(pc.index_in(text, distinct))
         return {"flag": values.to_numpy(zero_copy_only=False)}
+    if readings := _with_words(column, distinct, marks):
+        return readings
     mark = max(marks, key=lambda mark: _fit(distinct, mark).true_count)
     some = max(_fit(distinct, mark).true_count for mark in ".,")
     if 2 * some > len(distinct):
@@ -125,10 +146,37 @@ def _readings(column: pd.Series, marks: str) -> dict[str, np.ndarray]:
         cell = column.iloc[at]
         fault = f"does not have the decimal mark {mark!r}" if is_number(cell) else "is not a number"
         raise InputError(
-            f"row {column.index[at]}, column {column.name!r}: {quoted(cell)} {fault}; correct it "
-            "or leave it blank"
+            f"row {column.index[at]}, column {column.name!r}: {quoted(cell)} {fault}; correct it, "
+            f"or pass {option('missing', cell[:40])} if it stands for missing"
         )
     return {}
+
+
+def _with_words(column: pd.Series, distinct: pa.Array, marks: str) -> dict[str, np.ndarray]:
+    """Of numbers among which stand words for a missing value, and bounds such as <1."""
+    words = distinct.filter(pc.invert(pc.or_(_fit(distinct, "."), _fit(distinct, ","))))
+    if not 0 < len(words) < len(distinct) or len(words) > 1000:
+        return {}
+    meanings = {word: _meaning(word) for word in words.to_pylist()}
+    bounds = [word for word, meaning in meanings.items() if meaning]
+    if None in meanings.values() or len(bounds) > len(distinct) - len(words):
+        return {}
+    readings = _readings(column.replace(meanings), marks)
+    below = column.isin([x for x in bounds if x[0] in "<\u2264"]).to_numpy(bool)
+    said = [f"{listed(map(quoted, x), 3)} as {meaning}" for x, meaning in [
+        ([x for x in meanings if x not in bounds], "missing"),
+        ([x for x in bounds if x[0] in "<\u2264"], "half the bound"),
+        ([x for x in bounds if x[0] in ">\u2265"], "the bound"),
+        ([x for x in bounds if x.lower() in _TRACE], "0"),
+    ] if x]  # fmt: skip
+    note(f"column {column.name!r}: took {', and '.join(said)}")
+    return {mark: np.where(below & (x > 0), x / 2, x) for mark, x in readings.items()}
+
+
+def _meaning(word: str) -> str | None:
+    if (bound := _BOUNDED.fullmatch(word)) and is_number(bound[1]):
+        return bound[1]
+    return "0" if word.lower() in _TRACE else "" if _NO_VALUE.fullmatch(word.lower()) else None
 
 
 def _fit(text: pa.Array, mark: str) -> pa.Array:

@@ -9,26 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.table import is_text
-from ..data.timeline import DAY, HOUR, SECOND, completeness
-from ..errors import InputError, listed, note, quoted
-from . import dates, header, numbers
+from ..data.timeline import DAY, SECOND, completeness
+from ..errors import InputError, listed, note
+from . import dates, time_of_day
+from .time_parts import as_numbers, holds_clocks, holds_dates, integers, named, refuse
 
-_NAMES = {
-    "time": "time date datetime timestamp ds unix unixtime unixtimestamp datum zeit zeitstempel "
-    "fecha yyyymmdd yyyymm",
-    "count": "t ts epoch step timestep period",  # which measurements are called too
-    "year": "year yr yyyy jahr année annee año",
-    "quarter": "quarter qtr",
-    "month": "month mnth mo mon monat mois mes",
-    "week": "week wk weeknumber weekofyear isoweek epiweek woche",
-    "day": "day dy dayofmonth tag jour día",
-    "day of year": "doy dayofyear",
-    "hour": "hour hr hh he hourending hourofday time stunde heure hora uhrzeit",
-    "minute": "minute min",
-    "second": "second sec",
-}
-_CLOCK_PARTS = {"hour": (HOUR, 24), "minute": (60 * SECOND, 59), "second": (SECOND, 60)}
-_SUFFIX = re.compile(r"[(\[].*|[ _](s|ms|us|ns|sec|seconds|utc|local)$|[\W_]")
 _HINT = re.compile(r"(\b|_)(date|time|timestamp|dt)(\b|_)")
 _EXCEL_EPOCH = -25_569  # in days
 
@@ -37,28 +22,6 @@ _EXCEL_EPOCH = -25_569  # in days
 class Times:
     values: pd.Index  # of dates, or of plain numbers
     columns: list[str]
-
-
-def _named(frame: pd.DataFrame, part: str) -> list[str]:
-    names = _NAMES[part].split()
-    found = [name for name in frame.columns if _SUFFIX.sub("", name.lower()) in names]
-    return sorted(found, key=lambda name: names.index(_SUFFIX.sub("", name.lower())))
-
-
-def _sample(column: pd.Series) -> list[str]:
-    return column.iloc[:: max(1, len(column) // 50)].tolist() if is_text(column) else []
-
-
-def _holds_dates(column: pd.Series) -> bool:
-    return column.dtype.kind == "M" or header.hold_dates(_sample(column))
-
-
-def _holds_clocks(column: pd.Series) -> bool:
-    cells = _sample(column)
-    dotted = str(column.name).lower() in _NAMES["hour"].split()  # elsewhere 18.10.00 is a date
-    return 2 * sum(
-        dates.is_clock(x.replace(".", ":") if dotted and x.count(".") == 2 else x) for x in cells
-    ) > len(cells)
 
 
 def _counts(column: pd.Series) -> bool:
@@ -75,23 +38,49 @@ def leading(frame: pd.DataFrame, chosen: Sequence[str]) -> str | None:
     """The column that holds the times, or their largest part."""
     if chosen:
         frame = frame[list(chosen)]
-    by_name = _named(frame, "time")
-    if dated := [
-        x for x in frame.columns if _holds_dates(frame[x]) and not _holds_clocks(frame[x])
-    ]:
-        named = [name for name in by_name if name in dated]
-        return max(named or dated[:1], key=lambda name: frame[name].iloc[:1000].nunique())
+    by_name = named(frame, "time")
+    if dated := [x for x in frame.columns if holds_dates(frame[x]) and not holds_clocks(frame[x])]:
+        preferred = [name for name in by_name if name in dated]
+        return max(preferred or dated[:1], key=lambda name: frame[name].iloc[:1000].nunique())
     # A Time column of 0 to 23 beside a Year column is the hour.
-    years = [name for name in _named(frame, "year") if _holds_years(frame[name])]
+    years = [name for name in named(frame, "year") if _holds_years(frame[name])]
     if years and len(_date_parts(frame)) > 1:
         return years[0]
     by_name = sorted(by_name, key=lambda name: name.lower() == "time")
-    parts = [name for part in ("month", "week", "day", "hour") for name in _named(frame, part)]
+    parts = [name for part in ("month", "week", "day", "hour") for name in named(frame, part)]
     parts = [name for name in parts if frame[name].is_unique]
     hinted = [name for name in frame.columns if _HINT.search(name.lower())]
-    counting = [x for x in (*_named(frame, "count"), *hinted, *parts) if _counts(frame[x])]
-    clocks = [name for name in frame.columns if _holds_clocks(frame[name])]
+    counting = [x for x in (*named(frame, "count"), *hinted, *parts) if _counts(frame[x])]
+    clocks = [name for name in frame.columns if holds_clocks(frame[name])]
     return next(iter([*by_name, *years, *chosen, *counting, *clocks]), None)
+
+
+def is_the_time(frame: pd.DataFrame) -> bool:
+    """Whether one of these columns dates the rows, each with a date of its own."""
+    dated = [x for x in frame.columns if holds_dates(frame[x])] + named(frame, "time")
+    return any(
+        len(frame) > 2 and frame[name].is_unique for name in dated[:1] if name == frame.columns[0]
+    )
+
+
+def years(frame: pd.DataFrame) -> tuple[str, np.ndarray] | None:
+    """The column of years, by its name or because it is the first, and its numbers."""
+    for name in [*named(frame, "year"), *frame.columns[:1]]:
+        if frame[name].dtype.kind != "M" and _holds_years(frame[name]):
+            return name, integers(frame[name], "year", 1, 9999)
+    return None
+
+
+def with_interval_starts(frame: pd.DataFrame, chosen: Sequence[str]) -> pd.DataFrame:
+    """Unless another column has the dates. `time_of_day` sees to intervals within the day."""
+    names = [x for x in chosen or frame.columns if is_text(frame[x])]
+    if not any(frame[x].dtype.kind == "M" for x in chosen or frame.columns):
+        for name in names:
+            if (starts := dates.interval_starts(frame[name])) is not None:
+                return frame.assign(**{name: starts})
+            if holds_dates(frame[name]):
+                break
+    return frame
 
 
 def _holds_years(column: pd.Series) -> bool:
@@ -100,8 +89,8 @@ def _holds_years(column: pd.Series) -> bool:
 
 
 def _date_parts(frame: pd.DataFrame) -> dict[str, str]:
-    parts = ("year", "quarter", "month", "week", "day", "day of year")
-    return {part: names[0] for part in parts if (names := _named(frame, part))}
+    parts = ("year", "half", "quarter", "month", "week", "day", "day of year")
+    return {part: names[0] for part in parts if (names := named(frame, part))}
 
 
 def read(
@@ -109,7 +98,7 @@ def read(
 ) -> Times:
     """`series` numbers the series that each row belongs to."""
     column = frame[lead]
-    _refuse(column, column.isna().to_numpy() | (column == "").to_numpy(bool, na_value=False), "")
+    refuse(column, column.isna().to_numpy() | (column == "").to_numpy(bool, na_value=False), "")
     if len(chosen) > 1:
         frame = frame[list(chosen)]
     offsets, used = None, [lead]
@@ -118,21 +107,21 @@ def read(
         if given.tz is not None:
             return Times(given, used)
         clock = given.to_numpy().astype(np.int64)
-    elif _holds_dates(column):
+    elif holds_dates(column):
         clock, offsets = dates.parse(column, order)
-    elif _holds_clocks(column):
+    elif holds_clocks(column):
         raise InputError(f"column {lead!r} holds times of day, and no column holds their dates")
-    elif lead in _named(frame, "year") and _holds_years(column):
+    elif lead in named(frame, "year") and _holds_years(column):
         clock, used = _from_parts(frame, lead)
     else:
-        values = _numbers(column)
+        values = as_numbers(column)
         if (found := _from_numbers(values, lead)) is None:
             whole = (values % 1 == 0).all() and np.abs(values).max() < 2**53
             return Times(pd.Index(values.astype(np.int64) if whole else values), used)
         clock = found
 
     if offsets is None and not (clock % DAY).any():
-        since_midnight, offsets, clock_columns = _time_of_day(
+        since_midnight, offsets, clock_columns = time_of_day.read(
             frame.drop(columns=used), clock, series
         )
         clock, used = clock + since_midnight, used + clock_columns
@@ -163,51 +152,18 @@ def _index(clock: np.ndarray, offsets: np.ndarray | None) -> pd.DatetimeIndex:
     return pd.DatetimeIndex((clock - offsets).astype("M8[us]"), tz="UTC")
 
 
-def _refuse(column: pd.Series, bad: np.ndarray, wanted: str) -> None:
-    if bad.any():
-        at = int(bad.argmax())
-        fault = f"{quoted(column.iloc[at])} is not {wanted}" if wanted else "the time is blank"
-        raise InputError(f"row {column.index[at]}, column {column.name!r}: {fault}")
-
-
-def _numbers(column: pd.Series, wanted: str = "a date or a number") -> np.ndarray:
-    if column.dtype.kind == "m":
-        values = column.dt.total_seconds().to_numpy()
-    elif is_text(column):
-        parsed = numbers.parse({"": column}, None, "")
-        values = parsed.get(
-            "", pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-        )
-    else:
-        values = column.to_numpy(float, na_value=np.nan)
-    _refuse(column, ~np.isfinite(values), wanted)
-    return values
-
-
-def _integers(column: pd.Series, part: str, least: int, most: int) -> np.ndarray:
-    if part == "quarter" and is_text(column):
-        column = column.str.lstrip("Qq")
-    if part == "month" and is_text(column):
-        column = column.map(lambda cell: str(dates.MONTHS.get(cell.lower(), cell))).astype(
-            column.dtype
-        )
-    values = _numbers(column, f"a {part}")
-    _refuse(column, (values % 1 != 0) | (values < least) | (values > most), f"a valid {part}")
-    return values.astype(np.int64)
-
-
 def _from_parts(frame: pd.DataFrame, lead: str) -> tuple[np.ndarray, list[str]]:
     parts = _date_parts(frame)
-    year = _integers(frame[lead], "year", 1, 9999)
+    year = integers(frame[lead], "year", 1, 9999)
     one = np.ones_like(year)
 
     def part(name: str, least: int, most: int) -> np.ndarray:
-        return _integers(frame[parts[name]], name, least, most)
+        return integers(frame[parts[name]], name, least, most)
 
     new_year = dates.assemble(year, one, one)[0]
     if "month" in parts and "day" in parts:
         clock, real = dates.assemble(year, part("month", 1, 12), part("day", 1, 31))
-        _refuse(frame[parts["day"]], ~real, "a day of that month")
+        refuse(frame[parts["day"]], ~real, "a day of that month")
         return clock, [lead, parts["month"], parts["day"]]
     if name := next(
         (x for x in ("day of year", "day") if x in parts and "week" not in parts), None
@@ -219,6 +175,8 @@ def _from_parts(frame: pd.DataFrame, lead: str) -> tuple[np.ndarray, list[str]]:
         return dates.assemble(year, part("month", 1, 12), one)[0], [lead, parts["month"]]
     if "quarter" in parts:
         return dates.assemble(year, 3 * part("quarter", 1, 4) - 2, one)[0], [lead, parts["quarter"]]
+    if "half" in parts:
+        return dates.assemble(year, 6 * part("half", 1, 2) - 5, one)[0], [lead, parts["half"]]
     return new_year, [lead]
 
 
@@ -237,7 +195,7 @@ def _from_weeks(year: np.ndarray, week: np.ndarray, column: pd.Series) -> np.nda
         if not faults[-1].any():
             readings[name] = days * DAY
     if not readings:
-        _refuse(column, min(faults, key=np.count_nonzero), "a week of that year")
+        refuse(column, min(faults, key=np.count_nonzero), "a week of that year")
     name = max(readings, key=lambda name: completeness(readings[name]))
     note(f"took {column.name!r} as {name}")
     return readings[name]
@@ -275,40 +233,3 @@ def _from_numbers(values: np.ndarray, name: str) -> np.ndarray | None:
         note(f"took {name!r} as a spreadsheet's count of days")
         return np.rint((values + _EXCEL_EPOCH) * 86_400).astype(np.int64) * SECOND
     return None
-
-
-def _time_of_day(
-    frame: pd.DataFrame, midnight: np.ndarray, series: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
-    """From other columns, if the dates repeat. Otherwise an Hours column is a measurement."""
-    clock = np.zeros_like(midnight)
-    used: list[str] = []
-
-    def repeating() -> bool:
-        return bool(pd.DataFrame({"series": series, "time": midnight + clock}).duplicated().any())
-
-    clocks = [name for name in frame.columns if _holds_clocks(frame[name])]
-    if not repeating() and not (clocks and frame[clocks[0]].nunique() == 1):
-        return clock, None, used
-    if name := next(iter([x for x in _named(frame, "hour") if x in clocks] + clocks), None):
-        codes, cells = pd.factorize(frame[name].fillna(""))
-        read = [dates.read_clock(cell) for cell in cells]
-        _refuse(frame[name], np.array([x is None for x in read])[codes], "a time of day")
-        clock, offsets = np.array(read, float)[codes].T
-        zoned = not np.isnan(offsets).any()
-        return clock.astype(np.int64), offsets.astype(np.int64) if zoned else None, [name]
-    for part, (size, most) in _CLOCK_PARTS.items():
-        if not (names := _named(frame, part)):
-            break
-        column = frame[names[0]]
-        if part == "hour" and np.median(values := _numbers(column, "an hour")) >= 100:  # 1330
-            hour, minute = np.divmod(_integers(column, "time of day", 0, 2400), 100)
-            _refuse(column, minute > 59, "a time of day")
-            return (hour * 60 + minute) * 60 * SECOND, None, names[:1]
-        # A Min column beside hours that already tell the rows apart is a minimum.
-        if used and not repeating():
-            break
-        clock, used = clock + _integers(column, part, 0, most) * size, [*used, names[0]]
-        if part == "hour" and values.max() == 24:
-            note(f"{names[0]!r} runs to 24, which was taken as the next day's 00:00")
-    return clock, None, used

@@ -145,7 +145,7 @@ def test_a_forecast_tidies_its_table_once(file):
 def test_digits_follow_the_datas_precision_and_not_its_level(capsys, values, printed):
     exact = 1e9 + 0.0373380604 if values[0] > 1e9 else 50.0373800604
     result = pd.DataFrame({"target": ["x"], **dict.fromkeys(["forecast", "lower", "upper"], exact)})
-    write_table(rounded(result, pd.DataFrame({"x": values}, dtype=float), None), None)
+    write_table(rounded(result, pd.DataFrame({"x": values}, dtype=float), ()), None)
     assert capsys.readouterr().out.split(",")[-1].strip() == printed
 
 

@@ -30,9 +30,9 @@ def test_a_window_holds_its_own_rows_and_nothing_after_its_origin(
         )
         values = np.where(rng.random((70, 4)) < blanks, np.nan, rng.normal(size=(70, 4)))
         parts.append(pd.DataFrame(values, columns=list("xypk")).assign(t=times, id=name))
-    chosen = Settings(horizon, ("x", "y"), ("k",), ("p",), id="id", history=history)
+    chosen = Settings(horizon, ("x", "y"), ("k",), ("p",), id=("id",), history=history)
     try:
-        split = prepare(Reading(id="id").tidy(pd.concat(parts)), chosen).split
+        split = prepare(Reading(id=("id",)).tidy(pd.concat(parts)).table, chosen).split
     except InputError:
         assume(False)
     panel, grid = split.panel, split.panel.grid
@@ -73,6 +73,6 @@ def test_a_window_holds_its_own_rows_and_nothing_after_its_origin(
 
 
 def test_the_scaling_looks_at_training_rows_alone():
-    table = Reading().tidy(pd.DataFrame({"x": np.arange(100.0)}))
+    table = Reading().tidy(pd.DataFrame({"x": np.arange(100.0)})).table
     prepared = prepare(table, Settings(5))
     assert prepared.schema.mean.item() == table.x[: prepared.split.cuts[0]].mean() == 42

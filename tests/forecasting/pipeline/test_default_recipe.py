@@ -27,7 +27,7 @@ from yformer.settings import Settings
 )
 def test_a_phase_is_a_place_on_the_clock(freq, phases, place):
     table = waves(300, freq, "2024-01-31 16:00" if freq in ("h", "bh") else "2024-01-31")
-    prepared = prepare(Reading().tidy(table), Settings(1))
+    prepared = prepare(Reading().tidy(table).table, Settings(1))
     windows, cycle = prepared.split.training(200), prepared.timeline.cycle
     found = windows.batch(torch.tensor([0])).inputs.phases(cycle)[0].tolist()
     wanted = place(table.date[windows.origins[0].item() - 200 :][:201].dt)
@@ -52,7 +52,7 @@ def test_the_summary_says_when_the_network_adds_nothing(capsys, tmp_path):
 
 
 def test_scoring_leaves_the_network_as_it_was():
-    table = Reading().tidy(waves())
+    table = Reading().tidy(waves()).table
     network = quick(history=16).fit(table)._fitted.network
     windows = prepare(table, Settings(6)).split.validation(16).but(by_column=True)
     network.share.fill_(0.123)

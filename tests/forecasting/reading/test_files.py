@@ -26,17 +26,6 @@ CSV = CLEAN.to_csv(index=False)
 EPOCH = (CLEAN.time - pd.Timestamp(0)).dt.total_seconds().astype(int)
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        if isinstance(content, pd.DataFrame):
-            content = content.to_csv(index=False)
-        (tmp_path / "f").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_series(tmp_path / "f", **options)
-
-    return read
-
-
 def dated(form, table=CLEAN):
     return table.assign(time=table.time.dt.strftime(form))
 
@@ -180,10 +169,10 @@ def test_even_spacing_settles_the_order_when_no_day_is_above_12(read, caplog):
             ["2024-03-01 00:00:00", "3.0"],
         ),
         (
-            "t,shop,x\n1,a,1\n1,b,2\n2,a,3\n2,b,4",
-            "rows 2 and 3 repeat.*id='shop'",
+            "t,shop,till,x\n1,a,p,1\n1,b,q,2\n2,a,q,3\n2,b,p,4",
+            "id='shop' or id='till'",
             {"id": "shop"},
-            ["2", "b", "4.0"],
+            ["2", "b", "p", "4.0"],
         ),
         ("t,x\n1,1\n2,2\n2,4", "repeats=", {"repeats": "mean"}, ["2", "3.0"]),
         ("t;x\n1;987\n2;1.234", "row 3, column 'x'.*decimal=", {"decimal": ","}, ["2", "1234.0"]),
@@ -212,7 +201,6 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, text, message,
         (CSV.replace("2024-03-02 06", "2204-03-02 06"), "row 19, column 'time'.*year mistyped"),
         (CSV.replace("2024-03-02 06:00:00", "2024-03-02 06:00:00Z"), "row 19.*UTC offset"),
         (CSV.replace("open", "load"), "two columns are named 'load'"),
-        ("id,2024-01-01,2024-01-02\na,1,2\nb,3,4", "dates run across"),
         ("t,x\n1,12%\n2,0.12", "row 3.*not in the unit"),
         ("t,é,ü,ö\n1,2,3,4\n".encode() + b"2,\xff,3,4", "line 3 is not UTF-8"),
         ("t" + ",x" * limits.COLUMNS + "\n1", "more than the limit"),

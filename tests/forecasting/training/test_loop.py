@@ -38,7 +38,7 @@ class Scripted(Network):
 
 
 def train(errors):
-    split = prepare(Reading().tidy(waves().assign(big=0, small=0)), Settings(2)).split
+    split = prepare(Reading().tidy(waves().assign(big=0, small=0)).table, Settings(2)).split
     network, schedule = Scripted(errors), loop.Schedule(100, 2, 2, 4, 0.1, useful_untrained=True)
     outcome = loop.train(network, split.training(2), split.validation(2), schedule, CPU)
     return outcome, int(network.steps)
@@ -173,6 +173,6 @@ def test_two_processes_train_to_the_weights_of_one(tmp_path):
     ]
     assert [[x[1] for x in log if x[0] == "train"] for log in logs] == [["32"] * 40] * 2
     scored = [sum(int(x[1]) for x in log if x[0] == "score") for log in logs]
-    prepared = prepare(Reading().tidy(table), Settings(12, known=("holiday",), history=24))
+    prepared = prepare(Reading().tidy(table).table, Settings(12, known=("holiday",), history=24))
     assert all(scored)
     assert sum(scored) == 3 * len(prepared.split.validation(24))  # two checks, and the intervals

@@ -1,0 +1,122 @@
+"""Turns tables whose times run across the header, so that each time has a row."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .. import limits
+from ..data.table import TEXT, TIME, is_text, series_numbers
+from ..errors import counted, listed, note
+from . import dates, header, ids, time_column
+
+VALUE = "value"
+Turned = tuple[pd.DataFrame, tuple[str, ...]]  # with its id
+
+
+def turned(
+    frame: pd.DataFrame, id: tuple[str, ...], roles: Sequence[str], order: str | None
+) -> Turned | None:
+    """None for any other table, and if the user has given one of those columns a role."""
+    names = list(frame.columns)
+    periods, months = header.times_across(names), _months_across(names)
+    moving = [names[i] for i in periods] or list(months)
+    if not moving or set(moving) & {*id, *roles}:
+        return None
+    frame = frame[np.any([_has_digits(x) for _, x in frame[moving].items()], 0)]  # no units or footers
+    others = frame.drop(columns=moving)
+    if frame.empty:
+        return None
+    if not periods:
+        years = time_column.years(others)
+        return years and _long(
+            frame,
+            years[0],
+            _months(years[1][:, None], np.array([*months.values()])),
+            moving,
+            id,
+            roles,
+        )
+    if all(isinstance(x, int) and x >= 1000 for x in periods.values()):
+        across = np.array([*periods.values()])
+        for name in filter(lambda x: is_text(others[x]), others.columns):
+            if (down := others[name].str.lower().map(dates.month_of)).notna().all():
+                return _long(
+                    frame, name, _months(across, down.to_numpy(int)[:, None]), moving, id, roles
+                )
+        times = _months(across, np.array(1))
+    elif all(isinstance(x, int) for x in periods.values()):
+        times = np.array([*periods.values()])
+    else:
+        times = dates.parse(pd.Series(moving, [1] * len(moving), TEXT, "header"), order)[0].astype(
+            "M8[us]"
+        )
+    if time_column.is_the_time(others):  # so the header's dates are labels, such as maturities
+        return None
+    return _long(frame, None, times, moving, id, roles)
+
+
+def _has_digits(column: pd.Series) -> np.ndarray:
+    return (column.str.contains(r"\d") if is_text(column) else column.notna()).to_numpy(bool)
+
+
+def _months_across(names: list[str]) -> dict[str, int]:
+    """The columns of the twelve months or four quarters, with the month that each begins in."""
+    found = {name: month for name in names if (month := dates.month_of(name.lower()))}
+    if sorted(found.values()) in (list(range(1, 13)), [1, 4, 7, 10]):
+        return found
+    numbered = {name: int(name) for name in names if name.isdecimal()}
+    return numbered if list(numbered.values()) == list(range(1, 13)) else {}
+
+
+def _months(year: np.ndarray, month: np.ndarray) -> np.ndarray:
+    return dates.assemble(year, month, np.array(1))[0].astype("M8[us]")
+
+
+def _long(
+    frame: pd.DataFrame, down: str | None, times: np.ndarray, moving: list[str],
+    id: tuple[str, ...], roles: Sequence[str],
+) -> Turned:  # fmt: skip
+    """`times` broadcasts to the cells of the columns `moving`. `down` holds a part of them."""
+    limits.check("values", len(frame) * len(moving), limits.ROWS)
+    others = frame.drop(columns=[*moving, down] if down else moving)
+    starts = pd.factorize(frame[down])[0] if down else np.zeros(len(frame), int)
+    if not id and len(set(starts)) < len(starts):
+        labels = [x for x in others.columns if ids.is_label(others[x])]
+        codes = [x for x in others.columns if x not in labels and ids.is_whole(others[x])]
+        sets = (
+            x
+            for names in (labels, labels + codes)
+            for x in ids.smallest_sets(others, names, starts)
+        )
+        id = next((x[0] for x in sets if x), ())
+        if not id:
+            id, others = ("series",), others.assign(series=others.groupby(starts).cumcount() + 1)
+    kept = [name for name in others.columns if name in (*id, *roles)]
+    cells = frame[moving]
+    if any(is_text(cells[name]) for name in moving):
+        cells = cells.astype(TEXT).fillna("")
+    long = others[kept].iloc[np.tile(np.arange(len(frame)), len(moving))]
+    long.insert(0, TIME, np.broadcast_to(times, cells.shape).T.flatten())
+    long = long.assign(
+        **{VALUE + "_" * (VALUE in kept): pd.concat([cells[x] for x in moving]).array}
+    )
+
+    unused = [name for name in others.columns if name not in kept]
+    note(
+        f"the times run across {counted(len(moving), 'column')}, whose cells are now {VALUE!r}"
+        + f", with the id {listed(map(repr, id))}" * bool(id)
+        + f"; left out {listed(map(repr, unused))}" * bool(unused)
+    )
+    return long, id
+
+
+def trimmed(table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
+    """Such a table has cells before a series begins, and after the last time that has a value."""
+    valued = table.iloc[:, -1].notna()
+    begun = valued.groupby(series_numbers(table, id)).cummax().to_numpy()
+    return (
+        table[begun & (table[TIME] <= table[TIME][valued.to_numpy()].max()).to_numpy()]
+        if begun.any()
+        else table
+    )

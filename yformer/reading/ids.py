@@ -1,0 +1,101 @@
+"""Finds the columns that tell several series apart."""
+
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..data.table import is_text, series_numbers
+from ..errors import InputError, listed, note, option
+from .cleaning import is_blank
+from .rows import clock_may_go_back
+
+_MOST_CANDIDATES, _MOST_TOGETHER = 12, 4
+_NAMED_AS_ID = re.compile(r"(?i:(^|[\W_])(id|key|code|sku|nbr|store|item|series)$)|[a-z]I[Dd]$")
+
+
+def is_label(column: pd.Series) -> bool:
+    """By its name or its words, whatever the other columns hold."""
+    if _NAMED_AS_ID.search(str(column.name)):
+        return True
+    if not is_text(column):
+        return False
+    cells = column[~is_blank(column)].iloc[:: max(len(column) // 200, 1)]
+    return 2 * int(cells.str.contains(r"[^\d\s.,+\-%$€]").sum()) > len(cells)
+
+
+def is_whole(column: pd.Series) -> bool:
+    values = pd.to_numeric(pd.Series(column.iloc[:5000].unique()), errors="coerce")
+    return column.dtype.kind != "M" and bool((values.astype(float) % 1 == 0).all())
+
+
+def smallest_sets(
+    frame: pd.DataFrame, names: list[str], times: np.ndarray
+) -> Iterator[list[tuple[str, ...]]]:
+    """For one column, then two and so on: the sets of them that make the numbered times unique."""
+    names = [name for name in frame.columns if name in names[:_MOST_CANDIDATES]]
+    codes = pd.DataFrame({name: pd.factorize(frame[name])[0] for name in names}, range(len(frame)))
+    crowded = codes[times == np.bincount(times).argmax()]  # which rules most sets out at once
+    blank = {name: is_blank(frame[name]) for name in names}
+
+    def serves(chosen: list[str]) -> bool:
+        if crowded.duplicated(chosen).any() or np.all([blank[x] for x in chosen], 0).any():
+            return False
+        return not codes[chosen].assign(**{"": times}).duplicated().any()
+
+    for size in range(1, _MOST_TOGETHER + 1):
+        yield [x for x in itertools.combinations(names, size) if serves(list(x))]
+
+
+def guess(frame: pd.DataFrame, times: pd.Index) -> tuple[str, ...]:
+    """The one smallest set of columns that makes the times unique, if they repeat."""
+    if times.is_unique:
+        return ()
+    copies = frame.assign(**{"": times.array}).duplicated().to_numpy()
+    telling = ~(copies | clock_may_go_back(times))
+    frame, times = frame[telling], times[telling]
+    if times.is_unique:
+        return ()
+    ranks, repeating = pd.factorize(times, sort=True)[0], times.duplicated(keep=False).mean()
+    few = [x for x in frame.columns if 2 <= frame[x].nunique(dropna=False) <= len(frame) / 2]
+    labels = [x for x in few if is_label(frame[x])]
+    names = labels + [x for x in few if x not in labels and is_whole(frame[x])]
+
+    for sets in smallest_sets(frame, names, ranks):
+        groupings = {x: series_numbers(frame, x) for x in sets}
+        named = [x for x in sets if set(x) <= set(labels) and repeating >= 0.1]
+        found = named or [x for x in sets if _look_like_series(groupings[x], ranks)]
+        if not found:
+            continue
+        if any((groupings[x] != groupings[found[0]]).any() for x in found):
+            choices = (" ".join(option("id", name) for name in x) for x in found[:4])
+            raise InputError(
+                f"the times repeat, and more than one choice of columns tells series apart; pass "
+                f"{' or '.join(choices)}"
+            )
+        note(
+            f"took {listed(map(repr, found[0]))} as the id of {groupings[found[0]].max() + 1:,} "
+            f"series, since the times repeat; {option('id')} names others"
+        )
+        return found[0]
+    return ()
+
+
+def _look_like_series(series: np.ndarray, ranks: np.ndarray) -> bool:
+    """A measurement may make the times unique by luck, but its groups are many or have holes."""
+    spans = pd.Series(ranks).groupby(series).agg(["min", "max"])
+    dense = len(series) >= 0.6 * (spans["max"] - spans["min"] + 1).sum()
+    return bool(dense and len(spans) <= min(1.5 * np.bincount(ranks).max(), len(series) / 2))
+
+
+def refuse_blank(frame: pd.DataFrame, id: tuple[str, ...]) -> None:
+    """Among several ids a name may be blank, as a province's is for most countries."""
+    blanks = [is_blank(frame[name]) for name in id]
+    for name, blank in zip(id, blanks, strict=True):
+        if blank.any() and not is_whole(frame[name][~blank]):
+            blank = np.all(blanks, 0)
+        if blank.any() and (len(id) == 1 or not blank.all()):
+            row = frame.index[int(blank.argmax())]
+            raise InputError(f"row {row}, column {name!r}: the id is blank")

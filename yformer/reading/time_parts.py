@@ -1,0 +1,83 @@
+"""Columns that hold a part of the time: their names, and their numbers."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..data.table import is_text
+from ..errors import InputError, quoted
+from . import dates, header, numbers
+
+_NAMES = {
+    "time": "time date datetime timestamp ds unix unixtime unixtimestamp datum zeit zeitstempel "
+    "fecha yyyymmdd yyyymm",
+    "count": "t ts epoch step timestep period",  # which measurements are called too
+    "year": "year yr yyyy jahr année annee año",
+    "half": "half halfyear semester",
+    "quarter": "quarter qtr",
+    "month": "month mnth mo mon monat mois mes",
+    "week": "week wk weeknumber weekofyear isoweek epiweek woche",
+    "day": "day dy dayofmonth tag jour día",
+    "day of year": "doy dayofyear",
+    "hour": "hour hr hh he hourending hourofday time stunde heure hora uhrzeit",
+    "period": "settlementperiod tradingperiod period interval",  # of the day
+    "minute": "minute min",
+    "second": "second sec",
+}
+_SUFFIX = re.compile(r"[(\[].*|[ _](s|ms|us|ns|sec|seconds|utc|local)$|[\W_]")
+
+
+def named(frame: pd.DataFrame, part: str) -> list[str]:
+    names = _NAMES[part].split()
+    found = [name for name in frame.columns if _SUFFIX.sub("", name.lower()) in names]
+    return sorted(found, key=lambda name: names.index(_SUFFIX.sub("", name.lower())))
+
+
+def _sample(column: pd.Series) -> list[str]:
+    return column.iloc[:: max(1, len(column) // 50)].tolist() if is_text(column) else []
+
+
+def holds_dates(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or header.hold_dates(_sample(column))
+
+
+def holds_clocks(column: pd.Series) -> bool:
+    cells = _sample(column)
+    dotted = str(column.name).lower() in _NAMES["hour"].split()  # elsewhere 18.10.00 is a date
+    return 2 * sum(
+        dates.is_clock(x.replace(".", ":") if dotted and x.count(".") == 2 else x) for x in cells
+    ) > len(cells)
+
+
+def refuse(column: pd.Series, bad: np.ndarray, wanted: str) -> None:
+    if bad.any():
+        at = int(bad.argmax())
+        fault = f"{quoted(column.iloc[at])} is not {wanted}" if wanted else "the time is blank"
+        raise InputError(f"row {column.index[at]}, column {column.name!r}: {fault}")
+
+
+def as_numbers(column: pd.Series, wanted: str = "a date or a number") -> np.ndarray:
+    if column.dtype.kind == "m":
+        values = column.dt.total_seconds().to_numpy()
+    elif is_text(column):
+        parsed = numbers.parse({"": column}, None, "")
+        values = parsed.get(
+            "", pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        )
+    else:
+        values = column.to_numpy(float, na_value=np.nan)
+    refuse(column, ~np.isfinite(values), wanted)
+    return values
+
+
+def integers(column: pd.Series, part: str, least: int, most: int) -> np.ndarray:
+    if part in ("half", "quarter", "hour") and is_text(column):
+        column = column.str.lstrip("QqHhSsEe ")
+    if part == "month" and is_text(column):
+        column = column.map(lambda cell: str(dates.MONTHS.get(cell.lower(), cell))).astype(
+            column.dtype
+        )
+    values = as_numbers(column, f"a {part}")
+    refuse(column, (values % 1 != 0) | (values < least) | (values > most), f"a valid {part}")
+    return values.astype(np.int64)
