@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from . import contenders, results, suite, tables
+from .attention import contenders, results, suite, tables
 from .gpu import page
 
 _RESULTS = defaultdict(results.Result)

@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from . import results, suite, tables
+from .attention import results, suite, tables
 from .gpu import memory
 
 _COLOURS = {

@@ -3,7 +3,7 @@ import statistics
 
 import pytest
 
-from . import peak, race, suite
+from .attention import peak, race, suite
 from .gpu import memory
 
 

@@ -12,6 +12,9 @@ ROOT = Path(__file__).parent.parent
 ORDER = {
     "yformer": "__main__ cli __init__ forecaster benchmark pipeline training networks linear "
     "models reading data runtime settings limits errors",
+    "bench": "conftest test_benchmarks report accuracy finetune large_tables papers "
+    "pretrained rivals "
+    "__init__ gpu attention forecasting markdown",
 }
 
 

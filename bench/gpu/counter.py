@@ -23,8 +23,8 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from probsparse import backends, ops
 from probsparse.backends.protocol import STAGES
 
-from .. import contenders
-from ..case import Case
+from ..attention import contenders
+from ..attention.case import Case
 
 _GRAIN = 512
 _NO_DEVICE = -1  # on which the CUDA launchers allocate, and launch nothing

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from probsparse import backends
 from probsparse.backends.protocol import UnavailableError
 
-from .. import contenders, results, suite
-from ..case import Case
+from ..attention import contenders, results, suite
+from ..attention.case import Case
 from ..markdown import Cell, table
 from .counter import count
 

@@ -5,10 +5,10 @@ import io
 
 from probsparse import __main__ as report
 
-from .. import suite
-from ..case import Case
+from ..attention import suite
+from ..attention.case import Case
+from ..attention.results import Result, Results
 from ..markdown import Cell, table
-from ..results import Result, Results
 from . import memory
 from .counter import count
 

@@ -8,8 +8,8 @@ from unittest import mock
 import pytest
 import torch
 
-from bench import contenders, peak, race, results, suite
-from bench.case import Case
+from bench.attention import contenders, peak, race, results, suite
+from bench.attention.case import Case
 from bench.gpu import memory, page
 from bench.gpu.counter import Counter, count
 from probsparse.layer import plans

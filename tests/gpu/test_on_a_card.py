@@ -15,7 +15,7 @@ from probsparse.layer.plans import Plan
 from support import card, layers, targets
 from support.forecasting import quick, waves
 from yformer import Forecaster, InputError
-from yformer.training import machine
+from yformer.runtime import machine
 
 pytestmark = [
     pytest.mark.usefixtures("fresh_choice"),

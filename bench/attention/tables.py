@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 
+from ..markdown import Cell, table
 from . import ratios, suite
 from .case import Case
-from .markdown import Cell, table
 from .results import Result, Results
 
 TITLES = {

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-_ROOT = Path(__file__).parent.parent
+_ROOT = Path(__file__).parents[2]
 _SOURCES = ("probsparse", "yformer", "csrc", "build_support", "setup.py", "pyproject.toml")
 
 

@@ -20,8 +20,8 @@ _LINUX = sys.platform == "linux"
 def peak_bytes(case: Case) -> int | None:
     """None if the case does not fit in memory."""
     done = subprocess.run(
-        [sys.executable, "-m", "bench.peak", json.dumps(dataclasses.asdict(case))],
-        cwd=Path(__file__).parent.parent,
+        [sys.executable, "-m", "bench.attention.peak", json.dumps(dataclasses.asdict(case))],
+        cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
     )
