@@ -12,7 +12,8 @@ from torch.testing import assert_close
 from torch.utils.flop_counter import FlopCounterMode
 
 import probsparse
-from probsparse import backends, ops
+from probsparse import backends
+from probsparse.blocks import ops
 from support import targets
 from support.cases import Case, with_gradients
 
@@ -49,7 +50,7 @@ def test_a_short_call_runs_dense_attention_to_the_same_result(causal, padding, m
 
     with probsparse.use_backend("cpu"):
         expected = run()
-    monkeypatch.delattr(ops, "call")
+    monkeypatch.delattr(ops, "attend_blocks")
     assert_close(run(), expected)
 
 

@@ -23,9 +23,8 @@ def turned(
     moving = [names[i] for i in periods] or list(months)
     if not moving or set(moving) & {*id, *roles}:
         return None
-    frame = frame[
-        np.any([_has_digits(x) for _, x in frame[moving].items()], 0)
-    ]  # no units or footers
+    valued = np.any([_has_digits(x) for _, x in frame[moving].items()], 0)
+    frame = frame.iloc[np.flatnonzero(valued)]  # no units or footers
     others = frame.drop(columns=moving)
     if frame.empty:
         return None
@@ -41,7 +40,7 @@ def turned(
         )
     if all(isinstance(x, int) and x >= 1000 for x in periods.values()):
         across = np.array([*periods.values()])
-        for name in filter(lambda x: is_text(others[x]), map(str, others.columns)):
+        for name in (str(x) for x, column in others.items() if is_text(column)):
             if (down := others[name].str.lower().map(dates.month_of)).notna().all():
                 return _long(
                     frame, name, _months(across, down.to_numpy(int)[:, None]), moving, id, roles
