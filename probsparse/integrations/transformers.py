@@ -1,5 +1,6 @@
 """attn_implementation="probsparse" for Hugging Face transformers."""
 
+import sys
 from typing import Any
 
 import transformers
@@ -64,6 +65,8 @@ def _attend(
     if (options.get("sliding_window") or key.shape[2]) < key.shape[2]:
         raise ValueError(_transformers_masks.PATTERN)
     said_causal = bool(getattr(module, "is_causal", False) if is_causal is None else is_causal)
+    if said_causal and attention_mask is None and _is_eager_only(module):
+        said_causal = False
     pattern = _transformers_masks.read(attention_mask, query, key, said_causal)
     settings = {
         "factor": getattr(config, "probsparse_factor", 5),
@@ -100,6 +103,15 @@ def _is_local(module: nn.Module, options: dict[str, Any]) -> bool:
     layer = getattr(module, "layer_idx", None)
     kind = kinds[layer] if isinstance(layer, int) and 0 <= layer < len(kinds) else ""
     return bool(options.get("sliding_window")) or "sliding" in kind or "chunked" in kind
+
+
+def _is_eager_only(module: nn.Module) -> bool:
+    """Eager attention never reads `is_causal`, so such a model may have it wrong."""
+    file = type(module).__module__
+    if not file.startswith("transformers.models."):
+        return False
+    own = (x for x in vars(sys.modules[file]).values() if getattr(x, "__module__", None) == file)
+    return not any(getattr(x, "_supports_sdpa", False) for x in own)
 
 
 def _is_cross_attention(module: nn.Module) -> bool:

@@ -16,7 +16,7 @@ from support import tiny_models  # noqa: E402
 
 MATCHES, REFUSED, INPUT_REFUSED = "match", "refused by convert", "refused for the input"
 QUICK = {
-    **dict.fromkeys(["layoutlm", "aimv2", "qwen2_moe", "nllb-moe", "opt"], MATCHES),
+    **dict.fromkeys(["layoutlm", "aimv2", "qwen2_moe", "nllb-moe", "opt", "bridgetower"], MATCHES),
     **dict.fromkeys(["t5", "gemma2", "gpt_oss", "bloom", "mamba", "git"], REFUSED),
 }
 EVERY = {*modeling_auto.MODEL_MAPPING_NAMES, *modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES}

@@ -20,6 +20,8 @@ _SIZES = {
     r"n_group|topk_group": 1,
     r"vocab_size\w*|\w+_vocab_size": 400,
 }
+# Some configs have no default for these.
+_LEFT_OPEN = {"head_dim": 16, "num_key_value_heads": 2, "num_experts_per_tok": 2, "vocab_size": 400}
 
 
 class UnbuiltError(Exception):
@@ -31,6 +33,8 @@ def _changes(config, patterns):
     for name, value in vars(config).items():
         if isinstance(value, transformers.PretrainedConfig):
             changes[name] = _shrunk(value, patterns)
+        elif value is None and name in _LEFT_OPEN:
+            changes[name] = _LEFT_OPEN[name]
         elif type(value) is int:
             small = [x for pattern, x in patterns.items() if re.fullmatch(pattern, name)]
             if small and value > small[0]:
@@ -99,14 +103,14 @@ def _build(auto, model_type, patterns):
 
 def build(model_type, auto=transformers.AutoModel):
     """The model, its input and its output."""
-    reason = "it takes none of the usual inputs"
+    reasons = []
     fewer = {pattern: x for pattern, x in _SIZES.items() if "head_dim" not in pattern}
     for patterns in ({**_SIZES, _LAYERS: 4}, _SIZES, {**fewer, _LAYERS: 2}, {_LAYERS: 2}):
         try:
             torch.manual_seed(0)
             model = _build(auto, model_type, patterns)
         except Exception as error:
-            reason = repr(error)
+            reasons.append(repr(error))
             continue
         for inputs in _inputs(model):
             try:
@@ -114,5 +118,5 @@ def build(model_type, auto=transformers.AutoModel):
                 if outputs and all(x.isfinite().all() for x in outputs):
                     return model, inputs, outputs
             except Exception as error:
-                reason = repr(error)
-    raise UnbuiltError(reason[:200])
+                reasons.append(repr(error))
+    raise UnbuiltError(reasons[0][:200] if reasons else "it takes none of the usual inputs")
