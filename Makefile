@@ -46,12 +46,13 @@ test-oldest:
 		pytest pytest-xdist pytest-benchmark hypothesis pybind11 ninja
 	build/oldest/bin/pytest $(PYTEST) --ignore tests/gpu -k 'not triton and not cuda'
 
-# The oldest, a middle and the newest Triton that we claim. Each is found first on the path.
+# The oldest, a middle and the newest Triton that we claim. Each is found first on the path, with a
+# NumPy that the older interpreters can run on.
 TRITONS ?= 3.3.1 3.6.0 3.9.0
 test-triton: $(addprefix test-triton-,$(TRITONS))
 test-triton-%: $(VENV)/extra-test
-	test -d build/triton-$* || $(INSTALL) --no-deps --target build/triton-$* triton==$*
-	PYTHONPATH=build/triton-$* $(BIN)/python -m bench.gpu.triton_compile
+	test -d build/triton-$* || $(INSTALL) --no-deps --target build/triton-$* triton==$* 'numpy<2.4'
+	PYTHONPATH=build/triton-$* $(BIN)/python -m bench.gpu.triton_compile $(if $(filter 3.3.%,$*),--may-spill)
 	PYTHONPATH=build/triton-$* $(BIN)/pytest $(PYTEST) tests/conformance -k 'triton and random'
 
 # From a wheel, an sdist and a git URL. It also downloads the default torch, which is gigabytes.

@@ -154,7 +154,9 @@ def everything() -> Iterator[Call]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true", help="every target, dtype and head size")
-    calls = list(everything() if parser.parse_args().all else representative())
+    parser.add_argument("--may-spill", action="store_true", help="report spills, but pass")
+    options = parser.parse_args()
+    calls = list(everything() if options.all else representative())
     usages: list[resources.Usage] = []
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for part in pool.map(compile_call, calls):
@@ -163,7 +165,7 @@ def main() -> int:
                 print(problem, file=sys.stderr, flush=True)
     print(f"Triton {triton.__version__}, {len(usages)} launches. Registers / shared KiB:\n")
     print(resources.table(usages))
-    return any(usage.problems() for usage in usages)
+    return any((x._replace(spilled=0) if options.may_spill else x).problems() for x in usages)
 
 
 if __name__ == "__main__":

@@ -111,7 +111,7 @@ def _differentiate(
     weights = tl.exp2(masked_scores(queries, keys, visible, scale, PRECISION) - log_sum[:, None])
     used = tl.where(kept, weights * gain, 0.0)
     grad_values = add_weighted(grad_values, tl.trans(narrow(used, like)), grad_rows, PRECISION)
-    if keys.dtype == tl.float32 or keys.shape[1] > 128:  # or the operands load ahead, and spill
+    if keys.shape[1] > 128 or keys.dtype == tl.float32:  # or the operands load ahead, and spill
         tl.debug_barrier()
     grad_weights = row_products(grad_rows, values, PRECISION)
     grad_scores = weights * (tl.where(kept, grad_weights * gain, 0.0) - correction[:, None])

@@ -26,7 +26,7 @@ def _quarter(x: tl.tensor, which: tl.tensor) -> tl.tensor:
 @triton.jit
 def row_products(a: tl.tensor, b: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
     """Each row of a with each of b."""
-    if a.dtype == tl.float32 and a.shape[1] > _WIDEST:
+    if a.shape[1] > _WIDEST and a.dtype == tl.float32:
         total = tl.zeros([a.shape[0], b.shape[0]], tl.float32)
         for i in range(rolled(4)):
             total = tl.dot(
@@ -42,7 +42,7 @@ def add_weighted(
     total: tl.tensor, weights: tl.tensor, rows: tl.tensor, PRECISION: tl.constexpr
 ) -> tl.tensor:
     """total + weights @ rows"""
-    if rows.dtype == tl.float32 and rows.shape[1] > _WIDEST:
+    if rows.shape[1] > _WIDEST and rows.dtype == tl.float32:
         for i in range(rolled(4)):
             part = tl.dot(weights, _quarter(rows, i), input_precision=PRECISION)
             total += tl.reshape(tl.where(tl.arange(0, 4) == i, part[:, :, None], 0.0), total.shape)
