@@ -5,6 +5,7 @@ driver that only names a target. So Triton specialises each argument just as it 
 """
 
 import argparse
+import dataclasses
 import multiprocessing
 import re
 import subprocess
@@ -165,7 +166,9 @@ def main() -> int:
                 print(problem, file=sys.stderr, flush=True)
     print(f"Triton {triton.__version__}, {len(usages)} launches. Registers / shared KiB:\n")
     print(resources.table(usages))
-    return any((x._replace(spilled=0) if options.may_spill else x).problems() for x in usages)
+    if options.may_spill:
+        usages = [dataclasses.replace(x, spilled=0) for x in usages]
+    return any(usage.problems() for usage in usages)
 
 
 if __name__ == "__main__":

@@ -55,7 +55,7 @@ def store_lazy_rows(
 ) -> None:
     """Zeros for padded rows, and nothing for active ones: each element has one writer."""
     valid = unpadded(query_padding, position, position < stop)
-    lazy = (position < stop) & ~(valid & is_selected(query_index, slots, position, FEW))
+    lazy = (position < stop) & ((valid & is_selected(query_index, slots, position, FEW)) == 0)
     store_rows(output, position, lazy, tl.where(valid[:, None], tile, 0.0), DIM)
 
 
