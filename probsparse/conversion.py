@@ -166,10 +166,11 @@ def _pass_target_masks(
     the active rows, so padded and later ones would change the output of the others."""
     if not isinstance(layer.multihead_attn, ProbSparseAttention):
         return None
-    given = {**dict(zip(_DECODER_ARGUMENTS, arguments, strict=False)), **keywords}
+    names = _DECODER_ARGUMENTS[: len(arguments)]
+    given = {**dict(zip(names, arguments[: len(names)], strict=True)), **keywords}
     given["memory_key_padding_mask"] = masks.CrossAttentionMasks(
         given.get("memory_key_padding_mask"),
         given.get("tgt_key_padding_mask"),
         given.get("tgt_mask") is not None or bool(given.get("tgt_is_causal")),
     )
-    return tuple(given.pop(name) for name in _DECODER_ARGUMENTS[: len(arguments)]), given
+    return tuple(given.pop(name) for name in names), given

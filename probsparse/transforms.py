@@ -62,6 +62,7 @@ def function(
         @staticmethod
         def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
             save(ctx, inputs, output)
+            ctx.set_materialize_grads(True)  # torch 2.6 cannot map over a gradient of None
 
         @staticmethod
         def backward(ctx: Any, *gradients: Any) -> Any:

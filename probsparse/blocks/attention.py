@@ -97,7 +97,7 @@ def _dense(
         None if visible is None or blind is None else visible | blind,
         is_causal=diagonal is not None and visible is None,
         scale=scale,
-        enable_gqa=bool(key.shape[1] != query.shape[1]),
+        enable_gqa=True if key.shape[1] != query.shape[1] else False,  # noqa: SIM210 (traceable)
     )
     # It lets a NaN reach earlier rows, which the kernels do not. On a GPU, looking would wait.
     can_look = diagonal is not None and output.is_cpu and checks.can_read(output)

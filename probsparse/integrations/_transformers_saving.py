@@ -1,7 +1,7 @@
 """Has a Hugging Face model that was saved sparse load sparse, or not at all.
 
 transformers reads `attn_implementation` from a config.json, but never writes it, and has no hook
-for either step. So two of its methods are wrapped. Both leave all other models alone.
+for either step. So three of its methods are wrapped. They leave all other models alone.
 """
 
 import functools
@@ -13,16 +13,25 @@ NAME = "probsparse"
 # Saved configs hold this text. Where it is not registered, transformers quotes it in its error.
 _SAVED = "probsparse (first call probsparse.integrations.transformers.register())"
 NAMES = (NAME, _SAVED)
+# Version 4 reads only the second, and lets it overrule the caller.
+_KEY, _OLD_KEY = "attn_implementation", "_attn_implementation"
 
 
 @functools.cache
 def install() -> None:
     to_dict, post_init = PretrainedConfig.to_dict, PreTrainedModel.post_init
+    from_dict = vars(PretrainedConfig)["from_dict"].__func__
 
     @functools.wraps(to_dict)
     def saving(config: Any) -> dict[str, Any]:
         saved = _saved_implementation(config)
-        return to_dict(config) | ({"attn_implementation": saved} if saved else {})
+        return to_dict(config) | ({_KEY: saved, _OLD_KEY: saved} if saved else {})
+
+    @functools.wraps(from_dict)
+    def reading(cls: Any, config_dict: dict[str, Any], **options: Any) -> Any:
+        if options.get(_KEY) and _SAVED in str(config_dict.get(_OLD_KEY)):
+            config_dict = config_dict | {_OLD_KEY: options[_KEY]}
+        return from_dict(cls, config_dict, **options)
 
     @functools.wraps(post_init)
     def restoring(model: Any) -> None:
@@ -30,6 +39,7 @@ def install() -> None:
         _restore(model)
 
     PretrainedConfig.to_dict, PreTrainedModel.post_init = saving, restoring
+    PretrainedConfig.from_dict = classmethod(reading)  # type: ignore[assignment]
 
 
 def sub_configs(config: Any) -> dict[str, Any]:

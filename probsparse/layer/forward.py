@@ -131,7 +131,7 @@ def sparse_layer(
             return F.linear(lazy if batch_first else lazy.transpose(0, 1), *of_output)
         arrange = _mixed_output if mixed else _output
         putting = arrange(attending, index, departure, lazy, of_output)
-        return ops.put(putting._replace(batch_first=batch_first), fused)[0]
+        return ops.put(Putting(*tuple(putting)[:-1], batch_first), fused)[0]
 
 
 # A graph serves every batch size, and a range of lengths. Its plan is that for a middling one.

@@ -143,7 +143,7 @@ def _fake_partly(c: Attending) -> list[Tensor]:
         query.new_empty((batch, queries, c.heads, dim)),
         query.new_empty((batch, key.shape[1], c.heads, dim)),
         query.new_empty((batch, key.shape[1], c.heads, value_dim)),
-        _active_rows(c, value_dim, query.dtype, spare=c.compact),
+        _active_rows(c, value_dim, query.dtype, spare=1 if c.compact else 0),
         query.new_empty((batch, c.heads, c.slots), dtype=accumulator(query.dtype)),
     ]
 

@@ -25,6 +25,9 @@ MODELS = {
     "gpt2": lambda: hf.GPT2LMHeadModel(hf.GPT2Config(**SIZES, n_embd=32, n_layer=2, n_head=4)),
     "llama": lambda: hf.LlamaForCausalLM(hf.LlamaConfig(**SIZES, **LAYERS, num_key_value_heads=2)),
 }
+OLD = hf.__version__.startswith("4.")  # where BERT and T5 keep an attention of their own
+if OLD:
+    del MODELS["bert"]
 
 
 def pair(name, factor=99):
@@ -123,7 +126,7 @@ def test_what_cannot_be_honoured_is_refused():
     with pytest.raises(ValueError, match="mask pattern"):
         llama(tokens, attention_mask=torch.rand(3, 1, 70, 70) < 0.5)
     t5 = hf.T5EncoderModel(hf.T5Config(vocab_size=50, d_model=16, d_ff=16, num_layers=1))
-    with pytest.raises(ValueError, match="position bias"):
+    with pytest.raises((TypeError, ValueError), match="does not let" if OLD else "position bias"):
         probsparse.convert(t5)
     with pytest.raises(TypeError, match="BloomModel does not let"):
         probsparse.convert(hf.BloomModel(hf.BloomConfig(vocab_size=50)))
@@ -207,6 +210,7 @@ def test_an_old_version_is_named(monkeypatch):
         probsparse.convert(model)
 
 
+@pytest.mark.skipif(OLD, reason="its masks get their place in the cache as a tensor")
 def test_a_converted_model_compiles_whole():
     torch.compiler.reset()
     (_, sparse), (tokens, mask) = pair("llama", factor=2), batch()

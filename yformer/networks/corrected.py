@@ -96,7 +96,8 @@ class Corrected(Network):
         def steps(x: Tensor) -> Tensor:
             return x.unflatten(2, (-1, self.patch)).transpose(2, 3).flatten(1, 2)
 
-        calendar = tokens(inputs.calendar, after)[:, :, 0]
+        firsts = torch.arange(-before, history + horizon, self.patch, device=series.device)
+        calendar = inputs.calendar[:, firsts.clamp(min=0)] * (firsts >= 0)[:, None]
         identity = self.identity(inputs.column)[:, None].expand(-1, calendar.shape[1], -1)
         past = tokens(torch.cat([series[:, :history], predictors], 2), 0)
         known = tokens(torch.cat([series, inputs.known, shapes], 2), after)
