@@ -93,7 +93,10 @@ def test_a_converted_transformer_compiles_whole():
 
 def test_export_with_any_batch_and_a_range_of_lengths(plan):
     block = Block(causal=True).eval()
-    shape = {0: torch.export.Dim("batch", max=2**31), 1: torch.export.Dim("length", min=55, max=148)}
+    shape = {
+        0: torch.export.Dim("batch", max=2**31),
+        1: torch.export.Dim("length", min=55, max=148),
+    }
     program = torch.export.export(block, padded(2, 80), dynamic_shapes=(shape, shape))
     op = {Plan.FOLDED: "attend_folded", Plan.PARTLY_FOLDED: "attend_partly"}.get(plan, "attend")
     assert f"probsparse.{op}.default" in str(program.graph)
