@@ -51,7 +51,8 @@ def scaled_dot_product_attention(
         pattern = masks.pattern("attn_mask", attn_mask, (*leading, queries, keys), is_causal, query)
 
     # The kernels' padding is the same for all heads. Where the mask's is not, heads become items.
-    paddings = [x if x is None else _with_heads(x[..., None]) for x in tuple(pattern)[:2]]
+    both = (pattern.query_padding, pattern.key_padding)
+    paddings = [x if x is None else _with_heads(x[..., None]) for x in both]
     apart = any(x is not None and x.shape[-3] > 1 for x in paddings)
 
     def arranged(x: Tensor, own_heads: int) -> Tensor:

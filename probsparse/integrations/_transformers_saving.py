@@ -39,7 +39,7 @@ def install() -> None:
         _restore(model)
 
     PretrainedConfig.to_dict, PreTrainedModel.post_init = saving, restoring
-    PretrainedConfig.from_dict = classmethod(reading)  # type: ignore[assignment]
+    PretrainedConfig.from_dict = classmethod(reading)
 
 
 def sub_configs(config: Any) -> dict[str, Any]:

@@ -130,8 +130,7 @@ def sparse_layer(
                 lazy = lazy.unflatten(2, (heads, -1)).transpose(1, 2).reshape(lazy.shape)
             return F.linear(lazy if batch_first else lazy.transpose(0, 1), *of_output)
         arrange = _mixed_output if mixed else _output
-        putting = arrange(attending, index, departure, lazy, of_output)
-        return ops.put(Putting(*tuple(putting)[:-1], batch_first), fused)[0]
+        return ops.put(arrange(attending, index, departure, lazy, of_output, batch_first), fused)[0]
 
 
 # A graph serves every batch size, and a range of lengths. Its plan is that for a middling one.
@@ -191,7 +190,12 @@ def _is_ordinary(
 
 
 def _output(
-    c: Attending, index: Tensor, departure: Tensor, lazy: Tensor, projection: Projection
+    c: Attending,
+    index: Tensor,
+    departure: Tensor,
+    lazy: Tensor,
+    projection: Projection,
+    batch_first: bool,
 ) -> Putting:
     """Each row is its projected lazy row, and each active one adds its head's departure."""
     weight, bias = projection
@@ -200,11 +204,19 @@ def _output(
         if bias is not None and c.query_padding is None:  # spares its gradient a pass over all rows
             lazy, bias = lazy + bias, None
     by_head = weight.T.unflatten(0, (c.heads, -1))
-    return Putting(lazy, None, c.query_padding, bias, departure, index, by_head, c.query.shape[1])
+    length = c.query.shape[1]
+    return Putting(
+        lazy, None, c.query_padding, bias, departure, index, by_head, length, batch_first
+    )
 
 
 def _mixed_output(
-    c: Attending, index: Tensor, departure: Tensor, lazy: Tensor, projection: Projection
+    c: Attending,
+    index: Tensor,
+    departure: Tensor,
+    lazy: Tensor,
+    projection: Projection,
+    batch_first: bool,
 ) -> Putting:
     """Head h's result at position l is piece (h L + l) % H of row (h L + l) // H. So a lazy row
     holds one head throughout, or it is the row in which a head begins: 2 H kinds in all."""
@@ -221,4 +233,4 @@ def _mixed_output(
     rows = departure.flatten(1, 2)[:, :, None] * (place % heads == head)[..., None]
     row = (place // heads).masked_fill(index.flatten(1)[..., None] < 0, -1)
     rows, weight = rows.flatten(2)[:, :, None], projection.weight.T[None]
-    return Putting(base, choice, None, None, rows, row, weight, length)
+    return Putting(base, choice, None, None, rows, row, weight, length, batch_first)

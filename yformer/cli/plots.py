@@ -110,7 +110,8 @@ def _forecast(panel: Axes, rows: pd.DataFrame, level: float, labelled: bool) -> 
     if len(rows) == 1:
         panel.vlines(rows["time"], rows["lower"], rows["upper"], lw=8, **look)
     else:
-        panel.fill_between(*(rows[x].to_numpy() for x in ("time", "lower", "upper")), lw=0, **look)
+        times, lower, upper = (rows[x].to_numpy() for x in ("time", "lower", "upper"))
+        panel.fill_between(times, lower, upper, lw=0, **look)
 
 
 def _finish(panel: Axes, title: str, times: pd.Series | None = None) -> None:
