@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from probsparse import ProbSparseAttention, sparse_attention
 
-from .convolution import TimeConv, as_image, as_sequence
+from .convolution import Pointwise, TimeConv, as_image, as_sequence, pointwise
 from .dropout import Dropout
 from .shortcuts import is_eager_cpu_float
 
@@ -64,7 +64,7 @@ class Attention(ProbSparseAttention):
         assert self.in_proj_bias is not None
         parts = zip(self.in_proj_weight.chunk(3), self.in_proj_bias.chunk(3), strict=True)
         query, key, value = (
-            F.linear(source, *part).unflatten(2, (self.num_heads, -1)).transpose(1, 2)
+            pointwise(source, *part).unflatten(2, (self.num_heads, -1)).transpose(1, 2)
             for source, part in zip((x, memory, memory), parts, strict=True)
         )
         if is_eager_cpu_float(query) and x.shape[1] >= _FEWEST_DENSE_ROWS:
@@ -85,7 +85,7 @@ class AttentionLayer(nn.Module):
         width = attention.embed_dim
         self.attention, self.causal = attention, causal
         self.feed_forward = nn.Sequential(
-            nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width)
+            Pointwise(width, hidden), nn.GELU(), Pointwise(hidden, width)
         )
         self.attention_norm, self.norm = nn.LayerNorm(width), nn.LayerNorm(width)
         self.dropout = Dropout(dropout)
@@ -113,10 +113,12 @@ class Upsample(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.linear = nn.Linear(width, 2 * width)
-        self.overlap = nn.Linear(width, width, bias=False)  # reaches into the next step's pair
+        self.linear = Pointwise(width, 2 * width)
+        self.overlap = Pointwise(width, width, bias=False)  # reaches into the next step's pair
 
     def forward(self, x: Tensor) -> Tensor:
         batch, length, width = x.shape
         pairs = self.linear(x) + F.pad(self.overlap(x), (0, width, 1, -1))
-        return F.elu_(pairs).view(batch, 2 * length, width)  # in place, its gradient needs no exp
+        return F.elu_(pairs).reshape(
+            batch, 2 * length, width
+        )  # in place, its gradient needs no exp

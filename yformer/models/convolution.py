@@ -1,4 +1,4 @@
-"""A convolution over three steps of a [batch, length, channels] tensor."""
+"""Convolutions over one step or three of a [batch, length, channels] tensor."""
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,8 @@ _KERNEL_TIMES_24 = ((6, 0, 0), (-4, -4, -4), (-4, 4, -4), (1, 2, 4), (1, -2, 4),
 _OUTPUT = ((1, 1, 1, 1, 1, 0), (0, 1, -1, 2, -2, 0), (0, 1, 1, 4, 4, 0), (0, 1, -1, 8, -8, 1))
 # Below these, transforming the input or the kernel costs more than it saves.
 _FEWEST_CHANNELS, _FEWEST_ROWS = 96, 512
+# torch's convolutions use AVX-512 wherever it is. Its products run at half that rate on AMD's.
+_PREFER_CONVOLUTIONS = torch.backends.cpu.get_cpu_capability() == "AVX512"
 
 
 def as_image(x: Tensor) -> Tensor:
@@ -31,6 +33,23 @@ def as_sequence(image: Tensor) -> Tensor:
     return image.permute(0, 2, 3, 1).squeeze(1)
 
 
+def _is_large(x: Tensor) -> bool:
+    batch, length, channels = x.shape
+    return is_eager_cpu_float(x) and channels >= _FEWEST_CHANNELS and batch * length >= _FEWEST_ROWS
+
+
+def pointwise(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """`F.linear`, by the faster way."""
+    if _PREFER_CONVOLUTIONS and _is_large(x):
+        return as_sequence(F.conv2d(as_image(x), weight[:, :, None, None], bias))
+    return F.linear(x, weight, bias)
+
+
+class Pointwise(nn.Linear):
+    def forward(self, input: Tensor) -> Tensor:
+        return pointwise(input, self.weight, self.bias)
+
+
 class TimeConv(nn.Conv1d):
     """Keeps the length."""
 
@@ -38,12 +57,7 @@ class TimeConv(nn.Conv1d):
         super().__init__(channels_in, channels_out, 3)
 
     def forward(self, input: Tensor) -> Tensor:
-        batch, length, channels = input.shape
-        if (
-            is_eager_cpu_float(input)
-            and channels >= _FEWEST_CHANNELS
-            and batch * length >= _FEWEST_ROWS
-        ):
+        if not _PREFER_CONVOLUTIONS and _is_large(input):
             return self._winograd(input)
         weight = self.weight[:, :, None]
         return as_sequence(F.conv2d(as_image(input), weight, self.bias, padding=(0, 1)))

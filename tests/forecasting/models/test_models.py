@@ -192,7 +192,8 @@ def test_dropout_with_a_residual_is_their_sum():
 
 
 @pytest.mark.parametrize("length", [1, 130, 131, 132, 133])
-def test_a_large_convolution_is_torchs(length):
+def test_a_large_convolution_is_torchs(length, monkeypatch):
+    monkeypatch.setattr("yformer.models.convolution._PREFER_CONVOLUTIONS", False)
     convolution = blocks.TimeConv(100, 24)
     x = torch.randn(600 // length, length, 100, requires_grad=True)
     leaves, gradient = [x, *convolution.parameters()], torch.randn(len(x), length, 24)
@@ -200,6 +201,20 @@ def test_a_large_convolution_is_torchs(length):
     with mock.patch.object(torch.nn.functional, "conv2d", None):
         actual = convolution(x)
     assert_close(actual, expected, atol=2e-5, rtol=0)
+    gradients = [torch.autograd.grad(y, leaves, gradient) for y in (actual, expected)]
+    assert_close(*gradients, atol=5e-4, rtol=0)
+
+
+@pytest.mark.parametrize("shape", [(1, 600), (600, 1), (5, 131)])
+@pytest.mark.parametrize("bias", [False, True])
+def test_a_large_pointwise_layer_is_torchs(shape, bias, monkeypatch):
+    monkeypatch.setattr("yformer.models.convolution._PREFER_CONVOLUTIONS", True)
+    layer, x = blocks.Pointwise(100, 24, bias), torch.randn(*shape, 100, requires_grad=True)
+    leaves, gradient = [x, *layer.parameters()], torch.randn(*shape, 24)
+    expected = torch.nn.functional.linear(*leaves)
+    with mock.patch.object(torch.nn.functional, "linear", None):
+        actual = layer(x)
+    assert_close(actual, expected)
     gradients = [torch.autograd.grad(y, leaves, gradient) for y in (actual, expected)]
     assert_close(*gradients, atol=5e-4, rtol=0)
 
