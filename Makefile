@@ -24,7 +24,8 @@ test-slow: test-clang test-arm test-models test-oldest test-triton sanitize
 # The CPU core as Clang builds it. It is built apart, and found first on the path.
 CLANG ?= clang++
 test-clang: $(VENV)/extra-test
-	CXX=$(CLANG) $(BIN)/python setup.py -q build_ext --build-lib build/clang --build-temp build/clang
+	CXX=$(CLANG) PROBSPARSE_CUDA=0 $(BIN)/python setup.py -q build_ext \
+		--build-lib build/clang --build-temp build/clang
 	$(BIN)/pytest -o 'pythonpath=build/clang tests .' $(PYTEST) $(KERNEL_TESTS) -k 'avx2 or baseline'
 
 # The NEON kernels, under qemu-user.
