@@ -13,7 +13,7 @@ ORDER = {
     "yformer": "__main__ cli __init__ forecaster benchmark pipeline training networks linear "
     "models reading data runtime settings limits errors",
     "bench": "conftest test_benchmarks report accuracy finetune large_tables papers "
-    "pretrained rivals "
+    "pretrained rivals suites tokens "
     "__init__ gpu attention forecasting markdown",
 }
 

@@ -1,6 +1,7 @@
 """The Python API: fit, predict, backtest, save and load."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +10,6 @@ from .data.table import as_names
 from .errors import InputError, about
 from .pipeline.backtest import backtest
 from .pipeline.fit import fit
-from .pipeline.intervals import check_level
 from .pipeline.predict import predict
 from .pipeline.prepare import prepare
 from .pipeline.saved import Fitted
@@ -17,7 +17,7 @@ from .reading.reader import Names, Reading, Values, as_values
 from .runtime.machine import Machine, choose_device
 from .runtime.torchrun import leads
 from .runtime.writing import check_writable
-from .settings import Settings
+from .settings import Asked, Settings
 
 PathLike = str | os.PathLike[str]
 
@@ -40,7 +40,7 @@ class Forecaster:
         recipe: "default", or "paper" to train the model as published.
         history: how many rows a forecast looks back.
         width: that of the network's layers.
-        max_steps: training stops here, or sooner once the validation error no longer falls.
+        max_steps: each stage of training stops here, or once the validation error no longer falls.
         device: such as "cpu" or "cuda:1"; by default the GPU if there is one.
         verbose: show progress on standard error.
     """
@@ -92,7 +92,8 @@ class Forecaster:
     def fit(
         self, frame: pd.DataFrame, *, checkpoint: PathLike | None = None, resume: bool = False
     ) -> "Forecaster":
-        """Trains on the earlier rows, and stops early on the last 15%.
+        """Trains on the earlier rows and chooses on the last 15%. The default recipe then learns
+        from those too.
 
         Ctrl-C ends training with the best weights so far, and a second one raises. The run's state
         is kept in the file `checkpoint`, and with `resume` it goes on from there.
@@ -109,35 +110,45 @@ class Forecaster:
         return self
 
     def predict(
-        self, frame: pd.DataFrame, *, future: pd.DataFrame | None = None, level: float = 90
+        self,
+        frame: pd.DataFrame,
+        *,
+        future: pd.DataFrame | None = None,
+        level: float = 90,
+        quantiles: Sequence[float] | None = None,
     ) -> pd.DataFrame:
         """Returns time, target, forecast, lower and upper. One id comes first, as series, and
         several come under their own names.
 
         `future` holds the known predictors over the horizon. They may instead stand in rows at the
         end of `frame` whose targets are blank. `level` is the interval's coverage in percent.
+
+        `forecast` estimates the mean. Each of `quantiles` adds a column named like "0.1".
         """
-        check_level(level)
+        asked = Asked.of(level, quantiles)
         machine, fitted = Machine(choose_device(self._device)), self._require_fitted()
         table = (reading := self._reading(fitted)).tidy(frame).table
         with about("the future values"):
             ahead = None if future is None else reading.for_the_future().tidy(future).table
-        return predict(fitted, table, ahead, level, machine)
+        return predict(fitted, table, ahead, asked, machine)
 
-    def backtest(self, frame: pd.DataFrame, *, level: float = 90) -> pd.DataFrame:
+    def backtest(
+        self, frame: pd.DataFrame, *, level: float = 90, quantiles: Sequence[float] | None = None
+    ) -> pd.DataFrame:
         """Forecasts from every origin after the rows that the model was fitted and chosen on.
 
         If there is none, or no model yet, a separate one with the same settings is fitted on the
         first 80% of the table and scored on the rest.
 
-        Returns origin, time, step, target, actual, forecast, lower and upper. The scores, the
-        baselines' and the intervals' coverage are in its `attrs["summary"]`.
+        Returns origin, time, step, target, actual, forecast, lower, upper and the `quantiles`. The
+        scores, the baselines' and the intervals' coverage are in its `attrs["summary"]`. Its `wql`
+        is over those quantiles, or else over 0.1, 0.2, ... 0.9.
         """
-        check_level(level)
+        asked = Asked.of(level, quantiles)
         fitted, machine = self._fitted, Machine.start(self._device)
         tidy = self._reading(fitted).tidy(frame)
         settings = tidy.settle(fitted.settings if fitted else self._settings)
-        return backtest(fitted, tidy.table, settings, level, machine, self._verbose)
+        return backtest(fitted, tidy.table, settings, asked, machine, self._verbose)
 
     def save(self, path: PathLike) -> None:
         """As one safetensors file, atomically. Under torchrun the first process writes it."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from . import limits
@@ -15,6 +16,7 @@ ABLATIONS = {  # and the models that have them
     "no-skips": ("yformer",),
     "dense": ("yformer", "informer"),
     "no-distilling": ("informer",),
+    "no-network": MODEL_NAMES,
 }
 
 
@@ -100,3 +102,32 @@ class Settings:
                     f"{name} must be one of {listed(choices)}, not {getattr(self, name)!r}"
                 )
         self.tuning.check(self.model)
+        if self.tuning.ablation == "no-network" and self.recipe == "paper":
+            raise InputError("the paper recipe is nothing but its network, so it has no no-network")
+
+
+@dataclass(frozen=True)
+class Asked:
+    """What a forecast gives beside the mean."""
+
+    level: float = 90  # of the interval, in percent
+    quantiles: tuple[float, ...] = ()  # ascending
+
+    @classmethod
+    def of(cls, level: float, quantiles: Iterable[float] | float | None) -> "Asked":
+        if not 1 <= level < 100:
+            raise InputError(f"level is in percent, from 1 to under 100, and not {level}")
+        several = isinstance(quantiles, Iterable) and not isinstance(quantiles, str)
+        given: list[object] = list(quantiles) if several else [quantiles]  # type: ignore[arg-type]
+        wanted = set()
+        for x in [] if quantiles is None else given:
+            if not isinstance(x, numbers.Real) or not 0 < (value := float(f"{x:.7g}")) < 1:
+                raise InputError(f"a quantile is a number between 0 and 1, such as 0.9, not {x!r}")
+            wanted.add(value)
+        return cls(level, tuple(sorted(wanted)))
+
+    @property
+    def columns(self) -> dict[str, float]:
+        """Each one's quantile, by its name."""
+        bounds = {"lower": (100 - self.level) / 200, "upper": (100 + self.level) / 200}
+        return bounds | {str(x): x for x in self.quantiles}

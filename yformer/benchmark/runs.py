@@ -17,15 +17,18 @@ import torch
 from torch import Tensor
 
 from ..data.split import windows_between
-from ..data.windows import Windows
+from ..data.windows import Inputs, Windows
 from ..errors import InputError, counted, note
 from ..linear import ridge
 from ..linear.ridge import candidate_histories
+from ..models import Prediction
 from ..networks import scoring
-from ..networks.corrected import Corrected
+from ..networks.design import Design
+from ..networks.ensemble import Ensemble
 from ..pipeline import baselines
 from ..pipeline.fit import train_network
 from ..pipeline.prepare import Prepared, prepare
+from ..pipeline.stages import Trained
 from ..runtime import tensor_file
 from ..runtime.machine import Machine
 from ..settings import Settings, Tuning
@@ -98,6 +101,11 @@ class Sweep:
             }
         if "linear_part" in runs[0]:  # it is the same for every seed
             summary["linear_part"] = runs[0]["linear_part"]
+        if "training_rows_only" in runs[0]:
+            earlier = [run["training_rows_only"] for run in runs]
+            summary["training_rows_only"] = {
+                name: statistics.mean(x[name] for x in earlier) for name in ("mse", "mae")
+            }
         return summary | {
             "windows": runs[0]["windows"],
             "history": runs[0]["history"],
@@ -116,7 +124,22 @@ class Sweep:
             if record["run"] == key and ("mse" in record or not test):
                 return record
         start, prepared = time.monotonic(), self._prepare(settings)
-        design, network, outcome = train_network(prepared, self._machine, self._verbose)
+        scores: Record = {}
+
+        def score(design: Design, network: Callable[[Inputs], Prediction]) -> Record:
+            windows = _test_windows(prepared, design.history).but(by_column=design.by_column)
+            return _score(windows, lambda part: scoring.forecasts(network, part, self._machine))
+
+        def halfway(trained: Trained) -> None:
+            nonlocal start
+            if test:
+                paused = time.monotonic()
+                scores["training_rows_only"] = score(trained.design, trained.network)
+                start += time.monotonic() - paused
+
+        design, network, outcome, _ = train_network(
+            prepared, self._machine, self._verbose, halfway=halfway
+        )
         if outcome.interrupted:
             raise KeyboardInterrupt  # half a run is no result
         record = {
@@ -128,20 +151,12 @@ class Sweep:
             "fit_seconds": round(time.monotonic() - start, 1),
         }
         if test:
-            windows = _test_windows(prepared, design.history).but(by_column=design.by_column)
-            record |= _score(windows, lambda part: scoring.forecasts(network, part, self._machine))
-            if isinstance(network, Corrected):
-                linear = network.linear
-                record["linear_part"] = _score(
-                    windows, lambda part: scoring.forecasts(linear, part, self._machine)
-                )
+            record |= score(design, network) | scores
+            if isinstance(network, Ensemble):
+                record["linear_part"] = score(design, network.corrected.linear)
         self._done.append(record)
         if self._results and self._machine.leads:
-            with self._results.open("ab+") as file:  # a killed run may have left half a line
-                file.seek(max(file.tell() - 1, 0))
-                file.write(
-                    b"\n" * (file.read(1) not in (b"", b"\n")) + json.dumps(record).encode() + b"\n"
-                )
+            append(self._results, record)
         return record
 
     def baselines(self, horizon: int) -> Record:
@@ -214,6 +229,12 @@ def read(path: Path | None) -> list[Record]:
         except ValueError:
             note(f"{path}: line {number} was cut off, and is left out")
     return records
+
+
+def append(path: Path, record: Record) -> None:
+    with path.open("ab+") as file:  # a killed run may have left half a line
+        file.seek(max(file.tell() - 1, 0))
+        file.write(b"\n" * (file.read(1) not in (b"", b"\n")) + json.dumps(record).encode() + b"\n")
 
 
 def _chosen(settings: Settings) -> Record:

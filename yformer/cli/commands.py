@@ -13,11 +13,10 @@ from ..data.grid import Grid, split_series
 from ..data.table import TIME, as_names, find
 from ..data.timeline import Timeline
 from ..errors import InputError, about, counted, option
-from ..pipeline.intervals import check_level
 from ..reading.reader import Reading, as_values
 from ..runtime.torchrun import leads
 from ..runtime.writing import check_writable
-from ..settings import Settings, Tuning
+from ..settings import Asked, Settings, Tuning
 from .printing import describe_backtest, describe_benchmark, describe_columns
 from .tables import rounded, write_table
 
@@ -71,12 +70,11 @@ def forecast(
     file: Path,
     saved: Path | None,
     future_file: Path | None,
-    level: float,
+    asked: Asked,
     out: Path | None,
     plot: Path | None,
     options: Options,
 ) -> None:
-    check_level(level)
     _check_outputs([file, saved, future_file], out, plot)
     settings, fitted = _settings_or_saved(saved, options)
     from ..pipeline.fit import fit
@@ -94,14 +92,14 @@ def forecast(
         if fitted is None:
             check_ahead(table, future, settings)
             fitted = fit(prepare(table, settings), Machine.start(options["device"]), True)
-        result = predict(fitted, table, future, level, Machine(device))
+        result = predict(fitted, table, future, asked, Machine(device))
     if leads():
         table = fitted.schema.select(table, settings.id)
         write_table(rounded(result, table, settings.id), out)
         if plot:
             from .plots import plot_forecast
 
-            plot_forecast(table, settings.id, result, level, plot)
+            plot_forecast(table, settings.id, result, asked.level, plot)
     if not saved and fitted.outcome.interrupted:
         sys.exit(_INTERRUPTED)
 
@@ -109,13 +107,12 @@ def forecast(
 def backtest(
     file: Path,
     saved: Path | None,
-    level: float,
+    asked: Asked,
     out: Path | None,
     plot: Path | None,
     as_json: bool,
     options: Options,
 ) -> None:
-    check_level(level)
     _check_outputs([file, saved], out, plot)
     settings, fitted = _settings_or_saved(saved, options)
     from ..pipeline.backtest import backtest
@@ -125,7 +122,7 @@ def backtest(
     tidy = Reading.of(settings, bool(fitted), **_reading_options(options)).read(file)
     table, settings = tidy.table, tidy.settle(settings)
     with about(file):
-        result = backtest(fitted, table, settings, level, machine, True)
+        result = backtest(fitted, table, settings, asked, machine, True)
     if not leads():
         return
     summary = result.attrs["summary"]

@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from ..errors import on_command_line
-from ..settings import ABLATIONS, MODEL_NAMES, RECIPES
+from ..settings import ABLATIONS, MODEL_NAMES, RECIPES, Asked
 
 app = typer.Typer(
     help="Forecasts the next values of the series in a file.",
@@ -100,6 +100,9 @@ File = Annotated[
 ]
 Horizon = Annotated[int | None, _option(None, "How many steps to forecast.", "N")]
 From = Annotated[Path | None, _option(None, "A model that `fit` saved.", "MODEL", "--from")]
+Quantile = Annotated[
+    list[float] | None, _option(None, "Adds its column, such as 0.9; repeatable.", "Q")
+]
 Level = Annotated[float, Option(help="The interval's coverage, in percent.")]
 Plot = Annotated[Path | None, _option(None, "A PNG, SVG or PDF file.")]
 Json = Annotated[bool, Option("--json", help="Print the summary as one JSON object.")]
@@ -164,6 +167,7 @@ def forecast(
     saved: From = None,
     future: Annotated[Path | None, _option(None, "The known predictors over the horizon.")] = None,
     level: Level = 90,
+    quantile: Quantile = None,
     out: Annotated[Path | None, _option(None, "A CSV file. Default: standard output.")] = None,
     plot: Plot = None,
     **options: Any,
@@ -171,7 +175,8 @@ def forecast(
     """Forecast the steps after FILE's last row."""
     from . import commands
 
-    commands.forecast(file, saved, future, level, out, plot, options | {"horizon": horizon})
+    asked = Asked.of(level, quantile)
+    commands.forecast(file, saved, future, asked, out, plot, options | {"horizon": horizon})
 
 
 @_command(_ROLES | _TRAINING | _READING)
@@ -180,6 +185,7 @@ def backtest(
     horizon: Horizon = None,
     saved: From = None,
     level: Level = 90,
+    quantile: Quantile = None,
     out: Annotated[Path | None, _option(None, "A CSV file for every forecast.")] = None,
     plot: Plot = None,
     json: Json = False,
@@ -188,7 +194,8 @@ def backtest(
     """Score forecasts of rows that the model never saw, beside simple baselines."""
     from . import commands
 
-    commands.backtest(file, saved, level, out, plot, json, options | {"horizon": horizon})
+    asked = Asked.of(level, quantile)
+    commands.backtest(file, saved, asked, out, plot, json, options | {"horizon": horizon})
 
 
 @_command(_TRAINING | _TUNING)

@@ -103,15 +103,27 @@ def _line(panel: Axes, times: pd.Series, values: pd.Series, label: str) -> None:
 
 
 def _forecast(panel: Axes, rows: pd.DataFrame, level: float, labelled: bool) -> None:
-    line, band = ("forecast", f"{level:g}% interval") if labelled else (None, None)
-    style = ".-" if len(rows) < 15 else "-"
-    panel.plot(rows["time"], rows["forecast"], style, color=_BLUE, lw=1.5, ms=4, label=line)
-    look: dict[str, Any] = {"color": _BLUE, "alpha": 0.18, "label": band}
-    if len(rows) == 1:
-        panel.vlines(rows["time"], rows["lower"], rows["upper"], lw=8, **look)
-    else:
-        times, lower, upper = (rows[x].to_numpy() for x in ("time", "lower", "upper"))
-        panel.fill_between(times, lower, upper, lw=0, **look)
+    """The quantiles make bands in pairs, from the outside in, and one left over makes a line."""
+
+    def look(label: str, **others: Any) -> dict[str, Any]:
+        return {"color": _BLUE, "label": label if labelled else None, **others}
+
+    times, style = rows["time"].to_numpy(), "." if len(rows) < 15 else ""
+    panel.plot(rows["time"], rows["forecast"], f"{style}-", **look("forecast", lw=1.5, ms=4))
+    names = list(rows.loc[:, "upper":].columns[1:])
+    bands = {f"{level:g}% interval": ("lower", "upper")}
+    bands |= {
+        f"{x} to {y}": (x, y) for x, y in zip(names[: len(names) // 2], names[::-1], strict=False)
+    }
+    for label, (lower, upper) in bands.items():
+        shade = look(label, alpha=0.18)
+        if len(rows) == 1:
+            panel.vlines(rows["time"], rows[lower], rows[upper], lw=8, **shade)
+        else:
+            panel.fill_between(times, rows[lower].to_numpy(), rows[upper].to_numpy(), lw=0, **shade)
+    if len(names) % 2:
+        middle = names[len(names) // 2]
+        panel.plot(rows["time"], rows[middle], f"{style}--", **look(middle, lw=1, ms=2))
 
 
 def _finish(panel: Axes, title: str, times: pd.Series | None = None) -> None:
@@ -127,6 +139,8 @@ def _finish(panel: Axes, title: str, times: pd.Series | None = None) -> None:
 
 def _save(figure: Figure, first: Axes, remark: str, path: Path) -> None:
     figure.suptitle(remark or " ", x=0.01, ha="left", fontsize=10, color=_INK)
-    figure.legend(*first.get_legend_handles_labels(), loc="upper right", ncols=3, frameon=False)
+    handles, labels = first.get_legend_handles_labels()
+    place: Any = "upper right" if len(labels) <= 3 else "outside lower center"
+    figure.legend(handles, labels, loc=place, ncols=min(len(labels), 6), frameon=False)
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

@@ -8,7 +8,7 @@ from ..data.table import is_text
 from ..errors import counted, listed
 
 _SHOWN_APART = {"dataset", "features", "horizon", "seeds", "windows"}
-_SHOWN_APART |= {"linear_part", "baselines", "published"}
+_SHOWN_APART |= {"linear_part", "training_rows_only", "baselines", "published"}
 
 
 def describe_columns(table: pd.DataFrame) -> str:
@@ -30,7 +30,11 @@ def describe_backtest(summary: dict[str, Any], model: str) -> str:
     shown = [name for name, scores in summary["targets"].items() if scores["mae"] is not None][:4]
     table = pd.DataFrame(
         {
-            **{x.upper(): [f"{scores[x]:.4f}" for scores in rows.values()] for x in ("mse", "mae")},
+            **{
+                x.upper(): [f"{scores[x]:.4f}" for scores in rows.values()]
+                for x in ("mse", "mae", "mase", "wql")
+                if summary[x] is not None
+            },
             **{
                 f"MAE {x}": [f"{scores['targets'][x]['mae']:.4g}" for scores in rows.values()]
                 for x in shown
@@ -59,7 +63,8 @@ def score(scores: dict[str, Any], name: str) -> str:
 
 def describe_benchmark(summary: dict[str, Any]) -> str:
     rows = {f"{summary['model']}, {counted(summary['seeds'], 'seed')}": summary}
-    rows |= {"its linear part": summary["linear_part"]} if "linear_part" in summary else {}
+    parts = {"training rows only": "training_rows_only", "its linear part": "linear_part"}
+    rows |= {title: summary[name] for title, name in parts.items() if name in summary}
     rows |= {name.replace("_", " "): scores for name, scores in summary["baselines"].items()}
     rows |= {f"published: {name}": scores for name, scores in summary["published"].items()}
     settings = [
@@ -73,6 +78,11 @@ def describe_benchmark(summary: dict[str, Any]) -> str:
         f"{'':<22}{'MSE':<16}MAE",
         *(f"{name:<22}{score(x, 'mse'):<16}{score(x, 'mae')}" for name, x in rows.items()),
     ]
+    if "training_rows_only" in summary:
+        lines.append(
+            "The recipe ends by training on the validation rows. The ridge and the published "
+            "models do not."
+        )
     if "tsd" in summary["published"]:
         lines.append(
             "TSD's own figure is of one column, scaled and split otherwise, and does not compare."

@@ -10,7 +10,6 @@ import pandas as pd
 from ..data.table import require, series_numbers
 from ..runtime.writing import replacing
 
-_ESTIMATES = ("forecast", "lower", "upper")
 _EXTRA_DECIMALS = 2  # a mean lies between the data's own values
 _FEWEST_DIGITS, _MOST_DIGITS = 4, 6  # of a series' deviation. Beyond 6 is float32's rounding
 
@@ -33,7 +32,8 @@ def rounded(result: pd.DataFrame, table: pd.DataFrame, id: tuple[str, ...]) -> p
         bounded = np.clip(wanted, _FEWEST_DIGITS - whole, _MOST_DIGITS - whole)
         decimals[rows] = np.where(np.isfinite(whole), bounded, wanted).clip(0, 300)
     scale = 10**decimals
-    return result.assign(**{x: np.rint(result[x] * scale) / scale + 0 for x in _ESTIMATES})
+    estimates = result.loc[:, "forecast":].columns  # the interval and the quantiles follow it
+    return result.assign(**{x: np.rint(result[x] * scale) / scale + 0 for x in estimates})
 
 
 def _decimals(column: pd.Series) -> int:

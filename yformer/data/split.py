@@ -1,5 +1,6 @@
-"""Which places train, which validate, and the windows that lie wholly within each."""
+"""Which places train, which validate, and the windows that lie within each."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,16 +52,25 @@ def validation_starts(
 
 
 def windows_between(
-    panel: Panel, first: np.ndarray, stop: np.ndarray, history: int, horizon: int
+    panel: Panel,
+    first: np.ndarray,
+    stop: np.ndarray,
+    history: int,
+    horizon: int,
+    fewest: tuple[int, int] | None = None,
 ) -> Windows:
     """Those whose forecast steps lie from `first` up to `stop` in a recording, and whose history
-    lies in it too. A window needs a target's value on both sides of its origin."""
-    first = np.maximum(first, panel.grid.edges[:-1] + history)
-    counts = np.maximum(stop - horizon + 1 - first, 0)
+    lies in it too; or of which the `fewest` steps before and after the origin do. A window needs a
+    target's value on both sides of its origin."""
+    (before, after), starts = fewest or (history, horizon), panel.grid.edges[:-1]
+    first = np.maximum(first, starts + before)
+    counts = np.maximum(stop - after + 1 - first, 0)
     origins = np.arange(counts.sum()) + (first - (counts.cumsum() - counts)).repeat(counts)
     seen = np.append(0, (~panel.targets.isnan().all(1)).numpy().cumsum())
-    useful = (seen[origins] > seen[origins - history]) & (seen[origins + horizon] > seen[origins])
-    return Windows(panel, torch.from_numpy(origins[useful]), history, horizon)
+    useful = seen[origins] > seen[np.maximum(origins - history, starts.repeat(counts))]
+    useful &= seen[np.minimum(origins + horizon, stop.repeat(counts))] > seen[origins]
+    stops = stop if fewest else None
+    return Windows(panel, torch.from_numpy(origins[useful]), history, horizon, stops=stops)
 
 
 @dataclass(frozen=True)
@@ -74,8 +84,23 @@ class Split:
     def training(self, history: int) -> Windows:
         return windows_between(self.panel, self.starts + history, self.cuts, history, self.horizon)
 
-    def validation(self, history: int) -> Windows:
-        return windows_between(self.panel, self.cuts, self.stops, history, self.horizon)
+    def ragged_training(self, history: int, fewest: int) -> Windows:
+        """With as little as one step ahead, and the `fewest` rows or half of a recording behind."""
+        first = self.starts + np.minimum(fewest, (self.cuts - self.starts) // 2)
+        return windows_between(self.panel, first, self.cuts, history, self.horizon, (1, 1))
+
+    def validation(self, history: int, partial: bool = False) -> Windows:
+        """With `partial`, a history may begin before its recording does."""
+        fewest = (1, self.horizon) if partial else None
+        return windows_between(self.panel, self.cuts, self.stops, history, self.horizon, fewest)
+
+    @property
+    def validation_rows(self) -> int:
+        return int((self.stops - self.cuts).sum())
+
+    def with_validation_rows(self) -> "Split":
+        """In which they train too."""
+        return dataclasses.replace(self, cuts=self.stops)
 
     def allows(self, history: int) -> bool:
         return len(self.training(history)) > 0 and len(self.validation(history)) > 0

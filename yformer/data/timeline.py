@@ -80,10 +80,14 @@ class Timeline:
         return text
 
     @property
+    def seasons(self) -> tuple[int, ...]:
+        """The steps in each day, week or year that the series may repeat in."""
+        return tuple(round(self._steps_in(x)) for x in self.cycles if x not in ("minute", "hour"))
+
+    @property
     def season(self) -> int:
-        """The steps in the day, week or year that the series most likely repeats in, or 1."""
-        lengths = [self._steps_in(name) for name in self.cycles if name not in ("minute", "hour")]
-        return round(lengths[0]) if lengths else 1
+        """The one that it most likely repeats in, or 1."""
+        return (*self.seasons, 1)[0]
 
     @property
     def cycle(self) -> Cycle | None:

@@ -47,6 +47,9 @@ class Inputs(NamedTuple):
     known: Tensor  # [B, history + horizon, known channels]
     calendar: Tensor  # [B, history + horizon, calendar]
     column: Tensor  # [B]: which target a sample holds, if each holds one
+    origin: Tensor  # [B]: its place in the grid
+    present: Tensor  # [B, history]: whether its first target's value is real, and not filled in
+    zero: Tensor  # [B]: what 0 in that target's own units is standardised to
 
     def to(self, device: torch.device) -> "Inputs":
         return Inputs(*(x.to(device) for x in self))
@@ -55,7 +58,9 @@ class Inputs(NamedTuple):
         """With a shorter history."""
         start = self.past.shape[1] - history
         past, known, calendar = (x[:, start:] for x in self[:3])
-        return Inputs(past, known, calendar, self.column)
+        return self._replace(
+            past=past, known=known, calendar=calendar, present=self.present[:, start:]
+        )
 
     def phases(self, cycle: Cycle) -> Tensor:
         """Each step's place in the cycle: [B, history + horizon]."""
@@ -70,6 +75,13 @@ class Batch(NamedTuple):
     past: Tensor  # [B, history, targets]: the truth, NaN where it is not to be scored
     future: Tensor  # [B, horizon, targets]
 
+    def to(self, device: torch.device) -> "Batch":
+        return Batch(self.inputs.to(device), self.past.to(device), self.future.to(device))
+
+    def part(self, samples: slice) -> "Batch":
+        inputs = Inputs(*(x[samples] for x in self.inputs))
+        return Batch(inputs, self.past[samples], self.future[samples])
+
 
 @dataclass(frozen=True)
 class Windows:
@@ -80,6 +92,8 @@ class Windows:
     history: int
     horizon: int
     by_column: bool = False
+    # Each recording's end, if windows may reach beyond their recording. They are blank there.
+    stops: np.ndarray | None = None
 
     @property
     def per_window(self) -> int:
@@ -135,24 +149,51 @@ class Windows:
     def batch(self, index: Tensor) -> Batch:
         """Blanks are filled from within each window, so nothing outside it can reach its inputs."""
         panel, history = self.panel, self.history
-        first, column = self.origins[index // self.per_window] - history, index % self.per_window
+        origins, column = self.origins[index // self.per_window], index % self.per_window
+        recording, length = panel.grid.recording(origins.numpy()), history + self.horizon
+        places, outside = self._places(origins, recording)
 
         def cut(values: Tensor, length: int) -> Tensor:
-            return values.unfold(0, length, 1).transpose(1, 2)[first]
+            if places is None:
+                return values.unfold(0, length, 1).transpose(1, 2)[origins - history]
+            rows = values.index_select(0, places[:, :length].flatten())
+            return rows.view(len(origins), length, values.shape[1])
 
-        length = history + self.horizon
-        if self.by_column:
-            truth = panel.targets.unfold(0, length, 1)[first, column][..., None]
-        else:
+        if not self.by_column:
             truth = cut(panel.targets, length)
+        elif places is None:
+            truth = panel.targets.unfold(0, length, 1)[origins - history, column][..., None]
+        else:
+            truth = panel.targets.take(places * self.per_window + column[:, None])[..., None]
+        seen = _filled(truth[:, :history])
+        if outside is not None:
+            truth = truth.masked_fill(outside[..., None], torch.nan)
         past, future = truth[:, :history], truth[:, history:]
-        if (seen := _filled(past)) is not past:  # a forecast from nothing is not worth scoring
-            future = future.masked_fill(past.isnan().all(1, keepdim=True), torch.nan)
+        present = ~past.isnan()
+        if not present[:, -1].all():  # a forecast from nothing is not worth scoring
+            future = future.masked_fill(~present.any(1, keepdim=True), torch.nan)
         if panel.past_categories:
             others = _expanded(cut(panel.past, history), panel.past_categories)
             seen = torch.cat([seen, others], 2)
         known = _expanded(cut(panel.known, length), panel.known_categories)
-        return Batch(Inputs(seen, known, cut(panel.calendar, length), column), past, future)
+        own = recording, column.numpy()
+        zero = torch.from_numpy(-panel.mean[own] / panel.deviation[own]).float()
+        calendar = cut(panel.calendar, length)
+        inputs = Inputs(seen, known, calendar, column, origins, present[..., 0], zero)
+        return Batch(inputs, past, future)
+
+    def _places(
+        self, origins: Tensor, recording: np.ndarray
+    ) -> tuple[Tensor, Tensor] | tuple[None, None]:
+        """If any window leaves its recording: the nearest place for each step, and which left."""
+        if self.stops is None:
+            return None, None
+        first, stop = (torch.from_numpy(x[recording]) for x in (self.panel.grid.edges, self.stops))
+        if ((origins - self.history >= first) & (origins + self.horizon <= stop)).all():
+            return None, None
+        wanted = origins[:, None] + torch.arange(-self.history, self.horizon)
+        places = wanted.clamp(first[:, None], stop[:, None] - 1)
+        return places, places != wanted
 
 
 def _filled(values: Tensor, empty: float = 0.0) -> Tensor:

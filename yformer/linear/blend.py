@@ -1,5 +1,6 @@
 """Fits a ridge regression for each of several histories, and blends them."""
 
+import copy
 from collections.abc import Sequence
 
 import torch
@@ -34,7 +35,27 @@ def fit(split: Split, histories: Sequence[int], season: int, cycle: Cycle | None
         for batch in map(validation.batch, validation.pieces())
     ]
     blend = Blend(members)
-    blend.shares = shares(torch.cat(errors, 1))
+    # A history that is shorter than the horizon seldom has much to say of its far end.
+    doubts = torch.tensor([max(split.horizon / len(x.weight), 1.0) for x in members])
+    blend.shares = shares(torch.cat(errors, 1), split.validation_rows / split.horizon, doubts)
+    return blend
+
+
+@torch.no_grad()
+def refitted(blend: Blend, split: Split) -> Blend:
+    """On the training rows of another split, with the same penalties and shares."""
+    blend = copy.deepcopy(blend)
+    members = [x for x in blend.members if isinstance(x, Linear)]
+    plain, cycle = members[0], members[-1].cycle
+    training = split.training(len(plain.weight))
+    if plain.effects.any():
+        plain.effects = ridge.effects(plain, training)
+    profile = _profile(plain, cycle, ridge.samples(training, _SAMPLES)) if cycle else plain.profile
+    for linear, share in zip(members, blend.shares, strict=True):
+        if share > 0:
+            linear.effects = plain.effects
+            linear.profile = profile if linear.cycle else linear.profile
+            ridge.solve(linear, split, None, linear.memory)
     return blend
 
 

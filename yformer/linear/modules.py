@@ -26,6 +26,7 @@ class Linear(nn.Module):
     ) -> None:
         super().__init__()
         self.cycle = cycle
+        self.penalty, self.memory = 0.0, 0.0  # what it was solved with; not saved
         self.register_buffer("weight", torch.zeros(history, horizon))
         self.register_buffer("effects", torch.zeros(targets, known))
         self.register_buffer("profile", torch.zeros(targets, cycle.phases if cycle else 0))

@@ -43,7 +43,7 @@ def with_effects(split: Split, history: int, validation: Windows, memory: float 
     fits = [solve(Linear(*shape), split, validation, memory)]
     for _ in range(2 if shape[-1] else 0):
         linear = Linear(*shape)
-        linear.effects = _effects(fits[-1].linear, split.training(history))
+        linear.effects = effects(fits[-1].linear, split.training(history))
         fits.append(solve(linear, split, validation, memory))
     return min(fits, key=lambda fit: fit.validation_mse)
 
@@ -60,11 +60,12 @@ def _centred(linear: Linear, windows: Windows) -> Iterator[tuple[Tensor, Tensor]
         yield rows[:, : windows.history], rows[:, windows.history :]
 
 
-def solve(linear: Linear, split: Split, validation: Windows, memory: float) -> Fit:
-    """Sets its matrix. The penalty on a step's weights grows as (1 + its lag / memory) squared."""
+def solve(linear: Linear, split: Split, validation: Windows | None, memory: float) -> Fit:
+    """Sets its matrix. The penalty on a step's weights grows as (1 + its lag / memory) squared.
+    Its size is chosen on `validation`, and without that it stays what it was."""
     history, horizon = linear.weight.shape
     most = int(_MOST_PRODUCTS / (history * (history + horizon) + 2e5))
-    training, validation = samples(split.training(history), most), validation.but(history=history)
+    training = samples(split.training(history), most)
     gram = torch.zeros(history, history, dtype=torch.float64)
     cross = torch.zeros(history, horizon, dtype=torch.float64)
     blanks = False
@@ -77,14 +78,15 @@ def solve(linear: Linear, split: Split, validation: Windows, memory: float) -> F
     fading = 1 / (1 + torch.arange(history, dtype=torch.float64).flip(0) / memory)[:, None]
     values, vectors = torch.linalg.eigh(fading * gram * fading.T)
     vectors = fading * vectors
-    penalties = _PENALTIES * values.mean().clamp(min=1e-12)
+    sizes = torch.tensor([linear.penalty]) if validation is None else _PENALTIES
+    penalties = sizes * values.mean().clamp(min=1e-12)
 
     def weight(penalty: Tensor, cross: Tensor) -> Tensor:
         return (vectors @ (vectors.T @ cross / (values.clamp(min=0) + penalty)[:, None])).float()
 
     def score(weights: list[Tensor]) -> Tensor:
         total, count = torch.zeros(len(weights), dtype=torch.float64), 0
-        for x, y in _centred(linear, validation):
+        for x, y in () if validation is None else _centred(linear, validation.but(history=history)):
             total += torch.stack([(y - x @ w).square().nansum() for w in weights])
             count += int((~y.isnan()).sum())
         return total / max(count, 1)
@@ -92,7 +94,7 @@ def solve(linear: Linear, split: Split, validation: Windows, memory: float) -> F
     weights = [weight(penalty, cross) for penalty in penalties]
     errors = score(weights)
     best = int(errors.argmin())
-    linear.weight = weights[best]
+    linear.weight, linear.penalty, linear.memory = weights[best], float(sizes[best]), memory
     if not blanks:
         return Fit(linear, history, float(errors[best]))
     for _ in range(2):  # a blank stands in as its own forecast, and so pulls in no direction
@@ -104,7 +106,7 @@ def solve(linear: Linear, split: Split, validation: Windows, memory: float) -> F
     return Fit(linear, history, float(score([linear.weight])))
 
 
-def _effects(linear: Linear, training: Windows) -> Tensor:
+def effects(linear: Linear, training: Windows) -> Tensor:
     """Regresses what the matrix misses of each target on what it misses of the known predictors."""
     targets, known = linear.effects.shape
     windows = training.at_most(max(200, 20_000_000 // (training.history * (targets + known))))

@@ -61,6 +61,11 @@ class Corrected(Network):
         for parameter in model.head.parameters():
             nn.init.zeros_(parameter[self.patch :])
 
+    @property
+    def history(self) -> int:
+        """The longest of its linear part's."""
+        return max(history for history, _ in self.linear.layout())
+
     def matrices(self) -> list[Tensor]:
         """The model's inner ones."""
         named = self.model.named_parameters()
@@ -78,6 +83,8 @@ class Corrected(Network):
 
     def forward(self, inputs: Inputs, whole: bool = False) -> Prediction:
         base = self.linear(inputs).future
+        if not (self.training or whole or self.share):
+            return Prediction(None, base)
         inputs, history, horizon = inputs.last(self.recent), self.recent, base.shape[1]
         target, predictors = inputs.past[..., :1], inputs.past[..., 1:]
         mean = target.mean(1, keepdim=True)

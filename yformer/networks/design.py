@@ -7,6 +7,8 @@ from .. import models
 from ..data.timeline import Cycle
 from ..linear.modules import Blend, Linear
 from .corrected import Corrected
+from .ensemble import Ensemble
+from .mixture import Mixture, MixtureConfig
 from .network import Network, Plain
 
 _MODELS: dict[str, tuple[Any, Any]] = {
@@ -29,10 +31,16 @@ class Design:
     recent: int = 0  # steps of the history that its model reads
     cycle: Cycle | None = None
     members: tuple[tuple[int, bool], ...] = ()  # see Blend.layout
+    mixture: dict[str, Any] | None = None  # the fields of its config, which makes an Ensemble
 
     @property
     def by_column(self) -> bool:
         return self.patch > 0
+
+    @property
+    def needed(self) -> int:
+        """The rows of the history that must be there. Only a mixture reads more."""
+        return max((history for history, _ in self.members), default=self.history)
 
     def build(self) -> Network:
         model_class, config_class = _MODELS[self.model]
@@ -41,4 +49,7 @@ class Design:
             return Plain(model)
         cycle, sizes = self.cycle and Cycle(*self.cycle), (self.horizon, self.targets, self.known)
         members = [Linear(n, *sizes, cycle if cyclic else None) for n, cyclic in self.members]
-        return Corrected(model, Blend(members), self.targets, self.patch, self.recent, cycle)
+        corrected = Corrected(model, Blend(members), self.targets, self.patch, self.recent, cycle)
+        if self.mixture is None:
+            return corrected
+        return Ensemble(corrected, Mixture(MixtureConfig(**self.mixture)))

@@ -1,6 +1,6 @@
 """Forecasts of rows that a model never saw, scored beside simple baselines."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ from ..data.table import TIME, id_columns
 from ..data.windows import Windows
 from ..errors import InputError, note
 from ..runtime.machine import Machine
-from ..settings import Settings
-from . import baselines
+from ..settings import Asked, Settings
+from . import baselines, metrics
+from .estimates import Estimates
 from .fit import fit
-from .predict import forecast_windows
 from .prepare import prepare
 from .saved import Fitted
 
@@ -28,7 +28,7 @@ def backtest(
     fitted: Fitted | None,
     table: pd.DataFrame,
     settings: Settings,
-    level: float,
+    asked: Asked,
     machine: Machine,
     verbose: bool,
 ) -> pd.DataFrame:
@@ -42,7 +42,7 @@ def backtest(
         fitted = fit(prepare(earlier_rows(table, settings), settings), machine, verbose)
         if not len(windows := _unseen_windows(fitted, table)):
             raise InputError("the last fifth of the table has no whole window with values to score")
-    return _listing(fitted, table, windows, level, machine)
+    return _listing(fitted, table, windows, asked, machine)
 
 
 def earlier_rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
@@ -74,8 +74,9 @@ def _unseen_windows(fitted: Fitted, table: pd.DataFrame) -> Windows:
     for i, name in enumerate(grid.names):
         if name in seen:
             first[i] += _count_until(grid.times[grid.edges[i] : grid.edges[i + 1]], seen[name])
-    panel = fitted.schema.panel(table, grid, timeline, design.history)
-    return windows_between(panel, first, grid.edges[1:], design.history, design.horizon)
+    panel = fitted.schema.panel(table, grid, timeline, design.needed)
+    sizes, fewest = (design.history, design.horizon), (design.needed, design.horizon)
+    return windows_between(panel, first, grid.edges[1:], *sizes, fewest)
 
 
 def _count_until(times: pd.Index, last: str) -> int:
@@ -88,11 +89,12 @@ def _count_until(times: pd.Index, last: str) -> int:
 
 
 def _listing(
-    fitted: Fitted, table: pd.DataFrame, windows: Windows, level: float, machine: Machine
+    fitted: Fitted, table: pd.DataFrame, windows: Windows, asked: Asked, machine: Machine
 ) -> pd.DataFrame:
     """A row for each window, target and step that has a true value. The summary is in `attrs`."""
     targets, grid, horizon = fitted.schema.targets, windows.panel.grid, windows.horizon
-    ridge = baselines.ridge_before(windows, fitted.timeline.season)
+    season = fitted.timeline.season
+    ridge = baselines.ridge_before(windows, season)
     if len(windows) > (most := max(_MOST_ROWS // (horizon * len(targets)), 1)):
         note(f"scored {most:,} of the {len(windows):,} windows, spread evenly")
         windows = windows.at_most(most)
@@ -102,33 +104,42 @@ def _listing(
     table = fitted.schema.select(table, fitted.settings.id)
     values = table[list(targets)].to_numpy()
     actual = np.where(known, values[grid.source[places]], np.nan)
-    result = forecast_windows(fitted, windows, level, machine)
-    mean, deviation = windows.scaling()
+    scored = asked.quantiles or metrics.DECILES
+    estimates = Estimates(fitted, windows, [*asked.columns.values(), *scored, 0.5], machine)
+    columns = {"actual": actual, "forecast": estimates.mean()}
+    columns |= {name: estimates.quantile(x) for name, x in asked.columns.items()}
+    (mean, deviation), changes = windows.scaling(), metrics.seasonal_changes(windows, season)
 
-    def contenders() -> Iterator[tuple[str, np.ndarray]]:
-        yield "model", result.forecast
+    def simple() -> Iterator[tuple[str, np.ndarray]]:
         yield "last_value", baselines.seasonal(windows, 1).numpy() * deviation + mean
-        if (season := fitted.timeline.season) > 1 and season <= windows.history:
+        if 1 < season <= fitted.design.needed:
             yield "seasonal", baselines.seasonal(windows, season).numpy() * deviation + mean
         if ridge is not None:
             yield "ridge", baselines.linear(ridge, windows).numpy() * deviation + mean
 
-    scores = {
-        name: _scores(forecast - actual, deviation, targets) for name, forecast in contenders()
-    }
-    inside = (result.lower <= actual) & (actual <= result.upper)
+    def scores(forecast: np.ndarray, quantile: Callable[[float], np.ndarray]) -> dict[str, Any]:
+        return metrics.scores(forecast - actual, deviation, targets) | {
+            "mase": metrics.mase(quantile(0.5) - actual, changes),
+            "wql": metrics.wql(quantile, scored, actual),
+        }
+
+    def point_scores(forecast: np.ndarray) -> dict[str, Any]:
+        return scores(forecast, lambda _: forecast)
+
+    inside = (columns["lower"] <= actual) & (actual <= columns["upper"])
     summary = {
         "windows": len(windows),
         "first": str(grid.times[origins].min()),
         "last": str(grid.times[origins + horizon - 1].max()),
-        "level": level,
+        "level": asked.level,
+        "quantiles": list(scored),
+        "season": season,
         "coverage": float(inside.sum() / known.sum()),
-        "coverage_by_step": _means(inside, known, (0, 2)),
-        **scores.pop("model"),
-        "baselines": scores,
+        "coverage_by_step": metrics.means(inside, known, (0, 2)),
+        **scores(columns["forecast"], estimates.quantile),
+        "baselines": {name: point_scores(forecast) for name, forecast in simple()},
     }
     window, target, step = np.nonzero(known.transpose(0, 2, 1))
-    columns = {"actual": actual, **result._asdict()}
     first_rows = grid.source[grid.edges[grid.recording(origins)]]
     listing = pd.DataFrame(
         {
@@ -143,27 +154,3 @@ def _listing(
     )
     listing.attrs["summary"] = summary
     return listing
-
-
-def _means(values: np.ndarray, known: np.ndarray, axes: tuple[int, ...]) -> list[float | None]:
-    sums, counts = np.nansum(values, axes), known.sum(axes)
-    return [
-        float(total / count) if count else None for total, count in zip(sums, counts, strict=True)
-    ]
-
-
-def _scores(errors: np.ndarray, deviation: np.ndarray, targets: tuple[str, ...]) -> dict[str, Any]:
-    """`mse` and `mae` are standardised, and the figures under `targets` in the table's units."""
-    known, scaled = ~np.isnan(errors), np.abs(errors) / deviation
-    own = zip(
-        targets,
-        _means(np.abs(errors), known, (0, 1)),
-        _means(errors**2, known, (0, 1)),
-        strict=True,
-    )
-    return {
-        "mse": float(np.nanmean(scaled**2)),
-        "mae": float(np.nanmean(scaled)),
-        "mae_by_step": _means(scaled, known, (0, 2)),
-        "targets": {name: {"mae": mae, "rmse": mse and mse**0.5} for name, mae, mse in own},
-    }

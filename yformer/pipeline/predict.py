@@ -1,7 +1,6 @@
 """The forecast of the steps after each series' last row."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,42 +12,18 @@ from ..data.table import id_columns, is_text
 from ..data.timeline import Timeline
 from ..data.windows import Windows
 from ..errors import InputError, about, counted, listed, note
-from ..networks import scoring
 from ..runtime.machine import Machine
-from ..settings import Settings
+from ..settings import Asked, Settings
+from .estimates import Estimates
 from .future import with_future
 from .saved import Fitted
 
 
-class Forecasts(NamedTuple):
-    """Each is [windows, horizon, targets], in the table's units."""
-
-    forecast: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
-def forecast_windows(fitted: Fitted, windows: Windows, level: float, machine: Machine) -> Forecasts:
-    windows = windows.but(by_column=fitted.design.by_column)
-    scaled = scoring.forecasts(fitted.network.to(machine.device), windows, machine).numpy()
-    if not np.isfinite(scaled).all():
-        raise InputError("the forecast is not finite; look for extreme values in the last rows")
-    reach = fitted.intervals.reach(windows.deviation(), level)
-    mean, deviation = windows.scaling()
-    # A count or a price stays at zero or above, unless this very history went below.
-    bounded = np.array(fitted.schema.never_negative)
-    bounded = bounded & ~(windows.lowest() * deviation + mean < -1e-5 * (deviation + np.abs(mean)))
-    floor = np.where(bounded, 0, -np.inf)
-    return Forecasts(
-        *(np.maximum((scaled + side * reach) * deviation + mean, floor) for side in (0, -1, 1))
-    )
-
-
 def predict(
-    fitted: Fitted, table: pd.DataFrame, future: pd.DataFrame | None, level: float, machine: Machine
+    fitted: Fitted, table: pd.DataFrame, future: pd.DataFrame | None, asked: Asked, machine: Machine
 ) -> pd.DataFrame:
     schema, timeline, id = fitted.schema, fitted.timeline, fitted.settings.id
-    history, horizon = fitted.design.history, fitted.design.horizon
+    history, needed, horizon = fitted.design.history, fitted.design.needed, fitted.design.horizon
     events = [x.name for x in schema.known if "" in x.categories]
     table, ahead = with_future(schema.select(table, id), future, fitted.settings, timeline, events)
     series = split_series(table, id)
@@ -57,8 +32,8 @@ def predict(
     times, sources, padded = [], [], []
     for i, one in enumerate(series):
         with about(one.label):
-            source = _last_window(one, timeline, history, alone=not id)
-        padded += [one.name] * bool(source[0] < 0 and len(one.times) < history)
+            source = _last_window(one, timeline, history, needed, alone=not id)
+        padded += [one.name] * bool(source[-needed] < 0 and len(one.times) < needed)
         times.append(timeline.at(one.times, np.arange(1 - history, horizon + 1)))
         later = (
             len(table) + i * horizon + np.arange(horizon) if schema.known else np.full(horizon, -1)
@@ -69,8 +44,8 @@ def predict(
     )
     if padded and id:
         note(
-            f"the series {listed(map(repr, padded))} have fewer than the {history} rows "
-            "that the model looks back"
+            f"the series {listed(map(repr, padded))} have fewer than the {needed} rows "
+            "that the model expects"
         )
     edges = np.arange(len(series) + 1) * (history + horizon)
     grid = Grid(
@@ -83,24 +58,28 @@ def predict(
     windows = Windows(panel, torch.from_numpy(edges[:-1] + history), history, horizon)
 
     blank = panel.targets.view(len(series), -1, len(schema.targets))[:, :history].isnan().numpy()
-    _report_blanks(blank, series, schema.targets)
+    begun = np.maximum.accumulate(used.reshape(len(series), -1)[:, :history], 1)
+    _report_blanks(blank, begun, series, schema.targets)
     predictors = torch.cat([panel.past, panel.known], 1).unflatten(0, (len(series), -1))
     absent = predictors[:, :history].isnan().all(1).any(0).tolist()
     if names := [x.name for x, no in zip(schema.past + schema.known, absent, strict=True) if no]:
         note(f"no value of {listed(map(repr, names))} in the last {history} rows; given no effect")
     which, target, step = np.nonzero(np.repeat(~np.expand_dims(blank.all(1), 2), horizon, 2))
-    values = forecast_windows(fitted, windows, level, machine)
+    estimates = Estimates(fitted, windows, list(asked.columns.values()), machine)
     return pd.DataFrame(
         {
             **id_columns(table, id, np.array([x.rows.start for x in series])[which]),
             "time": grid.times[edges[which] + history + step],
             "target": np.array(schema.targets)[target],
-            **{name: x[which, step, target] for name, x in values._asdict().items()},
+            "forecast": estimates.mean()[which, step, target],
+            **{x: estimates.quantile(y)[which, step, target] for x, y in asked.columns.items()},
         }
     )
 
 
-def _last_window(series: Series, timeline: Timeline, history: int, alone: bool) -> np.ndarray:
+def _last_window(
+    series: Series, timeline: Timeline, history: int, needed: int, alone: bool
+) -> np.ndarray:
     """The table's row at each place of the history, or -1."""
     if alone:
         _refuse_stragglers(series, timeline)
@@ -117,10 +96,10 @@ def _last_window(series: Series, timeline: Timeline, history: int, alone: bool) 
             f"only {counted(len(recent) - first, 'row')} follow the gap from {recent[first - 1]} "
             f"to {recent[first]}, of the {history} that the model looks back"
         )
+    elif places[0] > history - needed and alone:
+        raise InputError(f"there are {len(recent):,} rows, and the model needs the last {needed:,}")
     elif places[0] > 0 and alone:
-        raise InputError(
-            f"there are {len(recent):,} rows, and the model needs the last {history:,}"
-        )
+        note(f"there are {len(recent):,} rows, of the {history:,} that the model looks back")
     source = np.full(history, -1)
     inside = (places >= 0) & (np.arange(len(places)) >= first)
     source[places[inside]] = np.arange(series.rows.stop - len(recent), series.rows.stop)[inside]
@@ -167,8 +146,10 @@ def _refuse_stragglers(series: Series, timeline: Timeline) -> None:
         )
 
 
-def _report_blanks(blank: np.ndarray, series: list[Series], targets: tuple[str, ...]) -> None:
-    """`blank` is [series, history, targets]."""
+def _report_blanks(
+    blank: np.ndarray, begun: np.ndarray, series: list[Series], targets: tuple[str, ...]
+) -> None:
+    """`blank` is [series, history, targets], and `begun` marks the steps from a series' first."""
     history, empty = blank.shape[1], np.asarray(blank.all(1))
     names = [
         f"{targets[j]!r}" + f" of {series[i].label}" * bool(series[i].name)
@@ -178,7 +159,7 @@ def _report_blanks(blank: np.ndarray, series: list[Series], targets: tuple[str, 
         raise InputError(f"there is no value of {listed(names)}")
     if names:
         note(f"no forecast for {listed(names)}: it has no value")
-    if count := int((blank & ~empty[:, None]).sum()):
+    if count := int((blank & begun[..., None] & ~empty[:, None]).sum()):
         note(
             f"filled {counted(count, 'missing value')} in the last {history} rows from those before"
         )

@@ -28,14 +28,15 @@ class Fitted:
     network: Network
     schema: Schema
     timeline: Timeline
-    intervals: Intervals
+    intervals: Intervals | None  # an Ensemble gives its own quantiles
     outcome: Outcome
     seen_until: tuple[str, ...]  # for each series, the last time that it was fitted or chosen on
 
     def save(self, path: Path) -> None:
         columns = dataclasses.asdict(self.schema)
         arrays = {f"scaling/{name}": columns.pop(name) for name in ("mean", "deviation")}
-        arrays |= {f"intervals/{name}": x for name, x in dataclasses.asdict(self.intervals).items()}
+        if self.intervals:
+            arrays |= {f"intervals/{name}": x for name, x in vars(self.intervals).items()}
         tensors = {name: torch.from_numpy(x) for name, x in arrays.items()}
         tensors |= {f"network/{name}": x for name, x in self.network.state_dict().items()}
         facts = {
@@ -67,13 +68,14 @@ class Fitted:
             chosen = _frozen(facts["settings"])
             chosen["id"] = as_names(chosen["id"] or None)  # version 1 has one name, or null
             settings = Settings(**chosen, tuning=tuning)
+            intervals = {name: x.numpy() for name, x in part("intervals").items()}
             return cls(
                 settings,
                 design,
                 network.eval(),
                 Schema(**columns, **{name: x.numpy() for name, x in part("scaling").items()}),
                 Timeline(**_frozen(facts["frequency"])),
-                Intervals(**{name: x.numpy() for name, x in part("intervals").items()}),
+                None if design.mixture else Intervals(**intervals),
                 Outcome(**facts["training"]),
                 tuple(facts["seen_until"]),
             )

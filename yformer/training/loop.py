@@ -2,6 +2,7 @@
 
 import copy
 import math
+import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -10,11 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
-from ..data.windows import Batch, Inputs, Windows
+from ..data.windows import Batch, Windows
 from ..errors import InputError, note, option
-from ..models.prediction import observed, total_error
-from ..networks.network import Network, Score
-from ..runtime.interrupts import ctrl_c
+from ..networks.network import Loss, Network, Score
 from ..runtime.machine import Machine
 from .checkpoint import Checkpoint, State
 from .muon import Muon
@@ -30,17 +29,32 @@ class Outcome:
     untrained_mse: float | None
     interrupted: bool = False
 
+    def summary(self) -> str:
+        text = (
+            f"kept the weights of step {self.best_step} of {self.steps}: validation MSE "
+            f"{self.validation_mse:.4f} on standardised values"
+        )
+        if self.untrained_mse is None:
+            return text
+        if self.validation_mse >= 0.995 * self.untrained_mse:
+            return f"{text}; the network adds nothing to the linear forecast on this data"
+        gain = 1 - self.validation_mse / self.untrained_mse
+        return f"{text}, {gain:.1%} below the linear forecast alone"
+
 
 def train(
     network: Network,
     training: Windows,
-    validation: Windows,
+    validation: Windows | None,
     schedule: Schedule,
     machine: Machine,
+    pressed: threading.Event | None = None,
     checkpoint: Checkpoint | None = None,
+    stage: str = "training",
     verbose: bool = False,
 ) -> Outcome:
-    """Leaves the network with the weights that scored best on `validation`.
+    """Leaves the network with the weights that scored best on `validation`, or without that the
+    last finite ones. It stops early once `pressed` is set.
 
     A step's batch and random numbers follow from the seed and the step alone. So a resumed run, and
     one on several processes, take the same steps as a plain one.
@@ -48,22 +62,30 @@ def train(
     run = _Run(network.to(machine.device), schedule, machine)
 
     def check() -> float:
-        run.consider(score := run.scored.score(validation, machine))
-        return score.mse
+        if validation is None:
+            finite = all(x.isfinite().all() for x in run.averages)
+            score = Score(-run.step if finite else math.nan, {})  # so that later is better
+        else:
+            score = run.scored.score(validation, machine)
+        run.consider(score)
+        return score.error
 
     untrained = check() if schedule.useful_untrained else None
-    if checkpoint and (state := machine.from_leader(checkpoint.load)):
+    if checkpoint and (state := machine.from_leader(lambda: checkpoint.load(stage))):
         run.restore(state)
     batches, interrupted = _batches(len(training), schedule, machine.size, run.step), False
-    progress = Progress(run.step, schedule.max_steps, verbose and machine.leads)
-    with progress, ctrl_c() as pressed:
+    progress = Progress(stage, run.step, schedule.max_steps, verbose and machine.leads)
+    pressed = pressed or threading.Event()
+    with progress:
         while not (run.finished or interrupted):
             run.advance(training.batch(next(batches)))
             progress.stepped(run.step)
             interrupted = bool(machine.sum(torch.tensor(float(pressed.is_set()))))
             due = run.step % schedule.steps_per_check == 0 or run.step == schedule.max_steps
             if due:
-                progress.validated(run.step, error := check(), run.best)
+                error = check()
+                scores = f"validation {network.measure} {error:.4f}, best {run.best:.4f}"
+                progress.checked(run.step, "" if validation is None else scores)
                 if not math.isfinite(error):
                     note(
                         f"the loss turned NaN by step {run.step}, so the weights of step "
@@ -71,10 +93,12 @@ def train(
                     )
                     break
             if (due or interrupted) and checkpoint and machine.leads:
-                checkpoint.save(*run.state())
+                checkpoint.save(stage, run.state())
     if interrupted:
         check()  # after the checkpoint, or it would steer the run that resumes
-        note(f"interrupted at step {run.step}; the weights of step {run.best_step} are kept")
+        note(
+            f"{stage}: interrupted at step {run.step}; the weights of step {run.best_step} are kept"
+        )
     if not math.isfinite(run.best):
         raise InputError(f"training gave no finite error; {_advice()}")
     network.eval().load_state_dict(run.best_weights)
@@ -117,30 +141,19 @@ class _Run:
         return self.step >= min(self.schedule.max_steps, self.best_step + patience)
 
     def consider(self, score: Score) -> None:
-        if score.mse < self.best:  # never true of NaN
-            self.best, self.best_step = score.mse, self.step
+        if score.error < self.best:  # never true of NaN
+            self.best, self.best_step = score.error, self.step
             self.best_weights = copy.deepcopy(self.scored.state_dict()) | score.chosen
 
     def advance(self, batch: Batch) -> None:
         schedule, machine = self.schedule, self.machine
         self.step += 1
         machine.seed(int(np.random.default_rng([schedule.seed, 1, self.step]).integers(2**63)))
-        mine = slice(machine.rank, None, machine.size)
+        mine = batch.part(slice(machine.rank, None, machine.size)).to(machine.device)
         with machine.autocast():
-            prediction = self.parallel.train()(
-                Inputs(*(x[mine] for x in batch.inputs)).to(machine.device)
-            )
-
-        def error(predicted: Tensor, actual: Tensor) -> Tensor:
-            """This process's part of the whole batch's mean. The gradients get averaged."""
-            total = total_error(predicted.float(), actual[mine].to(machine.device), schedule.huber)
-            return total * (machine.size / int(observed(actual)))
-
-        loss = error(prediction.future, batch.future)
-        if prediction.past is not None:
-            rebuilt = error(prediction.past, batch.past[:, -prediction.past.shape[1] :])
-            loss = (1 - schedule.alpha) * loss + schedule.alpha * rebuilt
-        self.scaler.scale(loss).backward()
+            output = self.parallel.train()(mine.inputs)
+        loss = self.network.loss(output, mine, batch, Loss(schedule.alpha, schedule.huber))
+        self.scaler.scale(loss * machine.size).backward()  # the processes' gradients get averaged
         for optimizer in self.optimizers.values():
             self.scaler.unscale_(optimizer)
         if schedule.clip:

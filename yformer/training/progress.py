@@ -10,11 +10,11 @@ from rich.progress import Progress as RichProgress
 
 
 class Progress:
-    def __init__(self, first: int, steps: int, shown: bool) -> None:
+    def __init__(self, stage: str, first: int, steps: int, shown: bool) -> None:
         self._first, self._steps, self._shown = first, steps, shown
-        self._start = time.monotonic()
+        self._stage, self._start = stage, time.monotonic()
         self._bar = RichProgress(
-            TextColumn("training"),
+            TextColumn(stage),
             BarColumn(),
             MofNCompleteColumn(),
             TimeRemainingColumn(),
@@ -40,10 +40,10 @@ class Progress:
     def stepped(self, step: int) -> None:
         self._bar.update(self._task, completed=step)
 
-    def validated(self, step: int, error: float, best: float) -> None:
-        text = f"validation MSE {error:.4f}, best {best:.4f}"
+    def checked(self, step: int, text: str) -> None:
         self._bar.update(self._task, description=text)
         if self._shown and not self._terminal:
             pace = (time.monotonic() - self._start) / (step - self._first)
             left = f"at most {pace * (self._steps - step):.0f} s left"
-            print(f"step {step}/{self._steps}: {text}; {left}", file=sys.stderr, flush=True)
+            line = f"{self._stage}, step {step}/{self._steps}: {f'{text}; ' * bool(text)}{left}"
+            print(line, file=sys.stderr, flush=True)

@@ -56,7 +56,9 @@ def test_the_default_recipe_is_scored_beside_its_linear_part(table):
     summary = json.loads(yformer(*CELL, "--max-steps", 3, "--json"))
     assert summary["linear_part"]["windows"] == summary["windows"]
     assert summary["linear_part"]["mse"] < 0.1 * summary["baselines"]["last_value"]["mse"]
-    assert "its linear part" in yformer(*CELL, "--max-steps", 1)
+    assert 0 < summary["training_rows_only"]["mse"] != summary["mse"]
+    text = yformer(*CELL, "--ablation", "no-network", "--max-steps", 1)
+    assert all(x in text for x in ("its linear part", "training rows only", "validation rows"))
     assert "linear_part" not in json.loads(yformer(*QUICK, "--json"))
 
 
@@ -69,7 +71,7 @@ def test_a_search_chooses_on_validation_and_resumes(table, tmp_path, monkeypatch
 
     path.write_bytes(path.read_bytes()[:-30])  # as if killed while writing the last
     trained, train = [], runs.train_network
-    monkeypatch.setattr(runs, "train_network", lambda *x: trained.append(x) or train(*x))
+    monkeypatch.setattr(runs, "train_network", lambda *x, **y: trained.append(x) or train(*x, **y))
     assert json.loads(yformer(*search)) == json.loads(yformer(*search)) == summary
     assert len(trained) == 1
 

@@ -38,6 +38,17 @@ def test_forecast_keeps_notes_off_standard_output_and_names_as_text(file, tmp_pa
     assert yformer("inspect", file, "--csv").startswith("time,'=$a^$,small\n")
 
 
+def test_quantiles_are_columns_and_bands(file, tmp_path):
+    asked = ("--quantile", 0.9, "--quantile", 0.5, "--quantile", 0.1, "--plot", "f.svg")
+    result = as_table(yformer("forecast", file, *QUICK, *asked))
+    assert list(result)[-5:] == ["lower", "upper", "0.1", "0.5", "0.9"]
+    assert (result["0.5"] == result["0.5"].round(5)).all()
+    assert "0.1 to 0.9" in (tmp_path / "f.svg").read_text()
+    text = yformer("backtest", file, *QUICK, *asked, "--out", "all.csv")
+    assert text.splitlines()[2].split()[:4] == ["MSE", "MAE", "MASE", "WQL"]
+    assert list(pd.read_csv("all.csv"))[-3:] == ["0.1", "0.5", "0.9"]
+
+
 def test_a_terminal_gets_a_bar_with_the_time_remaining(file):
     ours, theirs = pty.openpty()
     arguments = command("fit", file, *QUICK, "--out", "m")
@@ -66,6 +77,7 @@ def test_an_error_is_one_line_without_a_traceback(file):
         (("forecast", "--out", "in.csv"), "overwrite an input"),
         (("backtest", "--plot", "f.txt"), "must end in"),
         (("forecast", "--level", 100), "in percent"),
+        (("backtest", "--quantile", 90), "between 0 and 1, such as 0.9, not 90"),
         (("forecast", "--known", "small"), "future values of 'small' are missing"),
         (("forecast", "--future", "in.csv"), "no known predictors"),
     ],

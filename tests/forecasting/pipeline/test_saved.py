@@ -23,19 +23,24 @@ def saved(tmp_path):
     return tmp_path / "m.safetensors"
 
 
-@pytest.mark.parametrize("version", range(1, tensor_file.VERSION + 1))
-def test_every_format_version_still_loads_and_forecasts_the_same(version):
+@pytest.mark.parametrize("name", [*map(str, range(1, tensor_file.VERSION + 1)), "2-mixture"])
+def test_every_format_version_still_loads_and_forecasts_the_same(name):
     """Never remake these files: they stand for models that users have saved."""
-    path = FORMATS / f"{version}.safetensors"
+    path = FORMATS / f"{name}.safetensors"
     with safe_open(path, "pt") as file:
-        assert file.metadata()["format_version"] == str(version)
+        assert file.metadata()["format_version"] == name.split("-")[0]
     model, table = (
         Forecaster.load(path, device="cpu"),
         read_series(FORMATS / "table.csv", id="shop"),
     )
     assert model._fitted.outcome.best_step > 0
-    expected = pd.read_csv(FORMATS / f"{version}.csv", parse_dates=["time"])
+    expected = pd.read_csv(FORMATS / f"{name}.csv", parse_dates=["time"])
     assert_frame_equal(model.predict(table), expected, check_dtype=False, rtol=1e-4)
+    more = model.predict(table, quantiles=[0.05, 0.3, 0.5, 0.95])
+    assert more[["0.05", "0.95"]].to_numpy() == pytest.approx(
+        expected[["lower", "upper"]], rel=1e-4
+    )
+    assert (more["0.05"] < more["0.3"]).all()
 
 
 def test_a_loaded_model_is_the_saved_one_in_any_process(tmp_path):
@@ -76,7 +81,7 @@ def restamped(path, **changes):
 
 def without_a_weight(path):
     tensors, facts = tensor_file.read(path, "yformer model")
-    del tensors["network/model.head.bias"]
+    del tensors["network/corrected.model.head.bias"]
     tensor_file.write(path, "yformer model", tensors, facts)
 
 
@@ -115,6 +120,6 @@ def test_every_model_trains_saves_and_loads_at_odd_lengths(
     model = quick(horizon, model=name, recipe=recipe, history=history, width=9).fit(table)
     model.save(tmp_path / "m")
     result = Forecaster.load(tmp_path / "m", device="cpu").predict(table)
-    assert type(model._fitted.network.model).__name__.lower() == name
+    assert name in {type(x).__name__.lower() for x in model._fitted.network.modules()}
     assert result.forecast.notna().sum() == 2 * horizon
     assert_frame_equal(result, model.predict(table), check_exact=True)

@@ -19,6 +19,7 @@ from yformer.reading.reader import Reading
 from yformer.runtime.machine import Machine
 from yformer.settings import Settings
 from yformer.training import loop
+from yformer.training.progress import Progress
 
 CPU = Machine(torch.device("cpu"))
 OPTIONS = ("--horizon", 12, "--known", "holiday", "--history", 24, "--width", 16, "--device", "cpu")
@@ -122,6 +123,31 @@ def test_ctrl_c_keeps_the_best_weights_and_resuming_ends_as_if_never_stopped(fil
     assert not checkpoint.exists()
 
 
+@pytest.mark.parametrize("stage", ["mixture", "yformer on all rows", "mixture on all rows"])
+def test_a_fit_resumes_from_any_stage(tmp_path, monkeypatch, caplog, stage):
+    table, checkpoint, stepped = electric_load(30), tmp_path / "checkpoint", Progress.stepped
+
+    def fit(**options):
+        model = quick(12, known="holiday", history=24, max_steps=24)
+        return model.fit(table, checkpoint=checkpoint, **options)._fitted
+
+    def pressing(progress, step):
+        if (progress._stage, step) == (stage, 2):
+            signal.raise_signal(signal.SIGINT)
+        stepped(progress, step)
+
+    whole = fit()
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with monkeypatch.context() as patch:
+        patch.setattr(Progress, "stepped", pressing)
+        assert fit().outcome.interrupted
+    signal.signal(signal.SIGINT, previous)
+    resumed = fit(resume=True)
+    assert f"resuming from step 2 of the {stage}" in caplog.text
+    assert resumed.outcome == whole.outcome
+    assert_close(resumed.network.state_dict(), whole.network.state_dict(), rtol=0, atol=0)
+
+
 # The command line, with a record of what each process scores and writes.
 WATCHED = """
 import os, sys, torch
@@ -167,12 +193,10 @@ def test_two_processes_train_to_the_weights_of_one(tmp_path):
     logs = [
         [x.split() for x in (tmp_path / f"two.log{i}").read_text().splitlines()] for i in (0, 1)
     ]
-    assert [[x[1] for x in log if x[0] == "write"] for log in logs] == [
-        ["two.checkpoint", "two"],
-        [],
-    ]
-    assert [[x[1] for x in log if x[0] == "train"] for log in logs] == [["32"] * 40] * 2
+    written = [{x[1] for x in log if x[0] == "write"} for log in logs]
+    assert written == [{"two.checkpoint", "two"}, set()]
+    assert [[x[1] for x in log if x[0] == "train"] for log in logs] == [["32"] * (40 + 10)] * 2
     scored = [sum(int(x[1]) for x in log if x[0] == "score") for log in logs]
     prepared = prepare(Reading().tidy(table).table, Settings(12, known=("holiday",), history=24))
     assert all(scored)
-    assert sum(scored) == 3 * len(prepared.split.validation(24))  # two checks, and the intervals
+    assert sum(scored) == 3 * len(prepared.split.validation(24))  # two checks, and the blend

@@ -1,1 +1,1 @@
-"""From settings and data to a network and its schedule. First weights follow torch's seed."""
+"""From settings and data to a trained network. First weights follow torch's seed."""

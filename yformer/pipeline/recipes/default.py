@@ -1,91 +1,69 @@
-"""A blend of ridge regressions, and a model that learns to correct it."""
+"""A corrected linear forecast and a mixture. Each is trained and judged, and then both go on to
+learn from the validation rows."""
 
+import dataclasses
 import math
-from typing import Any
 
-from ...data.split import Split
-from ...data.timeline import Timeline
-from ...data.windows import channels
 from ...linear import blend
-from ...linear.modules import Blend
-from ...linear.ridge import candidate_histories
-from ...networks.corrected import IDENTITY, SHAPES, Corrected
-from ...networks.design import Design
-from ...runtime.machine import Machine
-from ...settings import Settings
+from ...networks.ensemble import Ensemble
 from ...training.schedule import Schedule
-from .plan import Plan, most_heads, own_fields, tuned
+from ..prepare import Prepared
+from ..stages import Stages, Trained, calibrating, checking
+from . import correction, mixing
 
-_TOKENS = 22  # about the most that a window is cut into
-
-_BATCH = 64
-_STEPS_PER_CHECK = 100
-_FEWEST_CHECKS, _MOST_CHECKS = 6, 20
-
-
-def _histories(settings: Settings, split: Split, season: int) -> list[int]:
-    """The model reads the first, and the linear part up to the last."""
-    histories = candidate_histories(split, season)
-    if settings.history:
-        return [*(x for x in histories[:2] if x < settings.history), settings.history]
-    return histories
+_FURTHER = {"model": 0.25, "mixture": 0.5}  # steps on all rows, for each that led to the best
+_SLOWER = 0.5  # the learning rate there
 
 
-def fit_linear_part(
-    settings: Settings, split: Split, timeline: Timeline, machine: Machine
-) -> Blend:
-    histories = _histories(settings, split, timeline.season)
-    split.require(histories[-1])
-    histories = sorted({max(histories[0] // 4, 1), *histories})
-    return machine.from_leader(lambda: blend.fit(split, histories, timeline.season, timeline.cycle))
-
-
-def plan(settings: Settings, split: Split, timeline: Timeline, linear: Blend) -> Plan:
-    """The figures here were chosen on the validation rows of the benchmark's data sets."""
-    panel, horizon, season, cycle = split.panel, split.horizon, timeline.season, timeline.cycle
-    histories = _histories(settings, split, season)
-    recent, history = histories[0], histories[-1]
-    patch = _patch(recent, horizon, season)
-    width, known = settings.width or 32, channels(panel.known_categories)
-    config: dict[str, Any] = {
-        "targets": patch,
-        "past": patch * channels(panel.past_categories),
-        "known": patch * (1 + known + SHAPES * bool(cycle)),
-        "calendar": panel.calendar.shape[1] + IDENTITY,
-        "width": width,
-        "heads": most_heads(width, max(width // 16, 1)),
-        "feed_forward": 2 * width,
-        "dropout": 0.0,
-    }
-    config |= {"skips": "added"} if settings.model == "yformer" else {}
-    config |= own_fields(settings, math.ceil(recent / patch), math.ceil(horizon / patch))
-    sizes = (history, horizon, panel.targets.shape[1], known, patch, recent)
-    design = Design(settings.model, config, *sizes, cycle, linear.layout())
+def train(prepared: Prepared, stages: Stages) -> Trained:
+    settings, split, timeline = prepared.settings, prepared.split, prepared.timeline
+    machine = stages.machine
+    linear = correction.fit_linear_part(settings, split, timeline, machine)
+    design, schedule = correction.plan(settings, split, timeline, linear)
+    config = mixing.config(settings, split, timeline, design.history)
+    design = dataclasses.replace(design, history=config.history, mixture=dataclasses.asdict(config))
     network = design.build()
-    assert isinstance(network, Corrected)
-    network.linear.load_state_dict(linear.state_dict())
-    samples = len(split.training(history).but(by_column=True))
-    epoch = math.ceil(samples / (_BATCH * _STEPS_PER_CHECK))  # in checks
-    schedule = Schedule(
-        settings.max_steps or min(max(epoch, _FEWEST_CHECKS), _MOST_CHECKS) * _STEPS_PER_CHECK,
-        steps_per_check=_STEPS_PER_CHECK,
-        patience=5,
-        batch_size=_BATCH,
-        learning_rate=3e-3,
-        weight_decay=min(max(50 / math.sqrt(samples), 0.1), 0.6),  # fewer samples overfit sooner
-        muon=8e-3 / 3e-3,  # Muon's own best rate, over Adam's
-        alpha=0.1,
-        huber=0.5,  # so that spikes do not steer it
-        averaging=0.99,
-        clip=1.0,
-        useful_untrained=True,
+    assert isinstance(network, Ensemble)
+    corrected, mixture = network.corrected, network.mixture
+    corrected.linear.load_state_dict(linear.state_dict())
+    mixture.never_negative.copy_(mixture.never_negative.new_tensor(prepared.schema.never_negative))
+    schedules = {"model": schedule, "mixture": mixing.schedule(settings, split)}
+    stages.begin(design, schedules)
+
+    validation = split.validation(corrected.history).but(by_column=True)
+    training = split.training(corrected.history).but(by_column=True)
+    outcome = stages.run(settings.model, corrected, training, checking(validation), schedule)
+    stages.say(outcome.summary())
+    validation = split.validation(config.history, partial=True).but(by_column=True)
+    training = mixing.training(split, config, schedules["mixture"])
+    mixed = stages.run("mixture", mixture, training, checking(validation), schedules["mixture"])
+    network.to(machine.device).choose(calibrating(validation), machine, split.validation_rows)
+    stages.say(_summary(network))
+
+    def finish() -> None:
+        every = split.with_validation_rows()
+        state = machine.from_leader(lambda: blend.refitted(linear, every).state_dict())
+        corrected.linear.load_state_dict(state)
+        if outcome.best_step and corrected.share > 0:
+            later = _further(schedule, _FURTHER["model"] * outcome.best_step)
+            training = every.training(corrected.history).but(by_column=True)
+            stages.run(f"{settings.model} on all rows", corrected, training, None, later)
+        if mixed.best_step:
+            later = _further(schedules["mixture"], _FURTHER["mixture"] * mixed.best_step)
+            training = mixing.training(every, config, later)
+            stages.run("mixture on all rows", mixture, training, None, later)
+
+    return Trained(design, network, outcome, finish)
+
+
+def _further(schedule: Schedule, steps: float) -> Schedule:
+    rate, seed = _SLOWER * schedule.learning_rate, schedule.seed + 1
+    return dataclasses.replace(schedule, max_steps=math.ceil(steps), learning_rate=rate, seed=seed)
+
+
+def _summary(network: Ensemble) -> str:
+    mean, median = (1 - float(x) for x in (network.mean_share, network.median_share))
+    return (
+        f"the mixture of simple forecasts makes {mean:.0%} of the forecast, and {median:.0%} of "
+        "its median"
     )
-    return Plan(design, network, tuned(schedule, settings))
-
-
-def _patch(history: int, horizon: int, season: int) -> int:
-    """A divisor or a multiple of the season if one is near, so that a phase keeps its place."""
-    ideal = max((history + horizon) / _TOKENS, min(history / 8, 12), 1)
-    near = range(math.ceil(0.7 * ideal), int(1.5 * ideal) + 1)
-    sizes = [n for n in near if season % n == 0 or n % season == 0]
-    return min(sizes, key=lambda n: abs(math.log(n / ideal)), default=round(ideal))

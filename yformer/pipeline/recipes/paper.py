@@ -9,13 +9,26 @@ from ...data.windows import channels
 from ...networks.design import Design
 from ...settings import Settings
 from ...training.schedule import Schedule
-from .plan import Plan, most_heads, own_fields, tuned
+from ..prepare import Prepared
+from ..stages import Stages, Trained, checking
+from .plan import most_heads, own_fields, tuned
 
 _PAPER_WIDTH = 512
 _FASTEST = 3e-3  # learning rate that narrowing may lead to
 
 
-def plan(settings: Settings, split: Split, season: int) -> Plan:
+def train(prepared: Prepared, stages: Stages) -> Trained:
+    settings, split = prepared.settings, prepared.split
+    design, schedule = _plan(settings, split, prepared.timeline.season)
+    network = design.build()
+    stages.begin(design, schedule)
+    training, validation = split.training(design.history), split.validation(design.history)
+    outcome = stages.run(settings.model, network, training, checking(validation), schedule)
+    stages.say(outcome.summary())
+    return Trained(design, network, outcome)
+
+
+def _plan(settings: Settings, split: Split, season: int) -> tuple[Design, Schedule]:
     panel, horizon, tsd = split.panel, split.horizon, settings.model == "tsd"
     history = settings.history or min(max(2 * horizon, 2 * season, 48), 720, split.room)
     split.require(history)
@@ -54,4 +67,4 @@ def plan(settings: Settings, split: Split, season: int) -> Plan:
     schedule = dataclasses.replace(
         schedule, learning_rate=rate, weight_decay=schedule.weight_decay / narrowing
     )
-    return Plan(design, design.build(), schedule)
+    return design, schedule

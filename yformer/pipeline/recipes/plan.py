@@ -1,10 +1,8 @@
-"""What a recipe gives, and what the recipes share."""
+"""What the recipes share."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
-from ...networks.design import Design
-from ...networks.network import Network
 from ...settings import Settings
 from ...training.schedule import Schedule
 
@@ -13,12 +11,6 @@ _ABLATED: dict[str | None, dict[str, Any]] = {
     "dense": {"factor": None},
     "no-distilling": {"distil": False},
 }
-
-
-class Plan(NamedTuple):
-    design: Design
-    network: Network
-    schedule: Schedule
 
 
 def own_fields(settings: Settings, history: int, horizon: int) -> dict[str, Any]:
@@ -35,6 +27,7 @@ def tuned(schedule: Schedule, settings: Settings) -> Schedule:
     names = ("learning_rate", "weight_decay", "alpha", "batch_size")
     changes = {name: x for name in names if (x := getattr(settings.tuning, name)) is not None}
     changes |= {"alpha": 0.0} if settings.tuning.ablation == "no-reconstruction" else {}
+    changes |= {"max_steps": 0} if settings.tuning.ablation == "no-network" else {}
     return dataclasses.replace(schedule, seed=settings.seed, **changes)
 
 

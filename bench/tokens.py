@@ -1,0 +1,4 @@
+from .forecasting.tokens import main
+
+if __name__ == "__main__":
+    main()
