@@ -15,7 +15,12 @@ from .prediction import Prediction
 @dataclass(frozen=True)
 class InformerConfig(Config):
     """The first four fields count columns. `blocks` is the main encoder's depth, and each of
-    `stacks` is another's, with the n of the last nth that it reads. `factor=None` is dense."""
+    `stacks` is another's, with the n of the last nth that it reads. `factor=None` is dense.
+
+    `decoder` is the decoder's self-attention. A lazy row there is the sum of the values so far with
+    "informer", and their mean with "standard". "mixed" is the original code's: the sum, with its
+    `[B, H, L, D]` result read as `[B, L, H, D]`, which is not causal.
+    """
 
     blocks: int = 3  # the layers of the main encoder, which reads the whole history
     # Further encoders, each as (layers, n): it reads the last nth of the history.
@@ -24,11 +29,13 @@ class InformerConfig(Config):
     start_token: int | None = None  # steps of the history that begin the decoder; by default half
     distil: bool = True
     factor: int | None = 5  # None for dense attention throughout
+    decoder: str = "informer"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._at_least(0, "start_token")
         self._at_least(1, "blocks", "decoder_blocks", "factor")
+        self._one_of("decoder", "informer", "mixed", "standard")
         if any(len(stack) != 2 or min(stack) < 1 for stack in self.stacks):
             raise ValueError(f"stacks must be pairs of positive numbers, not {self.stacks}")
 
@@ -80,10 +87,25 @@ class _DecoderLayer(nn.Module):
 
     def __init__(self, c: InformerConfig) -> None:
         super().__init__()
-        self.attention = Attention(c.width, c.heads, c.factor, variant="informer")
+        variant = "standard" if c.decoder == "standard" else "informer"
+        self.attention = Attention(c.width, c.heads, c.factor, variant)
+        if c.decoder == "mixed":
+            self.attention.out_proj = _Mixing(c.width, c.heads)
         self.dropout, self.norm = Dropout(c.dropout), nn.LayerNorm(c.width)
         self.cross = AttentionLayer(Attention(c.width, c.heads, None), c.feed_forward, c.dropout)
 
     def forward(self, x: Tensor, memory: Tensor) -> Tensor:
         x = self.norm(self.dropout(self.attention.attend(x, x, causal=True), x))
         return self.cross(x, memory)
+
+
+class _Mixing(nn.Linear):
+    """Projects the heads' results, [B, H, L, D], read as if they were [B, L, H, D]."""
+
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__(width, width)
+        self.heads = heads
+
+    def forward(self, input: Tensor) -> Tensor:
+        by_head = input.unflatten(2, (self.heads, -1)).transpose(1, 2)
+        return super().forward(by_head.reshape(input.shape))

@@ -82,8 +82,27 @@ def test_informers_encoders_and_start_token(distil, memory):
     assert seen == [10 + 24, memory]
 
 
-def test_informers_decoder_is_masked():
-    model, (past, known, calendar) = small("Informer", factor=None), inputs(20, 9)
+@pytest.mark.parametrize(("length", "heads"), [(48, 2), (45, 4)])
+def test_the_mixed_decoders_self_attention_is_neuralforecasts(length, heads):
+    """All but 20 queries are zero, so that any sample of keys makes those 20 the active ones."""
+    peer = pytest.importorskip("neuralforecast.models.informer")
+    theirs = peer.AttentionLayer(peer.ProbAttention(True, factor=5), 16, heads)
+    ours = small("Informer", heads=heads, decoder="mixed").decoder[0].attention
+    with torch.no_grad():
+        theirs.query_projection.weight[:, 4:] = 0
+        theirs.query_projection.bias.zero_()
+        parts = (theirs.query_projection, theirs.key_projection, theirs.value_projection)
+        ours.in_proj_weight.copy_(torch.cat([x.weight for x in parts]))
+        ours.in_proj_bias.copy_(torch.cat([x.bias for x in parts]))
+    ours.out_proj.load_state_dict(theirs.out_projection.state_dict())
+    x = torch.randn(2, length, 16)
+    x[:, torch.randperm(length)[20:], :4] = 0
+    assert_close(ours.attend(x, x, causal=True), theirs(x, x, x, None)[0], atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("decoder", ["informer", "standard"])
+def test_informers_decoder_is_masked(decoder):
+    model, (past, known, calendar) = small("Informer", factor=None, decoder=decoder), inputs(20, 9)
     before = model(past, known, calendar).future
     calendar[:, -3] += 1
     changed = (model(past, known, calendar).future != before).any(2).any(0)
@@ -152,6 +171,8 @@ def test_wrong_inputs_are_named():
         small()(past, known[:, :8], calendar[:, :8])
     with pytest.raises(ValueError, match="multiple of heads"):
         small(heads=3)
+    with pytest.raises(ValueError, match="decoder must be one of"):
+        small("Informer", decoder="dense")
 
 
 def test_only_the_public_api_of_probsparse_is_used():
