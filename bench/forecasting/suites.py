@@ -87,12 +87,12 @@ def _print(records: list[Record]) -> None:
         held = [f"{mean(name, f'held_{level}'):.1%}" for level in (80, 90)]
         return [*held, f"{mean(name, 'fit_seconds'):.0f} s"]
 
-    rows, ratios, ends = {}, {"MASE": [], "WQL": []}, ["in 80%", "in 90%", "fit"]  # type: ignore[var-annotated]
+    rows, ends = {}, ["in 80%", "in 90%", "fit"]
+    ratios: dict[str, list[float]] = {"MASE": [], "WQL": []}
     for name, suite in SUITES.items():
-        if suite.naive and abs(mean(name, "naive_mase") / suite.naive - 1) > 0.002:
-            print(
-                f"{name}: the last season scores {mean(name, 'naive_mase'):.4f}, not {suite.naive}"
-            )
+        naive = mean(name, "naive_mase")
+        if suite.naive and abs(naive / suite.naive - 1) > 0.002:
+            print(f"{name}: the last season scores {naive:.4f}, not {suite.naive}")
         mase, wql = mean(name, "mase"), mean(name, "wql")
         ratios["MASE"].append(mase / suite.tirex)
         ratios["WQL"] += [wql / suite.tirex_wql] if suite.tirex_wql else []
