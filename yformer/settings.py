@@ -16,6 +16,8 @@ ABLATIONS = {  # and the models that have them
     "no-skips": ("yformer",),
     "dense": ("yformer", "informer"),
     "no-distilling": ("informer",),
+    "summing-decoder": ("informer",),
+    "standard-decoder": ("informer",),
     "no-network": MODEL_NAMES,
 }
 

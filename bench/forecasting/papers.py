@@ -3,6 +3,7 @@
 It makes the runs that the results file lacks, a process to a core, and prints the tables.
 """
 
+import functools
 import statistics
 
 from yformer.benchmark.published import Cell
@@ -26,11 +27,13 @@ CELLS = [
 ]
 ABLATED_CELLS = [("ETTh1", "M", 24), ("ETTh2", "S", 24)]
 ABLATIONS = ["no-reconstruction", "no-skips", "dense"]
-INFORMER_CELL, INFORMER_ABLATIONS = ("ECL", "S", 48), ["no-distilling", "dense"]  # its worst
+INFORMER_CELL = ("ECL", "S", 48)  # where its decoder matters most
+INFORMER_ABLATIONS = ["summing-decoder", "standard-decoder", "no-distilling", "dense"]
+LONGER = 3  # times the steps
 TSD_CELLS = [("ETTh1", "M", 24), ("Exchange", "M", 96), ("ILI", "M", 24)]
 
 
-def _print(done: Summaries) -> None:
+def _print(done: Summaries, longer: Summaries) -> None:
     def ours(cell: Cell, model: str, ablation: str | None = None) -> str:
         return score(done[cell, model, ablation], "mse")
 
@@ -38,14 +41,22 @@ def _print(done: Summaries) -> None:
         summary = done[cell, models[0], None]
         pairs = [(ours(cell, x), f"{summary['published'][x]['mse']:.3f}") for x in models]
         baselines = [f"{x['mse']:.3f}" for x in summary["baselines"].values()]
-        return [f"{summary['windows']:,}", *(x for pair in pairs for x in pair), *baselines]
+        return [*(x for pair in pairs for x in pair), *baselines]
 
-    titles = ["windows", "Yformer", "published", "Informer", "published", "last value", "ridge"]
-    print_table(titles, {cell: beside(cell, "yformer", "informer") for cell in CELLS})
-    for model in ("yformer", "informer"):
-        scores = [done[cell, model, None] for cell in CELLS]
-        ratio = statistics.geometric_mean(x["mse"] / x["published"][model]["mse"] for x in scores)
-        print(f"{model}: {ratio:.3f} of the published MSE, in geometric mean")
+    titles = ["Yformer", "published", "Informer", "published", "last value", "ridge"]
+    rows = {cell: beside(cell, "yformer", "informer") for cell in CELLS}
+    for cell, row in rows.items():
+        row.insert(1, score(longer[cell, "yformer", None], "mse"))
+    print_table([titles[0], "trained longer", *titles[1:]], rows)
+    for title, model, summaries in (
+        ("yformer", "yformer", done),
+        ("yformer, trained longer", "yformer", longer),
+        ("informer", "informer", done),
+    ):
+        scores = [summaries[cell, model, None] for cell in CELLS]
+        ratios = [x["mse"] / x["published"][model]["mse"] for x in scores]
+        mean = statistics.geometric_mean(ratios)
+        print(f"{title} over the published MSE: {mean:.3f}, at worst {max(ratios):.3f}")
     print()
     ablated = {
         cell: [ours(cell, "yformer", x) for x in (None, *ABLATIONS)] for cell in ABLATED_CELLS
@@ -54,7 +65,7 @@ def _print(done: Summaries) -> None:
     row = [ours(INFORMER_CELL, "informer", x) for x in (None, *INFORMER_ABLATIONS)]
     print_table(["whole", *INFORMER_ABLATIONS], {INFORMER_CELL: row})
     print_table(
-        ["windows", "TSD", "published", "last value", "ridge"],
+        ["TSD", "published", "last value", "ridge"],
         {x: beside(x, "tsd") for x in TSD_CELLS},
     )
 
@@ -68,8 +79,10 @@ def main() -> None:
     jobs += [(cell, "yformer", ablation) for cell in ABLATED_CELLS for ablation in ABLATIONS]
     jobs += [(INFORMER_CELL, "informer", ablation) for ablation in INFORMER_ABLATIONS]
     jobs += [(cell, "tsd", None) for cell in TSD_CELLS]
-    sizes = {"width": options.width, "max_steps": options.max_steps}
-    _print(sweeps.run(jobs, options, recipe="paper", **sizes))
+    run = functools.partial(sweeps.run, options=options, recipe="paper", width=options.width)
+    done = run(jobs, max_steps=options.max_steps)
+    again: list[Job] = [(cell, "yformer", None) for cell in CELLS[::-1]]
+    _print(done, run(again, max_steps=LONGER * options.max_steps))
 
 
 if __name__ == "__main__":

@@ -94,6 +94,8 @@ def test_a_run_that_other_code_made_is_made_again(table, tmp_path, monkeypatch, 
         ("yformer", "--ablation=dense"),
         ("informer", "--ablation=dense"),
         ("informer", "--ablation=no-distilling"),
+        ("informer", "--ablation=summing-decoder"),
+        ("informer", "--ablation=standard-decoder"),
         ("tsd", "--pooling=average"),
     ],
 )

@@ -17,6 +17,7 @@ from ...training.schedule import Schedule
 from .plan import most_heads, own_fields, tuned
 
 _TOKENS = 22  # about the most that a window is cut into
+_OWN_CHOICES = {"yformer": {"skips": "added"}, "informer": {"decoder": "standard"}}
 
 _BATCH = 64
 _STEPS_PER_CHECK = 100
@@ -67,7 +68,7 @@ def plan(
         "feed_forward": 2 * width,
         "dropout": 0.0,
     }
-    config |= {"skips": "added"} if settings.model == "yformer" else {}
+    config |= _OWN_CHOICES.get(settings.model, {})
     config |= own_fields(settings, math.ceil(recent / patch), math.ceil(horizon / patch))
     sizes = (history, horizon, panel.targets.shape[1], known, patch, recent)
     design = Design(settings.model, config, *sizes, cycle, linear.layout())

@@ -42,6 +42,8 @@ def _plan(settings: Settings, split: Split, season: int) -> tuple[Design, Schedu
         "heads": most_heads(width, min(max(width // 16, 1), 8)),
         "feed_forward": 4 * width,
     }
+    if settings.model == "informer":  # mixing takes the harm out of the sum only with many heads
+        config |= {"decoder": "mixed", "heads": most_heads(width, 8)}
     config |= own_fields(settings, history, horizon)
     design = Design(settings.model, config, history, horizon, config["targets"], known)
 

@@ -10,6 +10,8 @@ _ABLATED: dict[str | None, dict[str, Any]] = {
     "no-skips": {"skips": "none"},
     "dense": {"factor": None},
     "no-distilling": {"distil": False},
+    "summing-decoder": {"decoder": "informer"},
+    "standard-decoder": {"decoder": "standard"},
 }
 
 

@@ -1,0 +1,4 @@
+from .forecasting.full_size import main
+
+if __name__ == "__main__":
+    main()
