@@ -12,8 +12,8 @@ ROOT = Path(__file__).parent.parent
 ORDER = {
     "yformer": "__main__ cli __init__ forecaster benchmark pipeline training networks linear "
     "models reading data runtime settings limits errors",
-    "bench": "conftest test_benchmarks report accuracy finetune large_tables papers "
-    "pretrained rivals suites tokens "
+    "bench": "conftest test_benchmarks report accuracy finetune full_size large_tables "
+    "papers pretrained rivals suites tokens "
     "__init__ gpu attention forecasting markdown",
 }
 

@@ -149,6 +149,9 @@ class _Functions(TorchFunctionMode):
             return self.move(name, *arguments, **options)
         if name == "__deepcopy__":
             return _put(function(*arguments), _place(arguments[0]))
+        if name == "new_tensor":  # it fills a tensor on the host, and copies that
+            device = options.pop("device", None) or _place(arguments[0])
+            return self.move("to", function(*arguments, **options), device)
         if name == "pin_memory":
             copy = arguments[0].clone()
             copy.untyped_storage().pinned = True
