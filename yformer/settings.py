@@ -17,6 +17,7 @@ ABLATIONS = {  # and the models that have them
     "dense": ("yformer", "informer"),
     "no-distilling": ("informer",),
     "summing-decoder": ("informer",),
+    "mixed-decoder": ("informer",),
     "standard-decoder": ("informer",),
     "no-network": MODEL_NAMES,
 }

@@ -3,6 +3,7 @@
 It makes the runs that the results file lacks, a process to a core, and prints the tables.
 """
 
+import argparse
 import functools
 import statistics
 
@@ -10,6 +11,7 @@ from yformer.benchmark.published import Cell
 from yformer.cli.printing import score
 
 from . import sweeps
+from .accuracy import PAPER_CELLS
 from .sweeps import Job, Summaries, print_table
 
 # Chosen, before any was run, for their short windows.
@@ -25,12 +27,21 @@ CELLS = [
     ("ECL", "S", 48),
     ("ECL", "S", 336),
 ]
+ONE_SEED_CELLS = [x for x in PAPER_CELLS if x not in CELLS]
+MODELS = ("yformer", "informer")
 ABLATED_CELLS = [("ETTh1", "M", 24), ("ETTh2", "S", 24)]
 ABLATIONS = ["no-reconstruction", "no-skips", "dense"]
 INFORMER_CELL = ("ECL", "S", 48)  # where its decoder matters most
-INFORMER_ABLATIONS = ["summing-decoder", "standard-decoder", "no-distilling", "dense"]
+INFORMER_ABLATIONS = ["summing-decoder", "mixed-decoder", "no-distilling", "dense"]
 LONGER = 3  # times the steps
 TSD_CELLS = [("ETTh1", "M", 24), ("Exchange", "M", 96), ("ILI", "M", 24)]
+
+
+def _ratios(done: Summaries, model: str, cells: list[Cell]) -> str:
+    """Of our MSE to the published one: the geometric mean, and the worst."""
+    scores = [done[cell, model, None] for cell in cells]
+    ratios = [x["mse"] / x["published"][model]["mse"] for x in scores]
+    return f"{statistics.geometric_mean(ratios):.3f} ({max(ratios):.2f})"
 
 
 def _print(done: Summaries, longer: Summaries) -> None:
@@ -44,20 +55,11 @@ def _print(done: Summaries, longer: Summaries) -> None:
         return [*(x for pair in pairs for x in pair), *baselines]
 
     titles = ["Yformer", "published", "Informer", "published", "last value", "ridge"]
-    rows = {cell: beside(cell, "yformer", "informer") for cell in CELLS}
-    for cell, row in rows.items():
-        row.insert(1, score(longer[cell, "yformer", None], "mse"))
-    print_table([titles[0], "trained longer", *titles[1:]], rows)
-    for title, model, summaries in (
-        ("yformer", "yformer", done),
-        ("yformer, trained longer", "yformer", longer),
-        ("informer", "informer", done),
-    ):
-        scores = [summaries[cell, model, None] for cell in CELLS]
-        ratios = [x["mse"] / x["published"][model]["mse"] for x in scores]
-        mean = statistics.geometric_mean(ratios)
-        print(f"{title} over the published MSE: {mean:.3f}, at worst {max(ratios):.3f}")
-    print()
+    print_table(titles, {cell: beside(cell, *MODELS) for cell in PAPER_CELLS})
+    groups = {"short": CELLS, "other": ONE_SEED_CELLS, "all": PAPER_CELLS}
+    means = {(x,): [_ratios(done, x, cells) for cells in groups.values()] for x in MODELS}
+    means["yformer, trained longer",] = [_ratios(longer, "yformer", CELLS), "", ""]
+    print_table([f"{name} ({len(x)})" for name, x in groups.items()], means, corner="model")
     ablated = {
         cell: [ours(cell, "yformer", x) for x in (None, *ABLATIONS)] for cell in ABLATED_CELLS
     }
@@ -75,12 +77,15 @@ def main() -> None:
     parser.add_argument("--width", type=int, default=32)
     parser.add_argument("--max-steps", type=int, default=800)
     options = parser.parse_args()
-    jobs: list[Job] = [(cell, x, None) for cell in CELLS[::-1] for x in ("yformer", "informer")]
+    jobs: list[Job] = [(cell, x, None) for cell in CELLS[::-1] for x in MODELS]
     jobs += [(cell, "yformer", ablation) for cell in ABLATED_CELLS for ablation in ABLATIONS]
     jobs += [(INFORMER_CELL, "informer", ablation) for ablation in INFORMER_ABLATIONS]
     jobs += [(cell, "tsd", None) for cell in TSD_CELLS]
     run = functools.partial(sweeps.run, options=options, recipe="paper", width=options.width)
     done = run(jobs, max_steps=options.max_steps)
+    others: list[Job] = [(cell, x, None) for cell in ONE_SEED_CELLS for x in MODELS]
+    once = argparse.Namespace(**vars(options) | {"seeds": 1})
+    done |= run(others, options=once, max_steps=options.max_steps)
     again: list[Job] = [(cell, "yformer", None) for cell in CELLS[::-1]]
     _print(done, run(again, max_steps=LONGER * options.max_steps))
 

@@ -95,13 +95,24 @@ def test_a_run_that_other_code_made_is_made_again(table, tmp_path, monkeypatch, 
         ("informer", "--ablation=dense"),
         ("informer", "--ablation=no-distilling"),
         ("informer", "--ablation=summing-decoder"),
-        ("informer", "--ablation=standard-decoder"),
+        ("informer", "--ablation=mixed-decoder"),
         ("tsd", "--pooling=average"),
     ],
 )
 def test_each_ablation_changes_the_result(table, model, change):
     arguments = (*QUICK, "--history", 60, "--model", model, "--json")
     assert json.loads(yformer(*arguments, change))["mse"] != json.loads(yformer(*arguments))["mse"]
+
+
+@pytest.mark.parametrize(
+    ("width", "own", "other"), [(64, "standard", "mixed"), (128, "mixed", "standard")]
+)
+def test_informer_has_the_originals_decoder_where_it_has_its_heads(table, width, own, other):
+    def error(*more):
+        arguments = (*QUICK, "--history", 60, "--model", "informer", "--width", width, "--json")
+        return json.loads(yformer(*arguments, *more))["mse"]
+
+    assert error(f"--ablation={own}-decoder") == error() != error(f"--ablation={other}-decoder")
 
 
 def test_presets_fill_only_what_is_left_open():

@@ -13,7 +13,7 @@ from ..prepare import Prepared
 from ..stages import Stages, Trained, checking
 from .plan import most_heads, own_fields, tuned
 
-_PAPER_WIDTH = 512
+_PAPER_WIDTH, _PAPER_HEADS = 512, 8
 _FASTEST = 3e-3  # learning rate that narrowing may lead to
 
 
@@ -39,11 +39,11 @@ def _plan(settings: Settings, split: Split, season: int) -> tuple[Design, Schedu
         "known": known,
         "calendar": panel.calendar.shape[1],
         "width": width,
-        "heads": most_heads(width, min(max(width // 16, 1), 8)),
+        "heads": most_heads(width, min(max(width // 16, 1), _PAPER_HEADS)),
         "feed_forward": 4 * width,
     }
-    if settings.model == "informer":  # mixing takes the harm out of the sum only with many heads
-        config |= {"decoder": "mixed", "heads": most_heads(width, 8)}
+    if settings.model == "informer":  # mixing makes the sum harmless only with many wide heads
+        config["decoder"] = "mixed" if config["heads"] == _PAPER_HEADS else "standard"
     config |= own_fields(settings, history, horizon)
     design = Design(settings.model, config, history, horizon, config["targets"], known)
 

@@ -11,6 +11,7 @@ _ABLATED: dict[str | None, dict[str, Any]] = {
     "dense": {"factor": None},
     "no-distilling": {"distil": False},
     "summing-decoder": {"decoder": "informer"},
+    "mixed-decoder": {"decoder": "mixed"},
     "standard-decoder": {"decoder": "standard"},
 }
 
