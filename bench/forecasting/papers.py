@@ -14,7 +14,7 @@ from . import sweeps
 from .accuracy import PAPER_CELLS
 from .sweeps import Job, Summaries, print_table
 
-# Chosen, before any was run, for their short windows.
+# These get several seeds. They were chosen, before any was run, for their short windows.
 CELLS = [
     ("ETTh1", "M", 24),
     ("ETTh1", "M", 48),
