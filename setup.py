@@ -23,11 +23,11 @@ class BuildKernels(build_ext):
     def copy_extensions_to_source(self) -> None:
         """For an editable install, which needs the reason for missing CUDA kernels too."""
         in_place = Path(self.get_ext_fullpath(CUDA.name))
-        for stale in (in_place, cuda.excuse_for(in_place)):
+        for stale in (in_place, cuda.reason_file(in_place)):
             stale.unlink(missing_ok=True)
         super().copy_extensions_to_source()
-        if (excuse := cuda.excuse_for(Path(self.build_lib) / in_place.name)).exists():
-            self.copy_file(str(excuse), str(cuda.excuse_for(in_place)))
+        if (reason := cuda.reason_file(Path(self.build_lib) / in_place.name)).exists():
+            self.copy_file(str(reason), str(cuda.reason_file(in_place)))
 
 
 setup(ext_modules=[CPU, CUDA], cmdclass={"build_ext": BuildKernels})

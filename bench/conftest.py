@@ -1,4 +1,3 @@
-from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -6,7 +5,7 @@ import pytest
 from .attention import contenders, results, suite, tables
 from .gpu import page
 
-_RESULTS = defaultdict(results.Result)
+_RESULTS = results.Results()
 _TABLES = []
 
 
@@ -49,7 +48,7 @@ def rivals(request, case):
 def result(case, pytestconfig):
     if obstacle := contenders.obstacle(case):
         pytest.skip(obstacle)
-    yield _RESULTS[case]
+    yield _RESULTS.setdefault(case, results.Result())
     results.write(_RESULTS, pytestconfig.getoption("--results"))  # an interrupted run keeps them
 
 

@@ -1,5 +1,6 @@
 """Markdown tables that read well in a terminal too."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 
 Cell = float | str | None
@@ -9,6 +10,17 @@ def _text(cell: Cell) -> str:
     if cell is None or isinstance(cell, str):
         return cell or ""
     return f"{cell:.1f}" if cell < 10 else f"{cell:,.0f}"
+
+
+def line(cells: Iterable[object]) -> str:
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def stream(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Prints each row as it comes, which may take minutes."""
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print(line(row), flush=True)
+    print()
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
@@ -21,5 +33,4 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> 
         width = max(3, len(name), *map(len, cells))
         align = str.rjust if i else str.ljust
         columns[i] = tuple(align(x, width) for x in (name, "-" * width, *cells))
-    lines = [f"| {' | '.join(line)} |" for line in zip(*columns, strict=True)]
-    return "\n".join([title, "", *lines])
+    return "\n".join([title, "", *map(line, zip(*columns, strict=True))])

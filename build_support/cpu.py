@@ -17,7 +17,7 @@ from .ninja_file import (
 AVX2 = ["-mavx2", "-mfma", "-mf16c"]
 _AVX512 = [*AVX2, "-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl"]
 # Compiled once for each instruction set. The keys end the objects' names.
-KERNELS = {part: CSRC / "cpu" / part / "kernels.cpp" for part in ("", "folded", "blocks")}
+KERNELS = {part: CSRC / "cpu" / part / "kernels.cpp" for part in ("queries", "folded", "blocks")}
 
 
 def compiler() -> list[str]:

@@ -92,10 +92,10 @@ def compile_kernels(folder: Path, target: Path, targets: list[int] | None = None
 
 def build(folder: Path, target: Path) -> None:
     """Leaves the extension at `target`, or beside it a module that raises the reason on import."""
-    setting, excuse = os.environ.get("PROBSPARSE_CUDA", ""), excuse_for(target)
+    setting, reason = os.environ.get("PROBSPARSE_CUDA", ""), reason_file(target)
     if setting not in ("", "0", "1"):
         raise BuildError(f"PROBSPARSE_CUDA must be 0 or 1, not {setting!r}")
-    for stale in (target, excuse):
+    for stale in (target, reason):
         stale.unlink(missing_ok=True)
     try:
         if setting == "0":
@@ -109,9 +109,9 @@ def build(folder: Path, target: Path) -> None:
         print(f"probsparse: going on without the CUDA kernels: {error}")
         lines = str(error).splitlines() or [""]
         cause = next((x for x in lines if re.search(r"\b(error|fatal)\b", x)), lines[-1]).strip()
-        excuse.parent.mkdir(parents=True, exist_ok=True)
-        excuse.write_text(f"raise ImportError({f'not built at installation: {cause[:300]}'!a})\n")
+        reason.parent.mkdir(parents=True, exist_ok=True)
+        reason.write_text(f"raise ImportError({f'not built at installation: {cause[:300]}'!a})\n")
 
 
-def excuse_for(target: Path) -> Path:
+def reason_file(target: Path) -> Path:
     return target.with_name("_probsparse_cuda.py")

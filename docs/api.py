@@ -49,7 +49,10 @@ def _entry(name: str, thing: Any, depth: int) -> Iterator[str]:
     text = re.sub(
         r"^(Args|Returns):\n *", lambda x: "Returns " * (x[1] == "Returns"), text, flags=re.M
     )
-    yield re.sub(r"^ {4,}", "  ", text, flags=re.M)
+    text, prompt, example = text.partition(">>> ")
+    yield re.sub(r"^ {4,}", "  ", text.rstrip(), flags=re.M)
+    if example:
+        yield f"```pycon\n{prompt}{example}\n```"
     for member in vars(thing) if inspect.isclass(thing) else ():
         own = getattr(thing, member)
         if (

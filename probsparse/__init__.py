@@ -1,9 +1,10 @@
 """Fused ProbSparse attention for PyTorch."""
 
-from . import flops, integrations
-from .backends import backend_for, use_backend
+from . import integrations
 from .conversion import convert
+from .core.backends import use_backend
 from .functional import (
+    backend_for,
     probsparse_attention,
     sample_keys,
     select_queries,
@@ -13,7 +14,7 @@ from .functional import (
 from .modules import ProbSparseAttention
 from .sdpa import scaled_dot_product_attention
 
-flops.register()
+__version__ = "0.3.0"
 
 __all__ = [
     "ProbSparseAttention",

@@ -1,13 +1,16 @@
-"""ProbSparse attention and its stages. Arguments are checked here, and trusted below."""
+"""The public functions. Each checks its arguments into a Pattern and Options for the code below."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import checks, ops, sampling, transforms
-from .backends import backend_for, reference
-from .blocks import attention as blocks
-from .masks import Pattern
-from .mode import mode_of
+from . import variants
+from .core import backends, checks, draws, masks, tracing
+from .core.options import Options
+from .core.tensors import widen
+from .queries import indices, ops, reference, sampling
+from .queries.calls import AttendCall, MeasureCall, SelectCall
 
 
 def probsparse_attention(
@@ -46,118 +49,17 @@ def probsparse_attention(
 
     Returns:
         [B, H, Lq, Dv], laid out in memory like `query`.
+
+    >>> query, key, value = torch.randn(3, 2, 8, 720, 64)
+    >>> probsparse.probsparse_attention(query, key, value, is_causal=True).shape
+    torch.Size([2, 8, 720, 64])
     """
-    return _attention(
-        query,
-        key,
-        value,
-        factor=factor,
-        is_causal=is_causal,
-        scale=scale,
-        key_padding_mask=key_padding_mask,
-        query_padding_mask=query_padding_mask,
-        dropout_p=dropout_p,
-        variant=variant,
-        sample_index=sample_index,
-        generator=generator,
-    )[0]
-
-
-def _attention(
-    query: Tensor,
-    key: Tensor,
-    value: Tensor,
-    *,
-    factor: int,
-    is_causal: bool,
-    dropout_p: float,
-    variant: str,
-    scale: float | None = None,
-    key_padding_mask: Tensor | None = None,
-    query_padding_mask: Tensor | None = None,
-    sample_index: Tensor | None = None,
-    generator: torch.Generator | None = None,
-    fixed_sample: bool = False,
-    causal_queries: bool = False,
-    need_weights: bool = False,
-    grouped: bool = False,
-    last_choice: Tensor | None = None,
-    diagonal: int | None = None,
-    cross: bool = False,
-) -> tuple[Tensor, Tensor | None]:
-    """probsparse_attention with what the modules need besides.
-
-    `fixed_sample` uses no generator. `causal_queries` selects online although every key is visible,
-    for a decoder's cross attention. `need_weights` also returns the [B, H, Lq, Lk] weights.
-    With `grouped`, a head of the key or value may serve a run of query heads. The queries that are
-    True in `last_choice`, [B, Lq], are active only where all others are. The blocks variant alone
-    takes a Pattern's `diagonal`, and `cross`, which says that no key is a query's own.
-    """
-    query, key, value = _autocast(query), _autocast(key), _autocast(value)
-    checks.inputs(query, key, is_causal, grouped)
-    checks.value(value, query, key, grouped)
-    checks.generator(generator)
-    factor = checks.integer("factor", factor, least=1)
-    checks.variant(variant)
-    scale = checks.scale(scale, query.shape[3])
-    dropout_p = checks.probability("dropout_p", dropout_p)
-    key_padding = checks.padding("key_padding_mask", key_padding_mask, key)
-    query_padding = checks.padding("query_padding_mask", query_padding_mask, query)
-    if variant == "blocks":
-        if sample_index is not None:
-            raise ValueError("variant='blocks' samples no keys, so it takes no sample_index")
-        return blocks.attention(
-            query, key, value, Pattern(query_padding, key_padding, 0 if is_causal else diagonal),
-            cross=cross, factor=factor, scale=scale, dropout_p=dropout_p, generator=generator,
-            need_weights=need_weights,
-        )  # fmt: skip
-    mode, backend, device = (
-        mode_of(variant, is_causal, causal_queries),
-        backend_for(query),
-        query.device,
+    query, key, value = checks.inputs(query, key, value)
+    pattern = masks.from_padding(query, key, query_padding_mask, key_padding_mask, is_causal)
+    options = variants.options(
+        variant, query.shape[3], factor, scale, dropout_p, generator, sample_index=sample_index
     )
-    query_length, key_length = query.shape[2], key.shape[2]
-
-    stratified = sample_index is None and not (
-        mode.informer or backend == "reference" or transforms.active()
-    )
-    if sample_index is None:
-        sample_index, seed = sampling.draw(
-            query_length, key_length, factor, key_padding, device, informer=mode.informer,
-            stratified=stratified, dropout=dropout_p > 0, fixed=fixed_sample, generator=generator,
-        )  # fmt: skip
-    else:
-        sample_index = checks.sample_index(sample_index, query, key)
-        seed = sampling.random_draws(1, device, generator)[0] if dropout_p else None
-
-    measure = ops.measure(
-        query,
-        key,
-        sample_index,
-        query_padding,
-        key_padding,
-        scale,
-        mode,
-        backend,
-        stratified=stratified,
-    )
-    if last_choice is not None:
-        measure = measure.masked_fill(last_choice[:, None], torch.finfo(measure.dtype).min)
-    count = sampling.sparse_count(query_length, factor)
-    query_index = ops.select(measure, count, mode.online, backend)
-    del measure
-    rest = (
-        query_index,
-        query_padding,
-        key_padding,
-        seed,
-        scale,
-        dropout_p,
-        mode.causal,
-        mode.informer,
-    )
-    output = ops.attend(query, key, value, *rest, backend)
-    return output, reference.weights(query, key, *rest) if need_weights else None
+    return options.variant.attend(query, key, value, pattern, options)[0]
 
 
 def sample_keys(
@@ -173,16 +75,18 @@ def sample_keys(
 
     Returns int64 indices that broadcast to [B, Lq, U]: [1, 1, U] in the standard variant,
     [B, 1, U] there with padding, and [1, Lq, U] in Informer's.
+
+    >>> query, key = torch.randn(2, 1, 8, 720, 64)
+    >>> probsparse.sample_keys(query, key).shape
+    torch.Size([1, 1, 35])
     """
-    query, key = _autocast(query), _autocast(key)
-    checks.inputs(query, key, is_causal=False)
-    checks.generator(generator)
-    key_padding = checks.padding("key_padding_mask", key_padding_mask, key)
-    count = sampling.sparse_count(key.shape[2], checks.integer("factor", factor, least=1))
-    if mode_of(variant, is_causal=False).informer:
-        return sampling.sample_per_query(query.shape[2], key.shape[2], count, key.device, generator)
-    draws = sampling.random_draws(count, key.device, generator)
-    return sampling.stratify(draws, key.shape[2], key_padding)
+    query, key = checks.inputs(query, key)
+    pattern = masks.from_padding(query, key, None, key_padding_mask, is_causal=False)
+    options = _stage_options(variant, query.shape[3], factor=factor, generator=generator)
+    sample, stratified, _ = sampling.draw(query, key, pattern, options, tracing.mode(query, key))
+    if stratified:
+        return sampling.stratify(sample.flatten(), key.shape[2], pattern.key_padding)
+    return sample
 
 
 def sparsity_measure(
@@ -203,19 +107,21 @@ def sparsity_measure(
 
     Returns [B, H, Lq] in float32 (float64 for float64 inputs), with -inf for padded queries. It has
     no gradient.
+
+    >>> query, key = torch.randn(2, 1, 8, 720, 64)
+    >>> probsparse.sparsity_measure(query, key, probsparse.sample_keys(query, key)).shape
+    torch.Size([1, 8, 720])
     """
-    query, key = _autocast(query), _autocast(key)
-    checks.inputs(query, key, is_causal)
-    mode = mode_of(variant, is_causal)
-    common = (
-        checks.padding("query_padding_mask", query_padding_mask, query),
-        checks.padding("key_padding_mask", key_padding_mask, key),
-        checks.scale(scale, query.shape[3]),
-    )
+    query, key = (x.detach() for x in checks.inputs(query, key))
+    pattern = masks.from_padding(query, key, query_padding_mask, key_padding_mask, is_causal)
+    options = _stage_options(variant, query.shape[3], scale=scale)
     if sample_index is None:
-        return reference.exact_measure(query, key, *common, mode.causal)
-    sample_index = checks.sample_index(sample_index, query, key)
-    return ops.measure(query, key, sample_index, *common, mode, backend_for(query))
+        return reference.exact_measure(query, key, pattern, options.scale)
+    call = MeasureCall(
+        query, key, indices.sample_index(sample_index, query, key), *pattern[:2], options.scale,
+        bool(is_causal), options.variant.informer_rules, False, backend_for(query),
+    )  # fmt: skip
+    return ops.measure(call, tracing.mode(query, key))
 
 
 def select_queries(
@@ -228,14 +134,18 @@ def select_queries(
     ahead. A measure of -inf is never picked.
 
     Returns int64 [B, H, count], ascending, with -1 for an unused slot.
+
+    >>> probsparse.select_queries(torch.tensor([[[0.1, 3.0, 0.2, 2.0]]]), 2)
+    tensor([[[1, 3]]])
     """
-    checks.floating("measure", measure, ("batch", "heads", "length"))
+    checks.tensor("measure", measure, axes=("batch", "heads", "length"))
     count = checks.integer("count", count, least=0)
     if count > measure.shape[2]:
         raise ValueError(f"count is {count}, but measure has only {measure.shape[2]} queries")
-    online = mode_of(variant, is_causal).online
-    measure = measure.detach().to(reference.accumulator(measure.dtype)).contiguous()
-    return ops.select(measure, count, online, backend_for(measure))
+    online = not _stage_options(variant).variant.informer_rules and bool(is_causal)
+    measure, mode = widen(measure.detach()).contiguous(), tracing.mode(measure)
+    backend = "reference" if mode.jit else backend_for(measure)  # a trace would fix the op's count
+    return ops.select(SelectCall(measure, count, online, backend), mode)
 
 
 def sparse_attention(
@@ -256,36 +166,40 @@ def sparse_attention(
 
     `query_index` is int64 [B, H, u], in any order, with -1 for an unused slot. The other arguments
     are those of `probsparse_attention`. Differentiable in query, key and value.
+
+    >>> query, key, value = torch.randn(3, 1, 1, 720, 64)
+    >>> output = probsparse.sparse_attention(query, key, value, torch.tensor([[[7, 300]]]))
+    >>> torch.allclose(output[0, 0, 0], value[0, 0].mean(0), atol=1e-6)  # a lazy row
+    True
     """
-    query, key, value = _autocast(query), _autocast(key), _autocast(value)
-    checks.inputs(query, key, is_causal)
-    checks.value(value, query, key)
-    checks.generator(generator)
-    dropout_p = checks.probability("dropout_p", dropout_p)
-    return ops.attend(
-        query,
-        key,
-        value,
-        checks.query_index(query_index, query),
-        checks.padding("query_padding_mask", query_padding_mask, query),
-        checks.padding("key_padding_mask", key_padding_mask, key),
-        sampling.random_draws(1, query.device, generator)[0] if dropout_p else None,
-        checks.scale(scale, query.shape[3]),
-        dropout_p,
-        bool(is_causal),
-        mode_of(variant, is_causal).informer,
-        backend_for(query),
+    query, key, value = checks.inputs(query, key, value)
+    pattern = masks.from_padding(query, key, query_padding_mask, key_padding_mask, is_causal)
+    options = _stage_options(
+        variant, query.shape[3], scale=scale, dropout_p=dropout_p, generator=generator
     )
+    mode = tracing.mode(query, key, value)
+    call = AttendCall(
+        query, key, value, indices.query_index(query_index, query), *pattern[:2],
+        draws.dropout_seed(query.device, options, mode), options.scale, options.dropout_p,
+        bool(is_causal), options.variant.informer_rules, backends.choose(ops.FAMILY, query, mode),
+    )  # fmt: skip
+    return ops.attend(call, mode)[0]
 
 
-def autocast_dtype(x: Tensor) -> torch.dtype:
-    """What autocast would lower x to for a product or scaled_dot_product_attention."""
-    kind = "cpu" if x.is_cpu else x.device.type  # the latter is slow
-    lowered = reference.autocasting(kind) and x.is_floating_point() and x.dtype != torch.float64
-    return torch.get_autocast_dtype(kind) if lowered else x.dtype
+def backend_for(tensor: Tensor) -> str:
+    """The name of the backend that would run on this tensor.
+
+    >>> probsparse.backend_for(torch.ones(1))
+    'cpu'
+    """
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"tensor must be a tensor, not {type(tensor).__name__}")
+    # No derivative is asked for, so no transform is an obstacle.
+    return backends.choose(ops.FAMILY, tensor, tracing.Mode(onnx=tracing.mode().onnx))
 
 
-def _autocast(x: Tensor) -> Tensor:
-    if not isinstance(x, Tensor) or (dtype := autocast_dtype(x)) == x.dtype:
-        return x
-    return x.to(dtype)
+def _stage_options(variant: str, head_dim: int = 1, **given: Any) -> Options:
+    options = variants.options(variant, head_dim, **given)
+    if not options.variant.selects_queries:
+        raise ValueError(f"variant={variant!r} samples no keys and selects no queries")
+    return options

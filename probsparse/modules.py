@@ -6,8 +6,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from . import checks, layer, masks, transforms
-from .functional import _attention
+from . import folded, variants
+from .core import checks, masks, self_attention, tracing
+from .core.diagonal import on_main_diagonal
+from .core.options import Pattern
+
+_ONLY_CAUSAL = (
+    "attn_mask must be the causal mask: ProbSparse attention takes no other pattern. "
+    "Pass padding as key_padding_mask"
+)
 
 
 class ProbSparseAttention(nn.Module):
@@ -19,12 +26,16 @@ class ProbSparseAttention(nn.Module):
 
     In training each call draws a new sample of keys. In eval() the sample is fixed: the same input
     gives the same output in any process, and no generator is touched.
+
+    >>> attention, x = probsparse.ProbSparseAttention(64, 4), torch.randn(500, 2, 64)
+    >>> attention(x, x, x)[0].shape
+    torch.Size([500, 2, 64])
     """
 
     # nn.TransformerEncoderLayer reads this. Were it True, the layer would run its own dense
     # attention on our weights at inference and never call forward.
     _qkv_same_embed_dim = False
-    # Whether cross attention selects online, so that a later query changes no earlier output.
+    # `convert` sets this within a model, where cross attention's queries may be a decoder's.
     _causal_queries = False
 
     def __init__(
@@ -57,14 +68,12 @@ class ProbSparseAttention(nn.Module):
         self.vdim = embed_dim if vdim is None else checks.integer("vdim", vdim, least=1)
         self.dropout = checks.probability("dropout", dropout)
         self.factor = checks.integer("factor", factor, least=1)
-        checks.variant(variant)
+        variants.named(variant)
         self.variant, self.batch_first, self.add_zero_attn = variant, batch_first, add_zero_attn
 
-        def parameter(wanted: bool, *shape: int) -> nn.Parameter | None:
-            return nn.Parameter(torch.empty(shape, device=device, dtype=dtype)) if wanted else None
-
         def register(name: str, wanted: bool, *shape: int) -> None:
-            self.register_parameter(name, parameter(wanted, *shape))
+            data = torch.empty(shape if wanted else 0, device=device, dtype=dtype)
+            self.register_parameter(name, nn.Parameter(data) if wanted else None)
 
         packed = self.kdim == self.vdim == embed_dim
         register("in_proj_weight", packed, 3 * embed_dim, embed_dim)
@@ -114,99 +123,82 @@ class ProbSparseAttention(nn.Module):
         """Returns the output, and the attention weights if `need_weights` (quadratic memory).
 
         `attn_mask` may only be the causal mask; `is_causal=True` alone does the same without it. In
-        self-attention (`query is key`, or causal) `key_padding_mask` covers the queries too. In
-        cross attention pass `query_padding_mask`, or padded queries compete for the active rows.
+        self-attention (the query equals the key, or it is causal) `key_padding_mask` covers the
+        queries too. In cross attention pass `query_padding_mask`, or padded queries compete for
+        the active rows.
+
+        >>> attention, x = probsparse.ProbSparseAttention(64, 4), torch.randn(500, 2, 64)
+        >>> padding = torch.arange(500) >= torch.tensor([[500], [320]])
+        >>> output, _ = attention(x, x, x, padding, is_causal=True)
         """
-        causal_queries = None
-        if isinstance(key_padding_mask, masks.CrossAttentionMasks):
-            key_padding_mask, query_padding_mask, causal_queries = key_padding_mask
         if isinstance(query, Tensor) and query.is_nested:
             if key is not query or value is not query or key_padding_mask is not None:
                 raise ValueError("a nested query is taken only in self-attention without padding")
             return self._nested(query, need_weights, attn_mask, average_attn_weights, is_causal)
         self._check(query, key, value)
-        batched, self_attention = query.dim() == 3, _same(query, key)
-        if causal_queries is None:
-            causal_queries = self._causal_queries and not self_attention
-
+        batched, extra = query.dim() == 3, (self.bias_k is not None) + self.add_zero_attn
         q = self._batch_first(query)
         k = q if key is query else self._batch_first(key)
         v = k if value is key else self._batch_first(value)
-        key_padding = _padding("key_padding_mask", key_padding_mask, batched)
-        query_padding = _padding("query_padding_mask", query_padding_mask, batched)
-        length = q.shape[1]
         if attn_mask is not None:
-            is_causal = masks.is_causal("attn_mask", attn_mask, length, k.shape[1]) or is_causal
-        if query_padding_mask is None and (self_attention or is_causal):
-            query_padding = key_padding
+            is_causal = _is_causal(attn_mask, q, k) or is_causal
+        pattern = self._pattern(q, k, query_padding_mask, key_padding_mask, is_causal, batched)
+        options = variants.options(
+            self.variant, self.head_dim, self.factor, None, self.dropout if self.training else 0.0,
+            fixed_sample=not self.training, need_weights=need_weights,
+        )  # fmt: skip
 
-        projections = self._in_projections()
-        extra = (self.bias_k is not None) + self.add_zero_attn
-        foldable = not (extra or need_weights or self.variant == "blocks")
-        if foldable and layer.may_gain(q, k) and layer.is_plain(self.out_proj):
-            result = layer.sparse_layer(
-                (q, k, v),
-                (*projections, layer.Projection(self.out_proj.weight, self.out_proj.bias)),
-                self.num_heads,
-                factor=self.factor,
-                variant=self.variant,
-                is_causal=is_causal,
-                training=self.training,
-                dropout_p=self.dropout if self.training else 0.0,
-                key_padding_mask=key_padding,
-                query_padding_mask=query_padding,
-                fixed_sample=not self.training,
-                causal_queries=causal_queries,
-                batch_first=self.batch_first or not batched,
-            )
+        projections, out_proj = self._in_projections(), self.out_proj
+        foldable = options.variant.selects_queries and not (extra or need_weights)
+        if foldable and folded.may_gain(q, k) and folded.is_plain(out_proj):
+            result = folded.layer(
+                (q, k, v), (*projections, folded.Projection(out_proj.weight, out_proj.bias)),
+                self.num_heads, pattern, options,
+                training=self.training, batch_first=self.batch_first or not batched,
+            )  # fmt: skip
             if result is not None:
                 return result if batched else result[0], None
 
         parts = zip((query, key, value), projections, strict=True)
-        q, k, v = (self._batch_first(F.linear(x, *projection)) for x, projection in parts)
-        # Extra keys go in front, where a causal query sees them too.
-        if extra:
+        q, k, v = [self._batch_first(F.linear(x, *projection)) for x, projection in parts]
+        attend = options.variant.attend
+        if extra:  # these keys go in front, where a causal query sees them too
             k, v = self._extend(k, self.bias_k), self._extend(v, self.bias_v)
-            key_padding = None if key_padding is None else F.pad(key_padding, (extra, 0))
+            if pattern.key_padding is not None:
+                pattern = pattern._replace(key_padding=F.pad(pattern.key_padding, (extra, 0)))
             if is_causal:
-                if query_padding is None:
-                    query_padding = q.new_zeros(q.shape[:2], dtype=torch.bool)
-                query_padding = F.pad(query_padding, (extra, 0), value=True)
-                q = F.pad(q, (0, 0, extra, 0))
-
+                pattern, attend = pattern._replace(diagonal=extra), on_main_diagonal
         heads = (self.num_heads, self.head_dim)
-        q, k, v = (torch.unflatten(x, 2, heads).transpose(1, 2) for x in (q, k, v))
-        output, weights = _attention(
-            q,
-            k,
-            v,
-            factor=self.factor,
-            is_causal=is_causal,
-            dropout_p=self.dropout if self.training else 0.0,
-            variant=self.variant,
-            key_padding_mask=key_padding,
-            query_padding_mask=query_padding,
-            fixed_sample=not self.training,
-            causal_queries=causal_queries,
-            need_weights=need_weights,
-            cross=not self_attention,
-        )
-        spare = extra if is_causal else 0
-        output = (output[:, :, spare:] if spare else output).transpose(1, 2).flatten(2)
+        q, k, v = checks.inputs(*[torch.unflatten(x, 2, heads).transpose(1, 2) for x in (q, k, v)])
+        output, weights = attend(q, k, v, pattern, options)
+        output = output.transpose(1, 2).flatten(2)
         if weights is not None:
-            weights = weights[:, :, spare:].roll(-extra, -1)
+            weights = weights.roll(-extra, -1)
             weights = weights.mean(1) if average_attn_weights else weights
         if not batched:
-            return self.out_proj(output[0]), None if weights is None else weights[0]
-        return self.out_proj(output if self.batch_first else output.transpose(0, 1)), weights
+            return out_proj(output[0]), None if weights is None else weights[0]
+        return out_proj(output if self.batch_first else output.transpose(0, 1)), weights
+
+    def _pattern(
+        self, query: Tensor, key: Tensor, query_padding: Tensor | None,
+        key_padding: Tensor | Pattern | None, is_causal: bool, batched: bool,
+    ) -> Pattern:  # fmt: skip
+        """A converted decoder layer passes what it knows as a Pattern, in place of the padding."""
+        given = key_padding
+        if not isinstance(given, Pattern):
+            given = Pattern(query_padding, given)
+        rows, columns = [
+            x if x is None else masks.hidden(name, x) if batched else masks.hidden(name, x)[None]
+            for name, x in (("query_padding_mask", given[0]), ("key_padding_mask", given[1]))
+        ]
+        pattern = masks.from_padding(query, key, rows, columns, is_causal)
+        if given.cross and not is_causal:
+            return pattern._replace(cross=True, causal_queries=given.causal_queries)
+        return self_attention.resolve(query, key, pattern, self._causal_queries)
 
     def _check(self, query: Tensor, key: Tensor, value: Tensor) -> None:
-        inputs = (
-            ("query", query, self.embed_dim),
-            ("key", key, self.kdim),
-            ("value", value, self.vdim),
-        )
-        for name, x, width in inputs:
+        widths = {"query": self.embed_dim, "key": self.kdim, "value": self.vdim}
+        for (name, width), x in zip(widths.items(), (query, key, value), strict=True):
             checks.tensor(name, x)
             if x.dim() not in (2, 3) or x.dim() != query.dim() or x.shape[-1] != width:
                 axes = "batch, length" if self.batch_first else "length, batch"
@@ -218,8 +210,8 @@ class ProbSparseAttention(nn.Module):
     def _batch_first(self, x: Tensor) -> Tensor:
         return x[None] if x.dim() == 2 else x if self.batch_first else x.transpose(0, 1)
 
-    def _in_projections(self) -> list[layer.Projection]:
-        # Three products, not one packed one: splitting that would cost a copy of all three
+    def _in_projections(self) -> list[folded.Projection]:
+        # Three matmuls, not one packed one: splitting that would cost a copy of all three
         # gradients in the backward pass.
         weight, bias = self.in_proj_weight, self.in_proj_bias
         if weight is None:
@@ -227,7 +219,7 @@ class ProbSparseAttention(nn.Module):
         else:
             weights = weight.chunk(3)
         biases = (None,) * 3 if bias is None else bias.chunk(3)
-        return [layer.Projection(*pair) for pair in zip(weights, biases, strict=True)]
+        return [folded.Projection(*pair) for pair in zip(weights, biases, strict=True)]
 
     def _extend(self, x: Tensor, learned: Tensor | None) -> Tensor:
         parts = [] if learned is None else [learned.to(x.dtype).expand(x.shape[0], -1, -1)]
@@ -252,14 +244,17 @@ class ProbSparseAttention(nn.Module):
         return torch.nested.as_nested_tensor(items, layout=x.layout), weights
 
 
-def _same(query: Tensor, key: Tensor) -> bool:
-    # Reentrant checkpointing detaches each argument on its own before it recomputes.
-    return query is key or (
-        checks.can_read(query) and not transforms.active() and query.is_set_to(key)
-    )
-
-
-def _padding(name: str, mask: Tensor | None, batched: bool) -> Tensor | None:
-    if mask is None:
-        return None
-    return masks.hidden(name, mask) if batched else masks.hidden(name, mask)[None]
+def _is_causal(mask: Tensor, query: Tensor, key: Tensor) -> bool:
+    """True for the causal mask, False for one that hides nothing. In a graph it must be causal."""
+    hides, lengths = masks.hidden("attn_mask", mask), (query.shape[1], key.shape[1])
+    if mask.dim() not in (2, 3) or mask.shape[-2] != lengths[0] or mask.shape[-1] != lengths[1]:
+        raise ValueError(f"attn_mask must be {list(lengths)}, not {list(mask.shape)}")
+    if tracing.can_read(hides) and not tracing.unwrapped(hides).any():
+        return False
+    found = masks.read("attn_mask", ~hides, tuple(mask.shape), hides, _ONLY_CAUSAL)
+    for padding in found[:2]:
+        if padding is not None:
+            checks.holds(~padding, _ONLY_CAUSAL)
+    if lengths[0] != lengths[1] or found.diagonal not in (None, 0):
+        raise ValueError(_ONLY_CAUSAL)
+    return True

@@ -1,14 +1,17 @@
 """ProbSparse attention behind the signature of F.scaled_dot_product_attention."""
 
 import math
-from typing import Any
 
-import torch
 from torch import Tensor
-from torch.nn import functional as F
 
-from . import checks, masks
-from .functional import _attention
+from . import variants
+from .core import checks, masks
+from .core.options import Pattern
+
+_REFUSAL = (
+    "attn_mask may hold only padding and causality: ProbSparse attention takes no other pattern. "
+    "In a compiled graph, give padding alone as [..., 1, Lk]"
+)
 
 
 def scaled_dot_product_attention(
@@ -42,17 +45,32 @@ def scaled_dot_product_attention(
 
     Returns:
         [..., H, Lq, Dv].
-    """
-    leading = _leading_shape(query, key, value, enable_gqa)
-    *batch, heads = leading or (1,)
-    queries, keys = query.shape[-2], key.shape[-2]
-    pattern = masks.Pattern(None, None, 0 if is_causal else None)
-    if attn_mask is not None:
-        pattern = masks.pattern("attn_mask", attn_mask, (*leading, queries, keys), is_causal, query)
 
-    # The kernels' padding is the same for all heads. Where the mask's is not, heads become items.
-    both = (pattern.query_padding, pattern.key_padding)
-    paddings = [x if x is None else _with_heads(x[..., None]) for x in both]
+    >>> query, (key, value) = torch.randn(2, 8, 500, 64), torch.randn(2, 2, 2, 500, 64)
+    >>> probsparse.scaled_dot_product_attention(query, key, value, enable_gqa=True).shape
+    torch.Size([2, 8, 500, 64])
+    """
+    dense = type(query) is type(key) is type(value) is Tensor and not query.is_nested
+    usual = dense and query.dim() == 4 and query.shape[:2] == key.shape[:-2] == value.shape[:-2]
+    leading = query.shape[:2] if usual else _leading_shape(query, key, value, enable_gqa)
+    pattern = Pattern(diagonal=0 if is_causal else None)
+    if attn_mask is not None:
+        shape = (*leading, query.shape[-2], key.shape[-2])
+        pattern = masks.read("attn_mask", attn_mask, shape, query, _REFUSAL, is_causal=is_causal)
+    if not usual or attn_mask is not None:
+        query, key, value, pattern = _as_batch_and_heads(leading, query, key, value, pattern)
+    query, key, value = checks.inputs(query, key, value, grouped=True)
+    options = variants.options(variant, query.shape[3], factor, scale, dropout_p)
+    output = options.variant.attend(query, key, value, pattern, options)[0]
+    return output.reshape(*leading, *output.shape[2:])
+
+
+def _as_batch_and_heads(
+    leading: tuple[int, ...], query: Tensor, key: Tensor, value: Tensor, pattern: Pattern
+) -> tuple[Tensor, Tensor, Tensor, Pattern]:
+    """The kernels' padding is the same for all heads. Where a mask's is not, heads become items."""
+    *batch, heads = leading or (1,)
+    paddings = [x if x is None else _with_heads(x[..., None]) for x in pattern[:2]]
     apart = any(x is not None and x.shape[-3] > 1 for x in paddings)
 
     def arranged(x: Tensor, own_heads: int) -> Tensor:
@@ -62,68 +80,9 @@ def scaled_dot_product_attention(
         rows = (math.prod(batch) * heads, 1) if apart else (math.prod(batch), own_heads)
         return x.reshape(*rows, *x.shape[-2:])
 
-    query, key, value = map(_with_heads, (query, key, value))
-    query_padding, key_padding = (x if x is None else arranged(x, 1)[:, 0, :, 0] for x in paddings)
-    output, _ = attend_in_pattern(
-        arranged(query, heads),
-        arranged(key, key.shape[-3]),
-        arranged(value, value.shape[-3]),
-        masks.Pattern(query_padding, key_padding, pattern.diagonal),
-        dropout_p=dropout_p,
-        scale=scale,
-        factor=factor,
-        variant=variant,
-    )
-    return output.reshape(*leading, queries, value.shape[-1])
-
-
-def attend_in_pattern(
-    query: Tensor, key: Tensor, value: Tensor, pattern: masks.Pattern, **options: Any
-) -> tuple[Tensor, Tensor | None]:
-    """functional._attention, on keys that may have fewer heads, and with any diagonal.
-
-    Where queries are selected, the kernels' diagonal is the main one. So padded queries or keys are
-    added to move it there.
-    """
-    query_padding, key_padding, diagonal = pattern
-    if options["variant"] == "blocks":
-        options["diagonal"], diagonal = diagonal, None
-    queries, keys = query.shape[2], key.shape[2]
-    first_query, first_key, spare_keys = 0, 0, 0
-    if diagonal is not None and (diagonal != 0 or queries != keys):
-        first_query, first_key = max(diagonal, 0), max(-diagonal, 0)
-        spare_keys = queries + diagonal - keys  # negative for keys that no query sees
-        query_padding = _padded(query_padding, query, first_query, 0)
-        key_padding = _padded(key_padding, key, first_key, spare_keys)
-        query = _extended(query, first_query, 0)
-        key, value = (_extended(x, first_key, spare_keys) for x in (key, value))
-    output, weights = _attention(
-        query,
-        key,
-        value,
-        is_causal=diagonal is not None,
-        query_padding_mask=query_padding,
-        key_padding_mask=key_padding,
-        grouped=True,
-        **options,
-    )
-    if weights is not None:
-        weights = F.pad(weights[:, :, first_query:], (-first_key, -spare_keys))
-    return output[:, :, first_query:] if first_query else output, weights
-
-
-def _extended(x: Tensor, before: int, after: int) -> Tensor:
-    if after < 0:
-        x, after = x[:, :, :after], 0
-    return F.pad(x, (0, 0, before, after)) if before or after else x
-
-
-def _padded(padding: Tensor | None, rows: Tensor, before: int, after: int) -> Tensor | None:
-    if padding is None and before == 0 and after <= 0:
-        return None
-    if padding is None:
-        padding = rows.new_zeros((rows.shape[0], rows.shape[2]), dtype=torch.bool)
-    return F.pad(padding, (before, after), value=True)
+    rows, columns = (x if x is None else arranged(x, 1)[:, 0, :, 0].contiguous() for x in paddings)
+    key, value = (arranged(x, x.shape[-3]) for x in map(_with_heads, (key, value)))
+    return arranged(_with_heads(query), heads), key, value, Pattern(rows, columns, pattern.diagonal)
 
 
 def _with_heads(x: Tensor) -> Tensor:
@@ -145,8 +104,6 @@ def _leading_shape(query: Tensor, key: Tensor, value: Tensor, enable_gqa: bool) 
                 )
             shape = (*shape[:-1], 1)
         shapes.append(shape)
-    if key.shape[-2] != value.shape[-2]:
-        raise ValueError(f"value has length {value.shape[-2]}, but key has {key.shape[-2]}")
     if (leading := checks.broadcast(*shapes)) is None:
         raise ValueError(
             f"query {list(query.shape)}, key {list(key.shape)} and value {list(value.shape)} "

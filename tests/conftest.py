@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from probsparse import backends
+from probsparse.core import backends
 from support import remote, targets
 
 
@@ -17,7 +17,7 @@ def pytest_configure():
         torch.set_num_threads(1)
         os.environ["OMP_NUM_THREADS"] = "1"
     if command := os.environ.get("PROBSPARSE_REMOTE_CORE"):
-        backends.module("cpu").load = functools.cache(lambda: remote.Core(command))
+        backends.cpu.core = functools.cache(lambda: remote.Core(command))
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +42,7 @@ def threads():
 @pytest.fixture
 def fresh_choice():
     """Forgets which backends loaded and were chosen."""
-    loaders = [backends.module(name).load for name in backends.FUSED]
+    loaders = [backends.cpu.core, backends.cuda.core]
     caches = [x for x in (*vars(backends).values(), *loaders) if hasattr(x, "cache_clear")]
     for cache in caches:
         cache.cache_clear()

@@ -1,5 +1,7 @@
-"""Runs every code block in the README and docs, and follows every link."""
+"""Runs every code block and every docstring's example, and follows every link."""
 
+import doctest
+import inspect
 import re
 import runpy
 import shlex
@@ -9,19 +11,25 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
+import torch
+import transformers
 import typer
 
+import probsparse
+import probsparse.integrations.informer
+import yformer.models as models
 from support.forecasting import yformer
-from yformer import Forecaster, cli
+from yformer import Forecaster, cli, read_series
 from yformer.data.synthetic import electric_load
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+PAGES += sorted((ROOT / "bench" / "results").glob("*.md"))
 BLOCKS = [
     pytest.param(*block, id=f"{page.stem}-{i}")
     for page in PAGES
     for i, block in enumerate(re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.S | re.M))
-    if block[0] != "text"  # what a command printed
+    if block[0] not in ("text", "pycon")  # what a command printed, and the docstrings' examples
 ]
 
 
@@ -50,6 +58,8 @@ def command_for(line):
             assert f"\n{extra} = [" in (ROOT / "pyproject.toml").read_text()
         return [*python, "pip", rest[0], "--help"], ROOT
     assert program == "python"
+    if rest[0].startswith("examples/"):  # test_examples.py runs them
+        return [*python, "py_compile", rest[0]], ROOT
     return [sys.executable, *rest], ROOT
 
 
@@ -62,7 +72,7 @@ def test_code_block(language, code, tmp_path, monkeypatch):
     table[:-48].to_csv("load.csv", index=False)
     table[-48:].drop(columns="load").to_csv("calendar.csv", index=False)
     if language == "python":
-        for word, peer in [("neuralforecast",) * 2, ("transformers",) * 2, ("onnx", "onnxscript")]:
+        for word, peer in [("neuralforecast",) * 2, ("onnx", "onnxscript")]:
             if word in code and not find_spec(peer):
                 pytest.skip(f"{peer} is not installed")
         monkeypatch.setitem(Forecaster.__init__.__kwdefaults__, "max_steps", 2)
@@ -91,3 +101,33 @@ def test_links(page):
 def test_the_api_reference_is_up_to_date():
     api = runpy.run_path(str(ROOT / "docs" / "api.py"))
     assert api["PAGE"].read_text() == api["page"](), "run python docs/api.py"
+
+
+def public_functions():
+    adapters = probsparse.integrations
+    things = [getattr(probsparse, name) for name in probsparse.__all__]
+    things += [adapters.informer.ProbAttention, adapters.transformers.register, read_series]
+    things += [models.Yformer, models.Informer, models.TSD, models.Prediction.loss, Forecaster]
+    things += [probsparse.ProbSparseAttention.forward]
+    things += [getattr(Forecaster, name) for name in vars(Forecaster) if name[0] != "_"]
+    return [x for x in things if callable(x)]
+
+
+@pytest.mark.parametrize("function", public_functions(), ids=lambda x: x.__qualname__)
+def test_each_public_function_has_an_example_that_runs(function, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(Forecaster.__init__.__kwdefaults__, "max_steps", 2)
+    (table := electric_load(20)).to_csv("load.csv", index=False)
+    names = {"torch": torch, "transformers": transformers, "probsparse": probsparse, "table": table}
+    names |= vars(inspect.getmodule(function))
+    if function.__qualname__.startswith("Forecaster."):
+        names["forecaster"] = Forecaster(24, targets="load").fit(table)
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(function), names, "", None, None)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried > failed == 0
+
+
+def test_the_version_heads_the_changelog():
+    (first, *_) = re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)
+    assert first == probsparse.__version__
+    assert yformer("--version") == f"yformer {first}\n"

@@ -1,20 +1,23 @@
 """Imports run one way: a part of a package imports only those after it here."""
 
 import ast
+import graphlib
+import itertools
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 import probsparse
+from probsparse.variants import VARIANTS
 
 ROOT = Path(__file__).parent.parent
 ORDER = {
-    "yformer": "__main__ cli __init__ forecaster benchmark pipeline training networks linear "
-    "models reading data runtime settings limits errors",
-    "bench": "conftest test_benchmarks report accuracy finetune full_size large_tables "
-    "papers pretrained rivals suites tokens "
-    "__init__ gpu attention forecasting markdown",
+    "probsparse": "__main__ __init__ conversion integrations modules folded sdpa functional "
+    "variants blocks queries core",
+    "yformer": "__main__ cli __init__ forecaster benchmark pipeline recipes training linear "
+    "models reading data runtime settings limits errors moved",
+    "bench": "conftest test_benchmarks report __init__ gpu attention forecasting markdown",
 }
 
 
@@ -38,7 +41,35 @@ def test_a_part_imports_only_those_below_it(package):
     for path in files(package):
         allowed = order[order.index(path.relative_to(ROOT).parts[1].removesuffix(".py")) :]
         for name in imported(path):
-            assert name[0] != package or name[1] in allowed, f"{path} imports {'.'.join(name)}"
+            part = name[1] if name[0] == package and name[1] in order else None
+            top = name[0] == package and not part  # a name of the package's own __init__
+            assert (not part or part in allowed) and (not top or "__init__" in allowed), (  # noqa: PT018
+                f"{path} imports {'.'.join(name)}"
+            )
+
+
+@pytest.mark.parametrize("package", ORDER)
+def test_no_files_import_each_other_in_a_circle(package):
+    def module(path):
+        return tuple(x for x in path.relative_to(ROOT).with_suffix("").parts if x != "__init__")
+
+    modules = {module(path): path for path in files(package)}
+    graph = {
+        name: {x if x in modules else x[:-1] for x in map(tuple, imported(path))} & modules.keys()
+        for name, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_the_variants_do_not_import_each_other_and_nobody_compares_their_names():
+    for own, other in itertools.permutations(("blocks", "queries")):
+        paths = files(f"probsparse/{own}")
+        assert not [x for path in paths for x in imported(path) if x[:2] == ["probsparse", other]]
+    for path in files("probsparse"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Compare):
+                texts = {x.value for x in ast.walk(node) if isinstance(x, ast.Constant)}
+                assert not texts & VARIANTS.keys(), f"{path}:{node.lineno}"
 
 
 def test_yformer_uses_only_what_probsparse_makes_public():

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from . import moved
 from .errors import InputError
 
 if TYPE_CHECKING:
@@ -10,6 +11,8 @@ if TYPE_CHECKING:
     from .reading.reader import read_series
 
 __all__ = ["Forecaster", "InputError", "read_series"]
+
+moved.register()
 
 # Imported on first use, so that `yformer --help` does not wait for torch and pandas.
 _HOMES = {"Forecaster": ".forecaster", "read_series": ".reading.reader"}

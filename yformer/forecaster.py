@@ -3,15 +3,16 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from .data.prepare import prepare
 from .data.table import as_names
 from .errors import InputError, about
 from .pipeline.backtest import backtest
 from .pipeline.fit import fit
 from .pipeline.predict import predict
-from .pipeline.prepare import prepare
 from .pipeline.saved import Fitted
 from .reading.reader import Names, Reading, Values, as_values
 from .runtime.machine import Machine, choose_device
@@ -35,14 +36,18 @@ class Forecaster:
         time: the time column, or the columns of its parts.
         id: the column or columns that tell several series apart.
         every: as in `read_series`, like `repeats`, `missing`, `date_order` and `decimal`. The first
-            three are saved with the model.
+            three are saved with the forecaster.
         model: "yformer", "informer" or "tsd".
         recipe: "default", or "paper" to train the model as published.
         history: how many rows a forecast looks back.
-        width: that of the network's layers.
+        width: that of the model's layers.
         max_steps: each stage of training stops here, or once the validation error no longer falls.
         device: such as "cpu" or "cuda:1"; by default the GPU if there is one.
         verbose: show progress on standard error.
+
+    >>> forecaster = Forecaster(horizon=24, targets="load").fit(table)
+    >>> list(forecaster.predict(table).columns)
+    ['time', 'target', 'forecast', 'lower', 'upper']
     """
 
     def __init__(
@@ -86,7 +91,7 @@ class Forecaster:
 
     @property
     def history(self) -> int:
-        """How many rows the fitted model looks back."""
+        """How many rows the fitted forecaster looks back."""
         return self._require_fitted().design.history
 
     def fit(
@@ -97,6 +102,8 @@ class Forecaster:
 
         Ctrl-C ends training with the best weights so far, and a second one raises. The run's state
         is kept in the file `checkpoint`, and with `resume` it goes on from there.
+
+        >>> forecaster = Forecaster(24, targets="load").fit(table, checkpoint="run.checkpoint")
         """
         path = None if checkpoint is None else Path(checkpoint).expanduser()
         if resume and path is None:
@@ -124,6 +131,9 @@ class Forecaster:
         end of `frame` whose targets are blank. `level` is the interval's coverage in percent.
 
         `forecast` estimates the mean. Each of `quantiles` adds a column named like "0.1".
+
+        >>> forecaster.predict(table, quantiles=[0.1, 0.9]).shape
+        (24, 7)
         """
         asked = Asked.of(level, quantiles)
         machine, fitted = Machine(choose_device(self._device)), self._require_fitted()
@@ -135,14 +145,17 @@ class Forecaster:
     def backtest(
         self, frame: pd.DataFrame, *, level: float = 90, quantiles: Sequence[float] | None = None
     ) -> pd.DataFrame:
-        """Forecasts from every origin after the rows that the model was fitted and chosen on.
+        """Forecasts from every origin after the rows that it was fitted and chosen on.
 
-        If there is none, or no model yet, a separate one with the same settings is fitted on the
+        If there is none, or no fit yet, another forecaster with the same settings is fitted on the
         first 80% of the table and scored on the rest.
 
         Returns origin, time, step, target, actual, forecast, lower, upper and the `quantiles`. The
         scores, the baselines' and the intervals' coverage are in its `attrs["summary"]`. Its `wql`
         is over those quantiles, or else over 0.1, 0.2, ... 0.9.
+
+        >>> list(forecaster.backtest(table).attrs["summary"]["baselines"])
+        ['last_value', 'seasonal', 'ridge']
         """
         asked = Asked.of(level, quantiles)
         fitted, machine = self._fitted, Machine.start(self._device)
@@ -151,7 +164,10 @@ class Forecaster:
         return backtest(fitted, tidy.table, settings, asked, machine, self._verbose)
 
     def save(self, path: PathLike) -> None:
-        """As one safetensors file, atomically. Under torchrun the first process writes it."""
+        """Writes one safetensors file, atomically. Under torchrun the first process writes it.
+
+        >>> forecaster.save("load.safetensors")
+        """
         if leads():
             self._require_fitted().save(Path(path).expanduser())
 
@@ -159,11 +175,23 @@ class Forecaster:
     def load(
         cls, path: PathLike, *, device: str | None = None, verbose: bool = False
     ) -> "Forecaster":
-        """Opens what `save` or `yformer fit` wrote, in this release or an earlier one."""
+        """Opens what `save` or `yformer fit` wrote, in this release or an earlier one.
+
+        >>> forecaster.save("load.safetensors")
+        >>> Forecaster.load("load.safetensors").horizon
+        24
+        """
         fitted = Fitted.load(Path(path).expanduser())
         forecaster = cls(fitted.settings.horizon, device=device, verbose=verbose)
         forecaster._settings, forecaster._fitted = fitted.settings, fitted
         return forecaster
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """0.1.0 pickled no doubts, and a single id or None."""
+        vars(self).update({"_doubts": {}} | state)
+        for settings in (self._settings, self._fitted and self._fitted.settings):
+            if settings:
+                vars(settings)["id"] = as_names(settings.id or None)
 
     def _require_fitted(self) -> Fitted:
         if self._fitted is None:

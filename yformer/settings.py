@@ -19,7 +19,7 @@ ABLATIONS = {  # and the models that have them
     "summing-decoder": ("informer",),
     "mixed-decoder": ("informer",),
     "standard-decoder": ("informer",),
-    "no-network": MODEL_NAMES,
+    "no-network": MODEL_NAMES,  # the default recipe then leaves its model untrained
 }
 
 
@@ -76,7 +76,7 @@ class Settings:
     max_steps: int | None = None
     seed: int = 0
     tuning: Tuning = dataclasses.field(default_factory=Tuning)
-    # How a table is read. A model keeps them, so that the same raw file serves for its forecasts.
+    # These say how a table is read. They are saved, so that the same raw file serves later.
     every: str | None = None
     repeats: str | None = None
     missing: tuple[str, ...] = ()
@@ -106,7 +106,7 @@ class Settings:
                 )
         self.tuning.check(self.model)
         if self.tuning.ablation == "no-network" and self.recipe == "paper":
-            raise InputError("the paper recipe is nothing but its network, so it has no no-network")
+            raise InputError("the paper recipe is nothing but its model, so it has no no-network")
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,8 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import scaled_dot_product_attention
 
 import probsparse
-from probsparse import ops
-from probsparse.backends import cpu
-from probsparse.mode import mode_of
-from probsparse.sampling import sparse_count
+from probsparse.core import cpu
+from probsparse.queries.sampling import sparse_count
 
 from . import layers, models, plain, revisions
 from .case import LAYERS, MODELS, Case
@@ -37,9 +35,9 @@ def obstacle(case: Case) -> str | None:
         return "flex_attention has no backward pass on a CPU"
     if case.contender == "flash" and not _has_flash():
         return "torch has no flash kernel here"
-    if case.isa and (DEVICE != "cpu" or case.isa not in cpu.load().instruction_sets()):
+    if case.isa and (DEVICE != "cpu" or case.isa not in cpu.core().instruction_sets()):
         return f"no {case.isa} here"
-    if case.isa and case.isa == cpu.load().instruction_set():
+    if case.isa and case.isa == cpu.core().instruction_set():
         return f"{case.isa} is the default here"
     try:
         with probsparse.use_backend(case.backend or "reference"):
@@ -67,8 +65,8 @@ def settings(case: Case) -> Iterator[None]:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(case.threads)
         if case.isa:
-            stack.callback(cpu.load().use_instruction_set, cpu.load().instruction_set())
-            cpu.load().use_instruction_set(case.isa)
+            stack.callback(cpu.core().use_instruction_set, cpu.core().instruction_set())
+            cpu.core().use_instruction_set(case.isa)
         yield
 
 
@@ -105,16 +103,18 @@ def _step(case: Case, device: str) -> Step:
         left, right, output = torch.randn(3, PRODUCT_SIZE, PRODUCT_SIZE, device=device)
         return lambda: torch.mm(left, right, out=output)
     if case.contender in ("measure", "select", "attend"):
-        backend, scale, causal = probsparse.backend_for(q), case.dim**-0.5, case.causal
         sample, count = probsparse.sample_keys(q, k), sparse_count(case.length, 5)
         measure = functools.partial(
-            ops.measure, q, k, sample, None, None, scale, mode_of("standard", causal), backend
+            probsparse.sparsity_measure, q, k, sample, is_causal=case.causal
         )
-        select = functools.partial(ops.select, measure(), count, causal, backend)
+        select = functools.partial(
+            probsparse.select_queries, measure(), count, is_causal=case.causal
+        )
         if case.contender != "attend":
             return measure if case.contender == "measure" else select
-        rest = (select(), None, None, None, scale, 0.0, causal, False, backend)
-        attention: Attention = lambda q, k, v: ops.attend(q, k, v, *rest)  # noqa: E731
+        attention: Attention = functools.partial(
+            probsparse.sparse_attention, query_index=select(), is_causal=case.causal
+        )
     else:
         attention = _attention(case, device)
     if not case.backward:

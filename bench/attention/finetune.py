@@ -9,8 +9,7 @@ from torch import Tensor, nn
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 import probsparse
-
-from .pretrained import default_text
+from bench.attention.pretrained import default_text
 
 NAME, LENGTH, BATCH, STEPS = "distilbert/distilgpt2", 256, 2, 12
 

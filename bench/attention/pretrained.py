@@ -23,8 +23,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 import probsparse
-
-from .contenders import DEVICE
+from bench import markdown
+from bench.attention.contenders import DEVICE
 
 Pair = tuple[Any, Any]  # dense, and converted
 _LEAST_SECONDS, _FEWEST_TURNS = 10, 2
@@ -185,11 +185,12 @@ def main() -> None:
     options = parser.parse_args()
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
-    print("| model | | dense | blocks | dense, s | speed-up |\n" + "| --- " * 6 + "|")
-    for name in options.names:
-        for task, quality, (dense, sparse) in evaluate(name, options):
-            cells = (name, task, *quality, f"{dense:.2f}", f"{dense / sparse:.2f}")
-            print(f"| {' | '.join(cells)} |", flush=True)
+    rows = (
+        (name, task, *quality, f"{dense:.2f}", f"{dense / sparse:.2f}")
+        for name in options.names
+        for task, quality, (dense, sparse) in evaluate(name, options)
+    )
+    markdown.stream(["model", "", "dense", "blocks", "dense, s", "speed-up"], rows)
 
 
 if __name__ == "__main__":

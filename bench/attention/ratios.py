@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 
-from probsparse.sampling import sparse_count
+from probsparse.queries.sampling import sparse_count
 
 from . import suite
 from .case import LAYERS, MODELS, Case
 from .contenders import PRODUCT_SIZE
-from .results import Result, Results, curve, slope
+from .results import Results, curve, slope
 
 Figure = Callable[[Case], float | None]
 
@@ -15,9 +15,7 @@ Figure = Callable[[Case], float | None]
 def floor_ms(results: Results, case: Case) -> float | None:
     """Of a forward pass: its multiplications at the rate of torch's large product, or its bytes at
     the rate of an elementwise operation, whichever takes longer."""
-    product, stream = (
-        results.get(case.but(contender=name), Result()).median_ms for name in ("product", "stream")
-    )
+    product, stream = (results.ms(case.but(contender=x)) for x in ("product", "stream"))
     if not (product and stream):
         return None
     scores = case.batch * case.heads * case.length * sparse_count(case.length, case.factor)
@@ -26,17 +24,13 @@ def floor_ms(results: Results, case: Case) -> float | None:
 
 
 def ratios(results: Results) -> Iterator[tuple[str, list[float]]]:
-    def ms(case: Case) -> float | None:
-        return results.get(case, Result()).median_ms
+    ms, mib = results.ms, results.mib
 
     def of(**changes: object) -> Figure:
         return lambda case: ms(case.but(**changes))
 
     def best_plain(case: Case) -> float | None:
         return min(filter(None, (ms(case.but(contender=x)) for x in suite.PLAIN)), default=None)
-
-    def mib(case: Case) -> float | None:
-        return results.get(case, Result()).peak_mib
 
     def results_mib(case: Case) -> float:
         return case.batch * case.length * case.width * (16 if case.backward else 4) / 2**20

@@ -10,6 +10,10 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
+import torch
+
+from probsparse.core import cpu
+
 from .case import Case
 
 
@@ -21,20 +25,21 @@ class Result:
     note: str = ""
 
 
-Results = dict[Case, Result]
+class Results(dict[Case, Result]):
+    def ms(self, case: Case) -> float | None:
+        return self.get(case, Result()).median_ms
+
+    def mib(self, case: Case) -> float | None:
+        return self.get(case, Result()).peak_mib
 
 
 @functools.cache
 def _environment() -> dict[str, str]:
-    import torch
-
-    from probsparse.backends import cpu
-
     hardware = platform.processor() or platform.machine()
     if (info := Path("/proc/cpuinfo")).exists():
         names = [x for x in info.read_text().splitlines() if x.startswith("model name")]
         hardware = names[0].split(":")[1].strip() if names else hardware
-    hardware += f", {cpu.load().instruction_set()}, {torch.get_num_threads()} threads"
+    hardware += f", {cpu.core().instruction_set()}, {torch.get_num_threads()} threads"
     installed = {x.name.lower(): x.version for x in metadata.distributions()}
     packages = ("probsparse", "torch", "triton", "neuralforecast", "transformers")
     return {
@@ -60,7 +65,7 @@ def read(path: Path) -> tuple[Results, str]:
     parsers: dict[object, object] = {bool: "True".__eq__}
     with path.open(newline="") as file:
         rows = list(csv.DictReader(file))
-    results = {}
+    results = Results()
     for row in rows:
         fields = {
             field.name: parsers.get(field.type, field.type)(row[field.name])  # type: ignore[operator]

@@ -20,7 +20,7 @@ TITLES = {
     "select": "select alone",
     "attend": "attend alone",
 }
-_LAYERS = {"layer": "ProbSparseAttention", "multihead": "nn.MultiheadAttention"}
+LAYER_TITLES = {"layer": "ProbSparseAttention", "multihead": "nn.MultiheadAttention"}
 _MODELS = {
     "yformer": "Yformer",
     "yformer-dense": "Yformer with dense attention",
@@ -36,13 +36,7 @@ def summary(results: Results) -> str:
 
 class _Tables:
     def __init__(self, results: Results) -> None:
-        self.results = results
-
-    def ms(self, case: Case) -> float | None:
-        return self.results.get(case, Result()).median_ms
-
-    def mib(self, case: Case) -> float | None:
-        return self.results.get(case, Result()).peak_mib
+        self.results, self.ms, self.mib = results, results.ms, results.mib
 
     def all(self) -> Iterator[str]:
         yield from self.kernel()
@@ -54,7 +48,7 @@ class _Tables:
         for unit, figure in (("Time in ms", "median_ms"), ("Peak memory in MiB", "peak_mib")):
             for name, like, titles in (
                 ("kernel", suite.SCALING, TITLES),
-                ("layer", suite.LAYER_SCALING, _LAYERS),
+                ("layer", suite.LAYER_SCALING, LAYER_TITLES),
             ):
                 shape = f"B = {like.batch}, H = {like.heads}, D = {like.dim}"
                 rows = self.against_length(like, titles, figure)
@@ -103,7 +97,7 @@ class _Tables:
             cases = suite.modes(shape)
             times.append([name, *map(self.ms, cases)])
             rivals = {
-                _LAYERS["multihead"]: [suite.dense(x) for x in cases],
+                LAYER_TITLES["multihead"]: [suite.dense(x) for x in cases],
                 "the projected plan": [x.but(contender="layer-projected") for x in cases],
             }
             for revision in sorted({x.revision for x in self.results} - {""}):

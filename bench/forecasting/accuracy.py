@@ -6,11 +6,10 @@ It makes the runs that the results file lacks, a process to a core, and prints t
 import itertools
 import statistics
 
+from bench.forecasting import sweeps
+from bench.forecasting.sweeps import Job, Summaries, print_table
 from yformer.benchmark import published
 from yformer.benchmark.published import Cell
-
-from . import sweeps
-from .sweeps import Job, Summaries, print_table
 
 # ECL with all its columns is left out: it needs a file of 321 clients.
 PAPER_CELLS = [x for x in published.cells("yformer") if x[:2] != ("ECL", "M")]

@@ -5,11 +5,10 @@ It makes the runs that the results file lacks, a process to a core, and prints t
 
 from pathlib import Path
 
+from bench.forecasting import sweeps
 from yformer.benchmark import datasets, published, runs
 from yformer.benchmark.runs import Record
 from yformer.settings import MODEL_NAMES, Settings
-
-from . import sweeps
 
 # The papers' first cell with all columns, and the one with a single column and the shortest window.
 CELLS = [("ETTh1", "M", 24), ("ETTh2", "S", 24)]
@@ -44,3 +43,7 @@ def main() -> None:
         ]
     titles = ["MSE", "published", "MAE", "published", "steps", "time"]
     sweeps.print_table(titles, rows, "data, features, horizon, model")
+
+
+if __name__ == "__main__":
+    main()

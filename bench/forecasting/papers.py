@@ -7,12 +7,11 @@ import argparse
 import functools
 import statistics
 
+from bench.forecasting import sweeps
+from bench.forecasting.accuracy import PAPER_CELLS
+from bench.forecasting.sweeps import Job, Summaries, print_table
 from yformer.benchmark.published import Cell
 from yformer.cli.printing import score
-
-from . import sweeps
-from .accuracy import PAPER_CELLS
-from .sweeps import Job, Summaries, print_table
 
 # These get several seeds. They were chosen, before any was run, for their short windows.
 CELLS = [

@@ -20,6 +20,7 @@ from neuralforecast import NeuralForecast
 from neuralforecast.losses.pytorch import MSE
 from neuralforecast.models import NHITS, PatchTST
 
+from bench import markdown
 from yformer import Forecaster, read_series
 from yformer.pipeline import backtest
 from yformer.settings import Settings
@@ -94,10 +95,12 @@ def main() -> None:
     logging.disable(logging.INFO)
     warnings.filterwarnings("ignore", module="neuralforecast|pytorch_lightning")
     table = read_series(options.file)[["time", _TARGET, *_KNOWN]]
-    print("| horizon | model | MSE | training |\n| --- | --- | --- | --- |")
-    for horizon in options.horizons:
-        for name, mse, training in _contest(table, horizon):
-            print(f"| {horizon} | {name} | {mse:.3f} | {training} |", flush=True)
+    rows = (
+        (h, name, f"{mse:.3f}", took)
+        for h in options.horizons
+        for name, mse, took in _contest(table, h)
+    )
+    markdown.stream(["horizon", "model", "MSE", "training"], rows)
 
 
 if __name__ == "__main__":

@@ -12,13 +12,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bench.forecasting import sweeps
+from bench.forecasting.suite_data import PRICE_TEST_ROWS, PRICES, SUITES, load
 from yformer import Forecaster
 from yformer.benchmark.runs import Record
 from yformer.pipeline.metrics import DECILES
 from yformer.settings import Tuning
-
-from . import sweeps
-from .suite_data import PRICE_TEST_ROWS, PRICES, SUITES, load
 
 
 def _fitted(model: Forecaster, table: pd.DataFrame, ablation: str | None) -> Record:
@@ -121,3 +120,7 @@ def main() -> None:
         for name in [*PRICES, *SUITES][::-1]
     ]
     _print(sweeps.measure(_run, keys, options))
+
+
+if __name__ == "__main__":
+    main()

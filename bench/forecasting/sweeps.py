@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from bench import markdown
 from yformer.benchmark import datasets, runs
 from yformer.benchmark.published import Cell
 from yformer.benchmark.runs import Record
@@ -71,6 +72,4 @@ def print_table(
     titles: list[str], rows: Mapping[Any, Sequence[str]], corner: str = "data, features, horizon"
 ) -> None:
     """A row's key is a tuple."""
-    lines = [[corner, *titles], ["---"] * (len(titles) + 1)]
-    lines += [[", ".join(map(str, cell)), *row] for cell, row in rows.items()]
-    print(*(f"| {' | '.join(line)} |" for line in lines), "", sep="\n")
+    markdown.stream([corner, *titles], ([", ".join(map(str, key)), *x] for key, x in rows.items()))

@@ -12,20 +12,19 @@ from pathlib import Path
 
 import torch
 
+from bench.forecasting import sweeps
+from bench.forecasting.suite_data import PRICE_TEST_ROWS, PRICES, load
 from yformer.benchmark import datasets
 from yformer.benchmark.runs import Record
+from yformer.data.prepare import Prepared, prepare
 from yformer.models.blocks import Attention
-from yformer.networks.corrected import Corrected
-from yformer.networks.scoring import forecasts, mse
-from yformer.pipeline.prepare import Prepared, prepare
-from yformer.pipeline.recipes import correction
 from yformer.reading.reader import Reading
+from yformer.recipes.default import build, corrected_setup
+from yformer.recipes.default.corrected import Corrected
 from yformer.runtime.machine import Machine
 from yformer.settings import Settings
 from yformer.training.loop import train
-
-from . import sweeps
-from .suite_data import PRICE_TEST_ROWS, PRICES, load
+from yformer.training.scoring import forecasts, mse
 
 DATA = ("price_np", "ETTm1")
 # The rows read, the rows in a token, and the attention. Up to 1,600 tokens, blocks is dense.
@@ -49,10 +48,10 @@ def _run(
     logging.getLogger("yformer").setLevel(logging.ERROR)
     prepared, machine = _prepared(folder, name), Machine.start(None)
     given = prepared.settings, prepared.split, prepared.timeline
-    linear = correction.fit_linear_part(*given, machine)
-    design, schedule = correction.plan(*given, linear, (rows, patch) if rows else None)
+    linear = corrected_setup.fit_linear_part(*given, machine)
+    design, schedule = corrected_setup.choose(*given, linear, (rows, patch) if rows else None)
     torch.manual_seed(0)
-    network = design.build()
+    network = build(design)
     assert isinstance(network, Corrected)
     network.linear.load_state_dict(linear.state_dict())
     for layer in network.modules():
@@ -92,3 +91,7 @@ def main() -> None:
         row += [f"{x['tokens']:,}", f"{x['over_linear']:.3f}", f"{x['seconds']:.0f} s"]
     titles = [x for name in DATA for x in (f"{name}: tokens", "MSE", "time")]
     sweeps.print_table(titles, table, "rows, rows a token, attention")
+
+
+if __name__ == "__main__":
+    main()

@@ -20,8 +20,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from probsparse import backends, ops
-from probsparse.backends.protocol import STAGES
+from probsparse.core import backends
 
 from ..attention import contenders
 from ..attention.case import Case
@@ -82,7 +81,7 @@ class _Addressed:
 
 @contextlib.contextmanager
 def _without_launches(backend: str) -> Iterator[None]:
-    kernels = backends.module(backend).load()
+    load = backends.load
     silence: contextlib.AbstractContextManager[Any]
     if backend == "triton":
         interface = importlib.import_module("triton.runtime").KernelInterface
@@ -94,12 +93,13 @@ def _without_launches(backend: str) -> Iterator[None]:
         def run(stage: str, *arguments: Any) -> None:
             getattr(core, stage)(*tree_map_only(Tensor, _Addressed, arguments))
 
-        kernels = SimpleNamespace(**{x: functools.partial(run, x) for x in STAGES})
+        stages = {x: functools.partial(run, x) for x in backends.FAMILIES["queries"].stages}
+        load = functools.cache(lambda *_: SimpleNamespace(**stages))
     with (
         silence,
         backends.use_backend(backend),
-        mock.patch.object(backends, "_obstacle", lambda *_: None),
-        mock.patch.object(ops, "kernels", lambda _: kernels),
+        mock.patch.object(backends, "_refusal", lambda *_: None),
+        mock.patch.object(backends, "load", load),
     ):
         yield
 

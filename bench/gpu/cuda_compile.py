@@ -34,7 +34,7 @@ def main() -> int:
     library = Path("build/gpu-report/kernels.so")
     cuda.compile_kernels(library.parent, library, list(cuda.DEFAULT_TARGETS))
     usages = inspect(library)
-    print(f"CUDA C++, {len(usages)} kernels. Registers:\n\n{resources.table(usages)}")
+    print(resources.table(f"CUDA C++, {len(usages)} kernels. Registers:", usages))
     problems = [problem for usage in usages for problem in usage.problems()]
     print(*problems, sep="\n", file=sys.stderr)
     return bool(problems)

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from probsparse import backends
-from probsparse.backends.protocol import UnavailableError
+from probsparse.core import backends
+from probsparse.core.family import UnavailableError
 
 from ..attention import contenders, results, suite
 from ..attention.case import Case
@@ -28,7 +28,7 @@ def obstacle(case: Case) -> str | None:
     if not case.backend:
         return contenders.obstacle(case)
     try:
-        backends.module(case.backend).load()
+        backends.load("queries", case.backend)
     except UnavailableError as error:
         return str(error)
     return None

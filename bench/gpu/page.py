@@ -8,19 +8,12 @@ from probsparse import __main__ as report
 from ..attention import suite
 from ..attention.case import Case
 from ..attention.results import Result, Results
+from ..attention.tables import LAYER_TITLES, TITLES
 from ..markdown import Cell, table
 from . import memory
 from .counter import count
 
-_TITLES = {
-    "flash": "flash SDPA",
-    "sdpa": "SDPA",
-    "neuralforecast": "ProbAttention",
-    "probsparse": "probsparse",
-    "blocks": "blocks",
-    "layer": "a layer",
-    "multihead": "nn.MultiheadAttention",
-}
+_TITLES = TITLES | LAYER_TITLES | {"flash": "flash SDPA", "blocks": "blocks"}
 
 
 def page(results: Results) -> str:
@@ -49,7 +42,7 @@ def _title(case: Case) -> str:
 def _cells(results: Results, case: Case) -> list[Cell]:
     result, share, counted = results.get(case, Result()), None, None
     stream = case.but(contender="stream", backend="", backward=False)
-    if result.median_ms and (least := results.get(stream, Result()).median_ms):
+    if result.median_ms and (least := results.ms(stream)):
         # Like addcmul, the forward pass moves four tensors. The backward pass moves six more.
         share = f"{least * (2.5 if case.backward else 1) / result.median_ms:.0%}"
     countable = case.backend or case.contender == "neuralforecast"

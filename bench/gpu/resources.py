@@ -5,6 +5,8 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from .. import markdown
+
 SHARED_BYTES = {75: 65_536, 80: 166_912, 86: 101_376, 89: 101_376, 120: 101_376}  # for a block
 DIMS = (32, 64, 128, 256)
 
@@ -39,18 +41,17 @@ def parse_cuobjdump(text: str) -> dict[str, tuple[int, int, int]]:
     return {name: (int(a), int(b), int(c)) for name, a, b, c in re.findall(pattern, text)}
 
 
-def table(usages: Iterable[Usage], dims: tuple[int, ...] = DIMS) -> str:
+def table(title: str, usages: Iterable[Usage], dims: tuple[int, ...] = DIMS) -> str:
     """The most registers and shared KiB over all targets and variants, and any spill."""
     rows: dict[tuple[str, str], list[Usage]] = {}
     for usage in usages:
         bits = {"float32": "32", "any": "any"}.get(usage.dtype, "16") if usage.dim else "any"
         rows.setdefault((usage.kernel, bits), []).append(usage)
-    lines = ["| kernel | bits | " + " | ".join(f"D = {dim}" for dim in dims) + " |"]
-    lines.append("| --- " * (2 + len(dims)) + "|")
-    for (kernel, bits), group in sorted(rows.items()):
-        cells = [_cell([x for x in group if x.dim in (dim, 0)]) for dim in dims]
-        lines.append(f"| {kernel} | {bits} | {' | '.join(cells)} |")
-    return "\n".join(lines)
+    body = [
+        [*name, *(_cell([x for x in group if x.dim in (dim, 0)]) for dim in dims)]
+        for name, group in sorted(rows.items())
+    ]
+    return markdown.table(title, ["kernel", "bits", *(f"D = {dim}" for dim in dims)], body)
 
 
 def _cell(group: list[Usage]) -> str:

@@ -21,9 +21,10 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from probsparse.backends import triton as backend
 from probsparse.blocks import layout
-from probsparse.sampling import sparse_count
+from probsparse.blocks import triton as blocks
+from probsparse.queries import triton as kernels
+from probsparse.queries.sampling import sparse_count
 
 from . import resources
 
@@ -62,7 +63,7 @@ def _launch_everything(call: Call) -> None:
         return torch.empty(shape, dtype=dtype, device="meta")
 
     batch, heads, length = min(call.heads, 2), call.heads, call.length
-    count, kernels = sparse_count(length, 5), backend.load()
+    count = sparse_count(length, 5)
     x = y = empty(batch, length, heads, call.dim, dtype=getattr(torch, call.dtype)).transpose(1, 2)
     if call.columns_apart:
         x = x.mT.contiguous().mT
@@ -73,7 +74,7 @@ def _launch_everything(call: Call) -> None:
     kernels.measure(x, x, sample, padding, padding, 0.5, *modes, not call.informer, measure)
     kernels.select(measure, call.causal and not call.informer, index)
     dropout = (empty(), 0.5, 0.1) if call.extras else (None, 0.5, 0.0)
-    forward = (x, x, x, index, padding, padding, *dropout, *modes, y, index.float())
+    forward: Any = (x, x, x, index, padding, padding, *dropout, *modes, y, index.float())
     kernels.attend(*forward)
     kernels.attend_backward(*forward, x, y, y, y)
     if call.informer:
@@ -82,10 +83,10 @@ def _launch_everything(call: Call) -> None:
     order = empty(batch, length) if call.extras else None
     picks = empty(batch, heads, length, layout.slots(length, 5), dtype=torch.int32)
     reach, tree = empty(batch, length, dtype=torch.int32), layout.pack(layout.pool(x, None))
-    kernels.pick(x, x, tree, reach, reach, reach, 0.5, picks)
-    picked = (x, x, x, picks, order, reach, *dropout, y, measure)
-    kernels.attend_blocks(*picked)
-    kernels.attend_blocks_backward(*picked, x, y, y.float(), y.float())
+    blocks.pick(x, x, tree, reach, reach, reach, 0.5, picks)
+    picked: Any = (x, x, x, picks, order, reach, *dropout, y, measure)
+    blocks.attend_blocks(*picked)
+    blocks.attend_blocks_backward(*picked, x, y, y.float(), y.float())
 
 
 def compile_call(call: Call) -> list[resources.Usage]:
@@ -164,8 +165,8 @@ def main() -> int:
             usages += part
             for problem in (problem for usage in part for problem in usage.problems()):
                 print(problem, file=sys.stderr, flush=True)
-    print(f"Triton {triton.__version__}, {len(usages)} launches. Registers / shared KiB:\n")
-    print(resources.table(usages))
+    title = f"Triton {triton.__version__}, {len(usages)} launches. Registers / shared KiB:"
+    print(resources.table(title, usages))
     if options.may_spill:
         usages = [dataclasses.replace(x, spilled=0) for x in usages]
     return any(usage.problems() for usage in usages)

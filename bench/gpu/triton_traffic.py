@@ -20,7 +20,8 @@ from torch.utils._pytree import tree_leaves
 from triton.runtime import interpreter
 
 import probsparse
-from probsparse.layer import forward, plans
+
+from .. import markdown
 
 
 @dataclass
@@ -125,22 +126,13 @@ def of_blocks(queries: int, keys: int) -> tuple[Cost, Cost]:
     return _costs(run, [q, k, v], (2 * k.nbytes, 4 * k.nbytes))
 
 
-def of_a_layer(
-    plan: plans.Plan, causal: bool, length: int = 720, heads: int = 4
-) -> tuple[Cost, Cost]:
+def of_a_layer(causal: bool, length: int = 720, heads: int = 4) -> tuple[Cost, Cost]:
     """Forward, the least is to read the input and write the output. Backward, it is to read the
     input and the output's gradient, and write the input's."""
     layer = probsparse.ProbSparseAttention(64 * heads, heads, batch_first=True)
     x = torch.randn(1, length, 64 * heads, requires_grad=True)
-    with (
-        mock.patch.object(forward, "_remembered_plan", lambda *_, **__: plan),
-        mock.patch.object(plans, "is_small", lambda _: False),
-    ):
-        return _costs(
-            lambda: layer(x, x, x, is_causal=causal)[0],
-            [x, *layer.parameters()],
-            (2 * x.nbytes, 3 * x.nbytes),
-        )
+    leaves, least = [x, *layer.parameters()], (2 * x.nbytes, 3 * x.nbytes)
+    return _costs(lambda: layer(x, x, x, is_causal=causal)[0], leaves, least)
 
 
 def _rows() -> Iterator[tuple[str, tuple[Cost, Cost]]]:
@@ -149,12 +141,14 @@ def _rows() -> Iterator[tuple[str, tuple[Cost, Cost]]]:
     for dim in (128, 256):
         yield f"float32, D = {dim}", of_attention(torch.float32, dim=dim)
     yield "blocks, float16: 16 queries, 8,192 keys", of_blocks(16, 8192)
-    for causal, plan in itertools.product((False, True), plans.Plan):
-        title = plan.name.lower().replace("_", " ")
-        yield f"a layer, {title}" + ", causal" * causal, of_a_layer(plan, causal)
+    for causal in (False, True):
+        yield "a layer" + ", causal" * causal, of_a_layer(causal)
 
 
 if __name__ == "__main__":
-    print("| | launches | bytes | backward: launches | bytes |\n" + "| --- " * 5 + "|")
-    for title, costs in _rows():
-        print(f"| {title} |", *(f"{count} | {size:.2f} |" for count, size in costs), flush=True)
+    header = ["", "launches", "bytes", "backward: launches", "bytes"]
+    rows = (
+        [title, *(x for n, size in costs for x in (str(n), f"{size:.2f}"))]
+        for title, costs in _rows()
+    )
+    markdown.stream(header, rows)

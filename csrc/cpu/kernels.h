@@ -1,4 +1,4 @@
-// The entry points that kernels.cpp defines, once for each instruction set.
+// The entry points that each folder's kernels.cpp defines, once for each instruction set.
 #pragma once
 
 #include <atomic>

@@ -1,5 +1,17 @@
 """The blocks variant: every query gets exact attention over the few blocks of keys that it picks.
 
-`layout` says which keys form a block and how many blocks a query keeps. The stages `pick` and
-`attend_blocks` are defined in plain PyTorch in `reference`, and are made ops in `ops`.
+`layout` says which keys form a block and how many blocks a query keeps. `reference` defines the
+stages `pick` and `attend_blocks`, and `ops` runs them on the kernels in `triton/` and
+csrc/cpu/blocks.
 """
+
+from ..core import backends
+from ..core.family import Family
+from .attention import attend
+from .ops import FAMILY
+from .selfcheck import self_check
+
+__all__ = ["attend"]
+
+_STAGES = ("pick", "attend_blocks", "attend_blocks_backward")
+backends.FAMILIES[FAMILY] = Family(FAMILY, _STAGES, f"{__name__}.triton", self_check)

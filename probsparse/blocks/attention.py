@@ -6,83 +6,57 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .. import backends, checks, sampling, transforms
-from ..backends.reference import exporting_onnx
-from ..masks import Pattern
+from ..core import backends, draws, tracing
+from ..core.options import Attended, Options, Pattern
+from ..core.tensors import identity_values, zero_padding
 from . import layout, ops, reference
+from .calls import AttendBlocksCall, PickCall
 
-_MOST_TRITON_SLOTS = 256  # a tile of queries holds its picks in registers
 _NARROWEST_MASK = 2048  # dense attention is not worth a mask that is larger both ways
 
 
-def attention(
-    query: Tensor,
-    key: Tensor,
-    value: Tensor,
-    pattern: Pattern,
-    *,
-    cross: bool,
-    factor: int,
-    scale: float,
-    dropout_p: float,
-    generator: torch.Generator | None,
-    need_weights: bool,
-) -> tuple[Tensor, Tensor | None]:
+def attend(
+    query: Tensor, key: Tensor, value: Tensor, pattern: Pattern, options: Options
+) -> Attended:
+    if options.sample_index is not None:
+        raise ValueError("variant='blocks' samples no keys, so it takes no sample_index")
     if key.shape[1] != value.shape[1]:
         heads = math.lcm(key.shape[1], value.shape[1])
         key, value = (x.repeat_interleave(heads // x.shape[1], 1) for x in (key, value))
-    plain = not (dropout_p or need_weights or transforms.active() or torch.jit.is_tracing())
-    if plain and layout.keeps_all(key.shape[2], factor) and not backends.is_forced():
+    mode, factor, scale = tracing.mode(query, key, value), options.factor, options.scale
+    plain = not (options.dropout_p or options.need_weights or mode.transformed or mode.jit)
+    if plain and layout.keeps_all(key.shape[2], factor) and not backends.is_named():
         output = _dense(query, key, value, pattern, scale)
         if output is not None:
             return output, None
 
-    backend = backends.backend_for(query)
-    if backend == "reference" and torch.jit.is_tracing() and not exporting_onnx():
+    backend = backends.choose(ops.FAMILY, query, mode, lambda: layout.slots(key.shape[2], factor))
+    if backend == "reference" and mode.jit and not mode.onnx:
         raise RuntimeError("a trace of the reference backend's blocks would hold for one length")
-    unserved = backend == "cuda" or (
-        backend == "triton" and layout.slots(key.shape[2], factor) > _MOST_TRITON_SLOTS
+    view = layout.lay_out(query, key, pattern, factor)
+    seed = draws.dropout_seed(query.device, options, mode)
+    index = ops.pick(PickCall(query.detach(), key.detach(), *view, scale, factor, backend), mode)
+    call = AttendBlocksCall(
+        query, key, value, index, view.order, view.reach, seed, scale, options.dropout_p, backend
     )
-    if unserved:
-        backends.fall_back(
-            f"probsparse's {backend} backend has no kernels for variant='blocks'"
-            + ("" if backend == "cuda" else f" with over {_MOST_TRITON_SLOTS} blocks kept"),
-            "It runs torch's attention under a mask, which is slower than dense attention.",
-        )
-        backend = "reference"
-
-    view = layout.lay_out(query, key, *pattern, cross, factor)
-    seed = sampling.random_draws(1, query.device, generator)[0] if dropout_p else None
-    index = ops.pick(query, key, view, scale, factor, backend)
-    rest = (index, view.order, view.reach, seed, scale, dropout_p)
-    if unserved:
-        output = reference.attend_blocks(query, key, value, *rest, fused=True)
-    else:
-        output = ops.attend_blocks(query, key, value, *rest, backend)
-    if not need_weights:
+    output = ops.attend_blocks(call, mode)[0]
+    if not options.need_weights:
         return output, None
-    identity = torch.eye(key.shape[2], dtype=key.dtype, device=key.device)
-    return output, reference.attend_blocks(
-        query, key, identity.expand(*key.shape[:2], -1, -1), *rest
-    )
+    return output, reference.attend_blocks(call._replace(value=identity_values(key)))
 
 
 def _dense(
     query: Tensor, key: Tensor, value: Tensor, pattern: Pattern, scale: float
 ) -> Tensor | None:
-    """torch's attention, or None where that would not serve."""
-    query_padding, key_padding, diagonal = pattern
-    queries, keys = query.shape[2], key.shape[2]
+    """The result from torch's attention, or None where that would not serve."""
+    queries, keys, diagonal = query.shape[2], key.shape[2], pattern.diagonal
     if 0 in (*query.shape, keys):
         return None
     if diagonal is not None and diagonal >= keys - 1:
         diagonal = None
-    visible = None
-    if key_padding is not None:
-        visible = ~key_padding[:, None, None]
-        key, value = (x.masked_fill(key_padding[:, None, :, None], 0) for x in (key, value))
-    if query_padding is not None:
-        query = query.masked_fill(query_padding[:, None, :, None], 0)
+    visible = None if pattern.key_padding is None else ~pattern.key_padding[:, None, None]
+    query = zero_padding(query, pattern.query_padding)
+    key, value = (zero_padding(x, pattern.key_padding) for x in (key, value))
     if diagonal is not None and (diagonal != 0 or visible is not None):
         if queries > _NARROWEST_MASK and keys > _NARROWEST_MASK:
             return None
@@ -99,12 +73,9 @@ def _dense(
         scale=scale,
         enable_gqa=True if key.shape[1] != query.shape[1] else False,  # noqa: SIM210 (traceable)
     )
-    # It lets a NaN reach earlier rows, which the kernels do not. On a GPU, looking would wait.
-    can_look = diagonal is not None and output.is_cpu and checks.can_read(output)
+    # Unlike our kernels, torch's lets a NaN reach earlier rows. On a GPU, looking would wait.
+    can_look = diagonal is not None and output.is_cpu and tracing.can_read(output)
     if can_look and not output.detach().sum(dtype=torch.float32).isfinite():
         return None
-    if blind is not None:
-        output = torch.where(blind, 0, output)
-    return (
-        output if query_padding is None else torch.where(query_padding[:, None, :, None], 0, output)
-    )
+    output = output if blind is None else torch.where(blind, 0, output)
+    return zero_padding(output, pattern.query_padding)

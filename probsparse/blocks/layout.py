@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..backends.reference import accumulator
+from ..core.options import Pattern
+from ..core.tensors import ACCUMULATOR
 
 BLOCK_KEYS = 32
 WINDOW = 3  # a query's own block and its neighbours
@@ -63,16 +64,10 @@ def beam(count: Count) -> Count:
     return 7 + count // 8
 
 
-def lay_out(
-    query: Tensor,
-    key: Tensor,
-    query_padding: Tensor | None,
-    key_padding: Tensor | None,
-    diagonal: int | None,
-    cross: bool,
-    factor: int,
-) -> Layout:
-    """Query i sees no key beyond i + diagonal. In `cross` attention no block is a query's own."""
+def lay_out(query: Tensor, key: Tensor, pattern: Pattern, factor: int) -> Layout:
+    """Without a diagonal, a query has a block of its own only where there are as many queries as
+    keys, and the pattern does not say that it is cross attention."""
+    query_padding, key_padding, diagonal = pattern[:3]
     batch, queries, keys = query.shape[0], query.shape[2], key.shape[2]
     position = torch.arange(queries, device=query.device)[None]
     before = None if key_padding is None else F.pad((~key_padding).long().cumsum(1), (1, 0))
@@ -92,7 +87,7 @@ def lay_out(
         aligned = own[:, -1:] + 1 == reach  # as many queries as keys
     window = (own // BLOCK_KEYS - 1).minimum(blocks - WINDOW).clamp(min=1)
     if aligned is not None:
-        window = blocks if cross else torch.where(aligned, window, blocks)
+        window = blocks if pattern.cross else torch.where(aligned, window, blocks)
     if query_padding is not None:
         reach, blocks = (torch.where(query_padding, 0, x) for x in (reach, blocks))
 
@@ -106,7 +101,7 @@ def lay_out(
 
 
 def in_order(x: Tensor, order: Tensor | None) -> Tensor:
-    """Of [B, H, Lk, D]: the unpadded rows, and then zeros."""
+    """The unpadded rows of a [B, H, Lk, D] tensor, and then zeros."""
     if order is None:
         return x
     index = order[:, None, :, None]
@@ -143,7 +138,7 @@ def _in_groups(x: Tensor, size: int) -> Tensor:
 
 
 def _sums(x: Tensor, size: int) -> Tensor:
-    whole, dtype = x.shape[2] // size, accumulator(x.dtype)
+    whole, dtype = x.shape[2] // size, ACCUMULATOR[x.dtype]
     parts = [x[:, :, : whole * size].unflatten(2, (whole, size)).sum(3, dtype=dtype)]
     if x.shape[2] % size:
         parts.append(x[:, :, whole * size :].sum(2, keepdim=True, dtype=dtype))

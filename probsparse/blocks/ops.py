@@ -1,94 +1,67 @@
-"""The stages of the blocks variant as ops, in the manner of probsparse.ops."""
-
-from typing import cast
+"""The stages as ops. Each allocates its results, and has a backend's kernel fill them."""
 
 import torch
 from torch import Tensor
-from typing_extensions import Unpack
 
-from .. import memory, ops, transforms
-from ..backends import reference as standard
-from ..backends.protocol import BlocksKernels
+from ..core import backends, memory
+from ..core.attention_op import Gradients, attention_op
+from ..core.ops import Op
+from ..core.tensors import ACCUMULATOR
 from . import layout, reference
+from .calls import AttendBlocksCall, PickCall
 
-# What follows the index in `BlocksKernels`, with the backend last.
-_Options = tuple[Tensor | None, Tensor, Tensor | None, float, float, str]
-_BackwardOptions = tuple[
-    Tensor | None, Tensor, Tensor | None, float, float, Tensor, Tensor, Tensor, str
-]
+FAMILY = "blocks"
 
 
-def pick(
-    query: Tensor, key: Tensor, view: layout.Layout, scale: float, factor: int, backend: str
-) -> Tensor:
-    if backend == "reference":
-        return reference.pick(query, key, view, scale, layout.slots(key.shape[2], factor))
-    if ops.unobserved(query, key):
-        return _run_pick(query, key, *view, scale, factor, backend)
-    return _pick(query.detach(), key.detach(), *view, scale, factor, backend)
+def _new_index(c: PickCall) -> Tensor:
+    slots = layout.slots(c.key.shape[2], c.factor)
+    return memory.empty(c.query, (*c.query.shape[:3], slots), torch.int32)
 
 
-def _new_index(
-    query: Tensor, key: Tensor, order: Tensor | None, reach: Tensor, count: Tensor, window: Tensor,
-    scale: float, factor: int, backend: str,
-) -> Tensor:  # fmt: skip
-    return memory.empty(query, (*query.shape[:3], layout.slots(key.shape[2], factor)), torch.int32)
+def _run_pick(c: PickCall) -> Tensor:
+    index, tree = _new_index(c), layout.pack(layout.pool(c.key, c.order))
+    kernels = backends.load(FAMILY, c.backend)
+    kernels.pick(c.query, c.key, tree, c.reach, c.count, c.window, c.scale, index)
+    return index
 
 
-def _run_pick(
-    query: Tensor, key: Tensor, order: Tensor | None, reach: Tensor, count: Tensor, window: Tensor,
-    scale: float, factor: int, backend: str,
-) -> Tensor:  # fmt: skip
-    result = _new_index(query, key, order, reach, count, window, scale, factor, backend)
-    tree = layout.pack(layout.pool(key, order))
-    _kernels(backend).pick(query, key, tree, reach, count, window, scale, result)
-    return result
+def _pick_multiplications(c: PickCall) -> int:
+    *below, top = layout.levels(c.key.shape[2])
+    parents = layout.beam(layout.slots(c.key.shape[2], c.factor)) + 1
+    return c.query.numel() * layout.PARTS * (top + len(below) * parents * layout.FAN_OUT)
 
 
-def _new_output(query: Tensor, key: Tensor, value: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-    log_sum = query.new_empty(query.shape[:3], dtype=standard.accumulator(query.dtype))
-    return ops.empty_rows(query, value.shape[3]), log_sum
+def _new_output(c: AttendBlocksCall) -> tuple[Tensor, Tensor]:
+    log_sum = c.query.new_empty(c.query.shape[:3], dtype=ACCUMULATOR[c.query.dtype])
+    return memory.empty_rows(c.query, c.value.shape[3]), log_sum
 
 
-def _run_attend(
-    query: Tensor, key: Tensor, value: Tensor, index: Tensor, *rest: Unpack[_Options]
-) -> tuple[Tensor, Tensor]:
-    results, index = _new_output(query, key, value), index.contiguous()  # vmap may have expanded it
-    _kernels(rest[-1]).attend_blocks(query, key, value, index, *rest[:-1], *results)
+def _run_attend(c: AttendBlocksCall) -> tuple[Tensor, Tensor]:
+    c = c._replace(block_index=c.block_index.contiguous())  # vmap may have expanded it
+    backends.load(FAMILY, c.backend).attend_blocks(*c[:-1], *(results := _new_output(c)))
     return results
 
 
-def _run_attend_backward(
-    query: Tensor, key: Tensor, value: Tensor, index: Tensor, *rest: Unpack[_BackwardOptions]
-) -> tuple[Tensor, ...]:
-    dtype, grad_query = standard.accumulator(query.dtype), ops.empty_rows(query, query.shape[3])
-    grad_key, grad_value = (
-        ops.empty_rows(x, x.shape[3], dtype=dtype).zero_() for x in (key, value)
-    )
-    _kernels(rest[-1]).attend_blocks_backward(
-        query, key, value, index.contiguous(), *rest[:-1], grad_query, grad_key, grad_value
-    )
-    return grad_query, grad_key.to(query.dtype), grad_value.to(query.dtype)
+def _gradients(c: AttendBlocksCall, *saved: Tensor) -> Gradients:
+    """The kernels add to the gradients of key and value, in the dtype that sums are kept in."""
+    c, dtype = c._replace(block_index=c.block_index.contiguous()), c.query.dtype
+    grad_query = memory.empty_rows(c.query, c.query.shape[3])
+    sums = [memory.empty_rows(x, x.shape[3], None, ACCUMULATOR[dtype]) for x in (c.key, c.value)]
+    kernels = backends.load(FAMILY, c.backend)
+    kernels.attend_blocks_backward(*c[:-1], *saved, grad_query, sums[0].zero_(), sums[1].zero_())
+    return grad_query, sums[0].to(dtype), sums[1].to(dtype)
 
 
-def _kernels(backend: str) -> BlocksKernels:
-    return cast(BlocksKernels, ops.kernels(backend))
+def _scores(c: AttendBlocksCall) -> int:
+    keys = min(layout.BLOCK_KEYS * c.block_index.shape[3], c.key.shape[2])
+    return c.query.shape[:3].numel() * keys
 
 
-_pick = ops.define(
-    "pick",
-    "(Tensor query, Tensor key, Tensor? order, Tensor reach, Tensor count, Tensor window, "
-    "float scale, SymInt factor, str backend) -> Tensor",
-    _run_pick,
-    _new_index,
-)
-torch.library.register_vmap(_pick, transforms.fold_into_batch(_pick))
-attend_blocks = ops.differentiable(
-    "attend_blocks",
-    "Tensor query, Tensor key, Tensor value, Tensor block_index, Tensor? order, Tensor reach, "
-    "Tensor? seed, float scale, float dropout_p",
-    reference.attend_blocks,
-    _run_attend,
-    _new_output,
-    _run_attend_backward,
-)
+pick = Op(
+    "pick", PickCall, _run_pick, _new_index,
+    definition=reference.pick, multiplications=_pick_multiplications,
+)  # fmt: skip
+attend_blocks = attention_op(
+    "attend_blocks", AttendBlocksCall, _run_attend, _new_output, gradients=_gradients,
+    definition=reference.attend_blocks, scores=_scores,
+)  # fmt: skip

@@ -7,8 +7,10 @@
 import importlib
 from types import ModuleType
 
+_ADAPTERS = ("informer", "transformers")
+
 
 def __getattr__(name: str) -> ModuleType:
-    if name not in ("informer", "transformers"):
+    if name not in _ADAPTERS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return importlib.import_module(f"{__name__}.{name}")

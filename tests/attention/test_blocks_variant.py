@@ -12,8 +12,8 @@ from torch.testing import assert_close
 from torch.utils.flop_counter import FlopCounterMode
 
 import probsparse
-from probsparse import backends
 from probsparse.blocks import ops
+from probsparse.core import backends
 from support import targets
 from support.cases import Case, with_gradients
 
@@ -127,7 +127,9 @@ def test_a_direct_call_of_an_op_stays_inside_its_tensors():
 
 
 @pytest.mark.parametrize("dropout", [0.0, 0.2])
-def test_the_cuda_backend_hands_over_to_torch_and_says_so_once(monkeypatch, fresh_choice, dropout):
+def test_a_backend_without_the_kernels_hands_over_and_says_so_once(
+    monkeypatch, fresh_choice, dropout
+):
     case = Case(2, 2, 400, 400, causal=True, variant="blocks", key_padding="left")
 
     def run():
@@ -138,10 +140,11 @@ def test_the_cuda_backend_hands_over_to_torch_and_says_so_once(monkeypatch, fres
         )
 
     expected = run()
-    with targets.activate("cuda"), pytest.raises(RuntimeError, match="no kernels for variant"):
+    with targets.activate("cuda"), pytest.raises(RuntimeError, match="it has no blocks kernels"):
         run()
-    monkeypatch.setattr(backends, "backend_for", lambda _: "cuda")
-    with pytest.warns(RuntimeWarning, match="torch's attention under a mask"):
+    monkeypatch.setattr(backends.cpu, "load", lambda family: family.within(object()))
+    backends._fastest.cache_clear(), backends._refusal.cache_clear(), backends.load.cache_clear()
+    with pytest.warns(RuntimeWarning, match="using the reference.*no blocks kernels"):
         assert_close(run(), expected)
     run()  # a second warning would be an error
 
@@ -169,7 +172,10 @@ def test_transforms_agree_with_the_reference():
     def run():
         gradients = torch.func.vmap(torch.func.grad(loss, (0, 1, 2)))(query, key, value, padding)
         first = lambda q: loss(q, key[0], value[0], padding[0])  # noqa: E731
-        return gradients, torch.func.jvp(first, (query[0],), (tangent[0],))
+        with probsparse.use_backend("reference"):
+            slope = torch.func.jvp(first, (query[0],), (tangent[0],))[1]
+        assert_close(slope, (gradients[0][0] * tangent[0]).sum(), rtol=1e-4, atol=1e-4)
+        return gradients
 
     actual = run()
     with probsparse.use_backend("reference"):

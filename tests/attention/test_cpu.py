@@ -10,7 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import probsparse
-from probsparse.backends import cpu
+from probsparse.core import cpu
 from support.cases import Case, with_gradients
 from support.targets import INSTRUCTION_SETS, activate
 
@@ -63,11 +63,11 @@ def test_own_threads_serve_where_torch_has_no_openmp(threads):
     threads(3)
     case = Case(query_length=600, key_length=600)
     expected = run(case)
-    cpu.load().use_openmp(0)
+    cpu.core().use_openmp(0)
     try:
         assert all(map(torch.equal, expected, run(case)))
     finally:
-        cpu.load().use_openmp(cpu.openmp_entry())
+        cpu.core().use_openmp(cpu.openmp_entry())
 
 
 def test_python_threads_may_call_at_once():

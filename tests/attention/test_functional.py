@@ -5,8 +5,8 @@ import torch
 from torch.testing import assert_close
 
 import probsparse
-from probsparse.backends import reference
-from probsparse.sampling import sparse_count
+from probsparse.queries import reference
+from probsparse.queries.sampling import sparse_count
 from support.cases import Case
 
 X = torch.zeros(2, 3, 10, 4)

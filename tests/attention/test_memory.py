@@ -1,12 +1,14 @@
 """A result's memory is used again only when nothing can reach it."""
 
+import os
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
 import probsparse
-from probsparse import memory
+from probsparse.core import memory
 
 
 @pytest.fixture(autouse=True)
@@ -87,3 +89,20 @@ def test_a_bad_limit_is_named(monkeypatch):
     monkeypatch.setenv("PROBSPARSE_REUSE_MIB", "1G")
     with pytest.raises(ValueError, match="PROBSPARSE_REUSE_MIB"):
         result(1)
+
+
+def test_a_result_can_be_resized_after_another_went_to_numpy():
+    result(1).numpy()
+    assert result(2).resize_(1 << 19).numel() == 1 << 19
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's file descriptors")
+@pytest.mark.parametrize("part", [lambda x: x, lambda x: x[0], torch.Tensor.detach])
+def test_results_in_shared_memory_give_their_descriptors_back(part):
+    result(0)
+    before = len(os.listdir("/proc/self/fd"))
+    held = [part(result(i)).share_memory_() for i in range(10)]
+    assert len(os.listdir("/proc/self/fd")) == before + 10
+    del held
+    # Nothing tells us that a detached result is gone, so the last one waits for the next call.
+    assert len(os.listdir("/proc/self/fd")) <= before + (part is torch.Tensor.detach)

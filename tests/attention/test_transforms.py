@@ -52,8 +52,6 @@ TRANSFORMS = {
     "per sample": lambda f, *x: func.vmap(func.grad(loss(f), (0, 1, 2)), randomness="same")(*x),
     "samples apart": lambda f, *x: func.vmap(func.grad(loss(f), 2), randomness="different")(*x),
     "grad of vmap": lambda f, *x: func.grad(loss(func.vmap(f, randomness="same")), 1)(*x),
-    "jvp": tangent,
-    "dual": dual,
     "jacrev": lambda f, *x: func.jacrev(row(f), (0, 1, 2))(*first(x)),
 }
 
@@ -72,6 +70,7 @@ def test_transforms_agree_with_the_reference(name, options):
     assert_close(*results)
 
 
+@pytest.mark.filterwarnings("ignore:probsparse is using the reference", "ignore:.*torch.jit.script")
 def test_a_tangent_is_the_slope_and_vmap_is_a_loop():
     inputs = torch.randn(3, 3, 2, 2, 40, 4, dtype=torch.float64)
 
@@ -82,6 +81,10 @@ def test_a_tangent_is_the_slope_and_vmap_is_a_loop():
         f(*(x + h * x.cos() for x in first(inputs)), PADDING[0]) for h in (1e-7, -1e-7)
     )
     assert_close(tangent(f, *inputs, PADDING)[1], (ahead - behind) / 2e-7, atol=1e-6, rtol=0)
+    alone = func.jvp(
+        lambda q: f(q, *first(inputs)[1:], PADDING[0]), (inputs[0, 0],), (inputs[0, 0].cos(),)
+    )
+    assert_close(dual(f, *inputs, PADDING), alone)
     assert_close(func.vmap(f)(*inputs, PADDING), torch.stack([*map(f, *inputs, PADDING)]))
 
 

@@ -10,8 +10,8 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 
 import probsparse
-from probsparse.masks import Pattern
-from probsparse.sdpa import attend_in_pattern
+from probsparse import variants
+from probsparse.core.options import Pattern
 from support import oracle, targets
 from support.cases import Case, assert_accurate, lay_out, with_gradients
 
@@ -24,6 +24,11 @@ def target(request):
 
 def blocks(*inputs, factor=1, **options):
     return probsparse.probsparse_attention(*inputs, variant="blocks", factor=factor, **options)
+
+
+def attend_in_pattern(query, key, value, pattern, **given):
+    options = variants.options(head_dim=query.shape[3], **given)
+    return options.variant.attend(query, key, value, pattern, options)
 
 
 def check(case, device, diagonal, factor=1, group=1):
@@ -123,8 +128,8 @@ def test_a_padded_item_equals_the_item_alone(target, causal):
     padding[0], padding[1] = torch.arange(500) < 77, torch.arange(500) >= 410
     padding = padding.to(target.device)
     masks = {"key_padding_mask": padding, "query_padding_mask": padding}
-    spoilt = [x.masked_fill(padding[:, None, :, None], math.nan) for x in tensors]
-    together = with_gradients(lambda *x: blocks(*x, is_causal=causal, **masks), *spoilt)
+    with_nan = [x.masked_fill(padding[:, None, :, None], math.nan) for x in tensors]
+    together = with_gradients(lambda *x: blocks(*x, is_causal=causal, **masks), *with_nan)
     for i, hidden in enumerate(padding.cpu()):
         item = (x[i : i + 1, :, ~hidden] for x in tensors)
         alone = with_gradients(lambda *x: blocks(*x, is_causal=causal), *item)

@@ -129,19 +129,36 @@ def test_cross_attention_counts(target, variant):
 def test_nan_reaches_the_outputs_that_depend_on_it(target):
     clean = randn(target, 3, 1, 2, 100, 8)
 
-    def spoilt(which, **options):
+    def with_nan(which, **options):
         inputs = clean.clone()
         inputs[which, 0, 0, 40, 3] = math.nan
         nan = probsparse_attention(*inputs, **options).isnan().cpu()
         assert not nan[0, 1].any()
         return nan[0, 0]
 
-    assert spoilt(0).all(-1).nonzero().flatten().tolist() == [40]
-    assert spoilt(1).all(-1).sum() == spoilt(1).any(-1).sum() == 25
-    assert torch.equal(spoilt(2), (torch.arange(8) == 3).expand(100, 8))
+    assert with_nan(0).all(-1).nonzero().flatten().tolist() == [40]
+    assert with_nan(1).all(-1).sum() == with_nan(1).any(-1).sum() == 25
+    assert torch.equal(with_nan(2), (torch.arange(8) == 3).expand(100, 8))
     assert torch.equal(
-        spoilt(2, is_causal=True), (torch.arange(8) == 3) & (torch.arange(100) >= 40)[:, None]
+        with_nan(2, is_causal=True), (torch.arange(8) == 3) & (torch.arange(100) >= 40)[:, None]
     )
+
+
+def test_a_causal_nan_query_changes_no_lazy_row_and_shows_if_it_is_active(target):
+    query, key, value = randn(target, 3, 1, 1, 100, 8)
+    sample, means = probsparse.sample_keys(query, key), value.cumsum(2).cpu()
+    means /= torch.arange(1, 101)[:, None]
+    shown = []
+    for row in (0, 2, 3, 41, 99):  # the first block is rows 0 to 3, and its last row is active
+        changed = query.index_fill(2, torch.tensor(row, device=target.device), math.nan)
+        output = probsparse_attention(
+            changed, key, value, is_causal=True, sample_index=sample
+        ).cpu()
+        assert output.isnan().any(3).sum() == output[0, 0, row].isnan().all()
+        shown.append(bool(output.isnan().any()))
+        if not shown[-1]:
+            assert_close(output[0, 0, row], means[0, 0, row])
+    assert shown == [False, False, True, True, True]
 
 
 @both_modes
@@ -174,8 +191,8 @@ def test_what_padding_holds_changes_nothing(target, causal, variant):
         )
 
     masks_of_results = (query_padding, query_padding, key_padding, key_padding)
-    for plain, spoilt, mask in zip(run(1.0), run(math.nan), masks_of_results, strict=True):
-        assert torch.equal(plain, spoilt)
+    for plain, with_nan, mask in zip(run(1.0), run(math.nan), masks_of_results, strict=True):
+        assert torch.equal(plain, with_nan)
         assert not plain.masked_select(mask.cpu()).any()
 
 

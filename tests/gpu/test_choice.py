@@ -6,7 +6,7 @@ from unittest import mock
 import pytest
 import torch
 
-from probsparse import backends
+from probsparse.core import backends
 
 pytestmark = [
     pytest.mark.usefixtures("fresh_choice"),
@@ -16,7 +16,7 @@ pytestmark = [
 
 @pytest.fixture
 def check(monkeypatch):
-    monkeypatch.setattr(backends.selfcheck, "failure", check := mock.Mock(return_value=None))
+    monkeypatch.setattr(backends, "failure", check := mock.Mock(return_value=None))
     monkeypatch.setitem(sys.modules, "_probsparse_cuda", mock.Mock())
     return check
 
@@ -24,7 +24,10 @@ def check(monkeypatch):
 def choose(capability, name=None):
     with mock.patch.object(torch.cuda, "get_device_capability", return_value=capability):
         dtypes = (torch.float16, torch.float32, torch.float16)
-        (chosen,) = {backends._resolve(name, torch.device("cuda", 0), dtype) for dtype in dtypes}
+        (chosen,) = {
+            backends._choose(name, "queries", torch.device("cuda", 0), dtype, "")
+            for dtype in dtypes
+        }
     return chosen
 
 
@@ -62,8 +65,6 @@ def test_when_all_fail_the_reference_is_left(check):
 
 @pytest.mark.usefixtures("check")
 def test_without_triton_there_is_one_warning_and_the_next_backend(monkeypatch):
-    for name in [x for x in sys.modules if x.startswith("probsparse.backends.triton.")]:
-        monkeypatch.delitem(sys.modules, name)
     monkeypatch.setitem(sys.modules, "triton", None)
     with pytest.warns(RuntimeWarning, match="Triton is not installed") as caught:
         assert choose((8, 6)) == "cuda"

@@ -12,7 +12,6 @@ from bench.attention import contenders, peak, race, results, suite
 from bench.attention.case import Case
 from bench.gpu import memory, page
 from bench.gpu.counter import Counter, count
-from probsparse.layer import plans
 from support import card, stand_in, targets
 
 pytestmark = pytest.mark.skipif(
@@ -55,7 +54,6 @@ def test_the_count_is_what_the_cpus_allocator_sees(contender, backend, backward)
         pytest.skip(reason)
     with (
         targets.activate(backend or "reference"),
-        mock.patch.object(plans, "CPU_TORCH", plans.ACCELERATOR),
         mock.patch.object(GridExecutor, "_init_args_hst", lambda _, *given: given),
         mock.patch.object(GridExecutor, "_restore_args_dev"),
     ):
@@ -105,7 +103,7 @@ def test_the_page_of_a_card_has_a_row_for_what_runs_out_of_memory(monkeypatch):
                 assert peak._measure(dense) == expected
         found = {x: results.Result(1e3 * min(y), peak_mib=5) for x, y in times.items()}
         found |= {x: results.Result(note=peak.DOES_NOT_FIT) for x in cases if x not in times}
-        text = page.page(found)
+        text = page.page(results.Results(found))
     assert "a stand-in, sm_75" in text
     assert "cuda:0: matches the reference" in text
     (ours,), (theirs,) = (

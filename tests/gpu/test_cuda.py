@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import probsparse
-from probsparse.backends import selfcheck
+from probsparse.core import backends
 from support import stand_in
 from support.cases import Case, with_gradients
 
@@ -62,7 +62,7 @@ def test_selection_when_the_winners_crowd_into_few_threads(controls):
 def test_it_launches_on_the_given_stream_and_reports_cuda_errors(controls, monkeypatch):
     module = stand_in.load()[0]
     monkeypatch.setattr(module, "locate", lambda tensor: (0, 1234))
-    assert selfcheck.failure(module, torch.device("cpu")) is None
+    assert backends.failure.__wrapped__("queries", "cuda", torch.device("cpu")) is None
     assert controls.last_stream() == 1234
     monkeypatch.setattr(module, "locate", lambda tensor: (1, 0))
     with pytest.raises(RuntimeError, match="invalid device"):

@@ -87,7 +87,7 @@ def test_a_build_that_fails_leaves_its_reason(
     cuda.build(tmp_path, target)
     assert not target.exists()
     with pytest.raises(ImportError, match=reason):
-        runpy.run_path(str(cuda.excuse_for(target)))
+        runpy.run_path(str(cuda.reason_file(target)))
     if not setting:
         monkeypatch.setenv("PROBSPARSE_CUDA", "1")
         with pytest.raises(BuildError, match=reason):

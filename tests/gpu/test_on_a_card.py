@@ -6,12 +6,14 @@ from unittest import mock
 
 import pytest
 import torch
+import transformers as hf
 from torch.testing import assert_close
 
 import probsparse
 from probsparse import __main__ as report
-from probsparse import backends, sampling
-from probsparse.layer.plans import Plan
+from probsparse.core import backends
+from probsparse.folded.plans import Plan
+from probsparse.queries import sampling
 from support import card, layers, targets
 from support.forecasting import quick, waves
 from yformer import Forecaster, InputError
@@ -47,14 +49,15 @@ def test_the_stand_in_refuses_what_a_card_would():
 @pytest.mark.usefixtures("unchecked")
 @BOTH_CARDS
 def test_a_tensor_made_on_the_wrong_device_fails(capability):
-    draw = sampling.random_draws
-    forgetful = mock.patch.object(sampling, "random_draws", lambda n, _, g: draw(n, card.HOST, g))
+    forgetful = mock.patch.object(
+        sampling, "draw", lambda *_: (torch.ones(1, 1, 5).long(), True, None)
+    )
     with card.installed(capability), forgetful, pytest.raises(RuntimeError, match="launched on"):
         probsparse.probsparse_attention(*torch.randn(3, 1, 1, 40, 8, device="cuda"))
 
 
 @pytest.mark.usefixtures("unchecked")
-@pytest.mark.filterwarnings("ignore:probsparse's cuda backend has no kernels")
+@pytest.mark.filterwarnings("ignore:probsparse is using the reference.*no blocks kernels")
 @BOTH_CARDS
 @pytest.mark.parametrize("variant", ["standard", "informer", "blocks"])
 def test_the_function_runs_on_its_tensors_card_and_never_waits(capability, variant):
@@ -85,10 +88,13 @@ def test_the_function_runs_on_its_tensors_card_and_never_waits(capability, varia
 @pytest.mark.usefixtures("unchecked")
 @BOTH_CARDS
 @pytest.mark.parametrize("causal", [False, True])
-@pytest.mark.parametrize("plan", list(Plan))
-def test_a_layer_under_autocast_never_waits(capability, plan, causal):
+def test_a_layer_under_autocast_never_waits(capability, causal):
     module = probsparse.ProbSparseAttention(16, 1, dropout=0.1, batch_first=True, factor=1)
-    with card.installed(capability) as cards, layers.forced(plan), layers.plans_taken() as taken:
+    with (
+        card.installed(capability) as cards,
+        layers.forced(Plan.FOLDED),
+        layers.plans_taken() as taken,
+    ):
         module, x = module.cuda(), torch.randn(1, 30, 16, device="cuda", requires_grad=True)
         padding = torch.arange(30, device="cuda")[None] > 26
         cards.waits.clear()
@@ -97,11 +103,14 @@ def test_a_layer_under_autocast_never_waits(capability, plan, causal):
         output.sum().backward()
         assert cards.waits == []
         assert (output.dtype, x.grad.is_cuda, x.grad.isfinite().all()) == (torch.half, True, True)
-    assert taken == [plan] * (plan is not Plan.PROJECTED)
+    assert not taken  # a GPU projects
 
 
 def test_a_backend_that_fails_its_check_hands_over_to_the_next():
-    with card.installed() as cards, mock.patch.object(backends.kernels("triton"), "measure"):
+    with (
+        card.installed() as cards,
+        mock.patch.object(backends.load("queries", "triton"), "measure"),
+    ):
         x = torch.randn(1, 1, 40, 8, device="cuda")
         with pytest.warns(RuntimeWarning, match="using the cuda.*measure is wrong"):
             probsparse.probsparse_attention(x, x, x)
@@ -146,7 +155,6 @@ def test_a_forecaster_trains_on_a_card_and_opens_without_one(capability, model, 
 @pytest.mark.usefixtures("unchecked")
 @pytest.mark.parametrize("variant", ["standard", "blocks"])
 def test_a_hugging_face_model_converts_and_generates(variant):
-    hf = pytest.importorskip("transformers")
     config = hf.LlamaConfig(
         vocab_size=50, hidden_size=16, intermediate_size=16, num_hidden_layers=1,
         num_attention_heads=2, num_key_value_heads=1, pad_token_id=0,

@@ -11,9 +11,8 @@ import pytest
 import torch
 
 import probsparse
-from probsparse.backends.triton.splitting import split
-from probsparse.layer.plans import Plan
-from probsparse.sampling import sparse_count
+from probsparse.queries.sampling import sparse_count
+from probsparse.queries.triton.chunks import split
 from support import targets
 from support.cases import Case, with_gradients
 
@@ -40,15 +39,12 @@ def test_the_kernels_compile_within_each_cards_limits():
         text=True,
     )
     assert (done.returncode, done.stderr.strip()) == (0, "")
-    sources = Path(probsparse.__file__).parent.glob("backends/triton/*.py")
+    sources = Path(probsparse.__file__).parent.glob("*/triton/*.py")
     lines = [line for path in sources for line in path.read_text().splitlines()]
     defined = {
         x[4:].split("_kernel(")[0] for x in lines if x.startswith("def ") and "_kernel(" in x
     }
-    assert defined == {x.split()[1] for x in done.stdout.splitlines() if x.startswith("| ")} - {
-        "kernel",
-        "---",
-    }
+    assert defined == {x.split()[1] for x in done.stdout.splitlines()[4:]}
 
 
 @pytest.mark.parametrize(("length", "padding"), [(80, None), (80, "holes"), (1030, "holes")])
@@ -79,11 +75,6 @@ def test_the_blocks_variant_is_four_kernels_and_few_launches_besides(traffic):
         output.sum().backward()
     assert len(counted.launches) == 4
     assert len(counted.by_torch) < 100
-
-
-def test_a_folded_layers_launches_do_not_grow_with_its_length(traffic):
-    short, long = (traffic.of_a_layer(Plan.FOLDED, False, length, 2) for length in (200, 900))
-    assert [x.launches for x in short] == [x.launches for x in long]
 
 
 @pytest.mark.usefixtures("traffic")

@@ -1,6 +1,6 @@
 import pytest
 
-from probsparse.layer.plans import Plan
+from probsparse.folded.plans import Plan
 from support.layers import forced
 from support.targets import watching_kernels
 

@@ -9,7 +9,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import probsparse
-from probsparse.layer.plans import Plan
+from probsparse.folded.plans import Plan
 from support.layers import forced, plans_taken
 
 informer = pytest.importorskip("neuralforecast.models.informer")

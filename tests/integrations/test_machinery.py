@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import probsparse
-from probsparse.layer.plans import Plan
+from probsparse.folded.plans import Plan
 from support.layers import forced
 
 
@@ -138,7 +138,8 @@ def test_per_sample_gradients_and_tangents(plan):
         expected = gradients(block, block, x[i : i + 1], padding[i : i + 1])[2:]
         assert_close([g[i] for g in each.values()], expected, atol=1e-4, rtol=1e-4)
     direction = {name: torch.randn_like(p) for name, p in weights.items()}
-    _, slope = torch.func.jvp(lambda w: loss(w, x[0], padding[0]), (weights,), (direction,))
+    with probsparse.use_backend("reference"):
+        _, slope = torch.func.jvp(lambda w: loss(w, x[0], padding[0]), (weights,), (direction,))
     expected = sum((each[name][0] * direction[name]).sum() for name in weights)
     assert_close(slope, expected, atol=1e-3, rtol=1e-3)
 

@@ -7,11 +7,10 @@ import sys
 
 import pytest
 import torch
+import transformers as hf
 from torch.testing import assert_close
 
 import probsparse
-
-hf = pytest.importorskip("transformers")
 
 SIZES = {"vocab_size": 50, "initializer_range": 0.3, "bos_token_id": 1, "eos_token_id": None}
 LAYERS = {

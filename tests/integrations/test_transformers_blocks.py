@@ -4,11 +4,10 @@ import copy
 
 import pytest
 import torch
+import transformers as hf
 from torch.testing import assert_close
 
 import probsparse
-
-hf = pytest.importorskip("transformers")
 
 SIZES = {
     "vocab_size": 50,

@@ -1,30 +1,28 @@
 """The folded layer's ops, and what its C++ entry points refuse."""
 
-from unittest import mock
-
 import pytest
 import torch
 
 from probsparse import ProbSparseAttention
-from probsparse.backends import cpu
-from probsparse.layer import ops
-from support.layers import SPARSE_PLANS, forced
+from probsparse.core import cpu
+from support.layers import SPARSE_PLANS, forced, watching_ops
 
 
 @pytest.mark.parametrize("plan", SPARSE_PLANS)
 @pytest.mark.parametrize("causal", [False, True])
 def test_opcheck(plan, causal):
     module, x = ProbSparseAttention(16, 2, 0.1, batch_first=True), torch.randn(2, 40, 16)
-    spy = mock.patch.object(ops.Step, "__call__", autospec=True, side_effect=ops.Step.__call__)
-    with forced(plan), spy as calls:
+    calls = {}
+    with forced(plan), watching_ops(lambda op, call, _: calls.setdefault(op, call)):
         module(x, x, x, torch.arange(40).expand(2, -1) > 35, is_causal=causal)
-    assert calls.called
-    for (step, arguments, _), _ in calls.call_args_list:
+    steps = [op for op in calls if op.name not in ("measure", "select")]
+    assert steps
+    for step in steps:
         leaves = [
             x.detach().requires_grad_(x.is_floating_point()) if torch.is_tensor(x) else x
-            for x in arguments
+            for x in calls[step]
         ]
-        torch.library.opcheck(step.op, leaves)
+        torch.library.opcheck(step.dispatched, leaves)
 
 
 def zeros(*shape, dtype=torch.float32):
@@ -73,7 +71,7 @@ def valid():
 
 
 def call(kernel, **changes):
-    getattr(cpu.load(), kernel)(*(valid()[kernel] | changes).values())
+    getattr(cpu.core(), kernel)(*(valid()[kernel] | changes).values())
 
 
 @pytest.mark.parametrize("kernel", valid())

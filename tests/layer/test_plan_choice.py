@@ -11,7 +11,7 @@ from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 
 from probsparse import ProbSparseAttention
-from probsparse.layer.plans import Plan
+from probsparse.folded.plans import Plan
 from support.layers import SPARSE_PLANS, forced, plans_taken
 
 

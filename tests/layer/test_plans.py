@@ -11,7 +11,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from probsparse import ProbSparseAttention
-from probsparse.layer.plans import Plan
+from probsparse.folded.plans import Plan
 from support.cases import DTYPES, assert_accurate, padding_mask
 from support.layers import SPARSE_PLANS, dense_layer, forced, watched
 

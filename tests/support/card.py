@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from probsparse import backends
+from probsparse.core import backends
 from support import interpreter, stand_in
 
 HOST = torch.device("cpu")
@@ -229,7 +229,7 @@ def _kernels(cards):
         cards.streams.append(module.locate(arguments[0]))
         getattr(core, name)(*arguments)
 
-    stages = {x: functools.partial(cuda_launch, x) for x in backends.cuda.STAGES}
+    stages = {x: functools.partial(cuda_launch, x) for x in backends.FAMILIES["queries"].stages}
     module = types.SimpleNamespace(**stages)
     with (
         stand_in.imported(module),
@@ -274,7 +274,7 @@ def installed(capability=(8, 6)):
         mock.patch.multiple(torch, **asking),
         mock.patch.object(torch.autocast, "__init__", autocast),
         mock.patch.object(torch.autograd, "_engine_run_backward", backward),
-        mock.patch.object(backends.selfcheck, "ThreadPoolExecutor", Threads),
+        mock.patch.object(backends, "ThreadPoolExecutor", Threads),
         mock.patch.object(torch._C, "_len_torch_dispatch_stack", lambda: max(stack_size() - 1, 0)),
         _Functions(cards),
         _Operations(cards),

@@ -6,10 +6,11 @@ from unittest import mock
 import torch
 from torch.nn import functional as F
 
-from probsparse import hashing, ops, sampling
-from probsparse.layer import forward, plans
-from probsparse.layer import ops as layer_ops
-from probsparse.layer.plans import Plan
+from probsparse.core import dropout
+from probsparse.core.ops import Op
+from probsparse.folded import choice, plans
+from probsparse.folded.plans import Plan
+from probsparse.queries import sampling
 from support import oracle
 
 SPARSE_PLANS = (Plan.FOLDED, Plan.PARTLY_FOLDED)
@@ -24,7 +25,7 @@ def forced(plan):
 
     with (
         mock.patch.multiple(plans, choose=forcing, is_small=lambda _: False),
-        mock.patch.object(forward, "_remembered_plan", forward._plan),
+        mock.patch.object(choice, "_remembered_plan", choice._plan),
     ):
         yield
 
@@ -43,40 +44,45 @@ def dense_layer(module, inputs, query_index, seed, causal, query_padding, key_pa
     matrix = oracle.attend(query, key, identity, query_index, *options, module.head_dim**-0.5)
     if seed is not None:
         everyone = torch.arange(query.shape[2]).expand(*query.shape[:3])
-        keep = hashing.dropout_keep(
-            hashing.dropout_streams(seed, everyone), key.shape[2], module.dropout
-        )
+        streams = dropout.dropout_streams(seed, everyone)
         active = (query_index[..., None] == everyone[:, :, None]).any(2)[..., None]
-        matrix = torch.where(active, matrix * keep / (1 - module.dropout), matrix)
+        matrix = torch.where(active, dropout.dropped(matrix, streams, module.dropout), matrix)
     return module.out_proj((matrix @ value).transpose(1, 2).flatten(2))
+
+
+@contextlib.contextmanager
+def watching_ops(note):
+    """Tells `note` of each op that runs, with its call and its result."""
+    run = Op.__call__
+
+    def running(op, call, mode):
+        note(op, call, result := run(op, call, mode))
+        return result
+
+    with mock.patch.object(Op, "__call__", running):
+        yield
 
 
 @contextlib.contextmanager
 def plans_taken():
     """The sparse plans that layers run in eager mode, in order."""
-    taken, call = [], layer_ops.Step.__call__
-    names = {layer_ops.attend_folded: Plan.FOLDED, layer_ops.attend_partly: Plan.PARTLY_FOLDED}
-
-    def calling(step, *arguments):
-        taken.extend([names[step]] if step in names else [])
-        return call(step, *arguments)
-
-    with mock.patch.object(layer_ops.Step, "__call__", calling):
+    taken, names = [], {"attend_folded": Plan.FOLDED, "attend_partly": Plan.PARTLY_FOLDED}
+    with watching_ops(lambda op, *_: op.name in names and taken.append(names[op.name])):
         yield taken
 
 
 @contextlib.contextmanager
 def watched():
-    """Records the sample and seed that a layer draws, and the measure and queries it selects."""
-    seen, draw, select = {}, sampling.draw, ops.select
+    """Records the seed that a layer draws, and the measure and the queries that it selects."""
+    seen, draw = {}, sampling.draw
 
-    def drawing(*arguments, **options):
-        seen["sample"], seen["seed"] = result = draw(*arguments, **options)
+    def drawing(*arguments):
+        *_, seen["seed"] = result = draw(*arguments)
         return result
 
-    def selecting(measure, *rest):
-        seen["measure"], seen["index"] = measure.cpu().clone(), select(measure, *rest)
-        return seen["index"]
+    def note(op, call, result):
+        if op.name == "select":
+            seen["measure"], seen["index"] = call.measure.cpu().clone(), result
 
-    with mock.patch.object(sampling, "draw", drawing), mock.patch.object(ops, "select", selecting):
+    with mock.patch.object(sampling, "draw", drawing), watching_ops(note):
         yield seen

@@ -16,8 +16,7 @@ import pytest
 
 from build_support.cpu import AVX2, KERNELS, compiler
 from build_support.ninja_file import CSRC, NinjaFile, flags_from, include_flags
-from probsparse import backends
-from probsparse.backends import cpu, cuda
+from probsparse.core import backends, cpu, cuda
 
 ROOT = Path(__file__).parents[2]
 
@@ -45,7 +44,7 @@ def build(name, sources, flags):
 
 @functools.cache
 def avx512_core():
-    if sys.platform != "linux" or "avx2" not in cpu.load().instruction_sets():
+    if sys.platform != "linux" or "avx2" not in cpu.core().instruction_sets():
         pytest.skip("the stand-in for AVX-512 needs Linux and AVX2")
     header = ROOT / "tests" / "attention" / "stand_in" / "avx512.h"
     wide = [*AVX2, "-DPROBSPARSE_ISA=avx512", "-include", str(header), "-Wno-psabi"]
@@ -58,12 +57,12 @@ def avx512_core():
 
 @contextlib.contextmanager
 def as_cpu_core(core):
-    with mock.patch.object(cpu, "load", return_value=core):
-        backends.kernels.cache_clear()
+    with mock.patch.object(cpu, "core", return_value=core):
+        backends.load.cache_clear()
         try:
             yield
         finally:
-            backends.kernels.cache_clear()
+            backends.load.cache_clear()
 
 
 @functools.cache
@@ -74,7 +73,7 @@ def load():
     stand_in = ROOT / "tests" / "gpu" / "stand_in"
     flags = ["-ffp-contract=off", "-fno-strict-aliasing", "-Wno-unknown-pragmas", f"-I{stand_in}"]
     if platform.machine() == "x86_64":
-        flags += ["-fcf-protection=none", *["-mfma"] * ("avx2" in cpu.load().instruction_sets())]
+        flags += ["-fcf-protection=none", *["-mfma"] * ("avx2" in cpu.core().instruction_sets())]
     files = [*sorted((CSRC / "cuda").glob("*.cu")), CSRC / "cuda" / "module.cpp"]
     sources = {x.stem: (x, ["-x", "c++"]) for x in (*files, stand_in / "threads.cpp")}
     module, controls = build("_probsparse_cuda", sources, flags)
@@ -88,11 +87,13 @@ def imported(module):
     """Gives it to whoever imports the compiled CUDA module."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "_probsparse_cuda", module)
-        cuda.load.cache_clear()
+        cuda.core.cache_clear()
+        backends.load.cache_clear()
         try:
             yield
         finally:
-            cuda.load.cache_clear()
+            cuda.core.cache_clear()
+            backends.load.cache_clear()
             load()[0].locate = lambda tensor: (0, 0)
 
 
@@ -102,10 +103,10 @@ def installed():
     module, controls = load()
 
     def forget():
-        backends.kernels.cache_clear()
-        backends._obstacle.cache_clear()
+        backends.load.cache_clear()
+        backends._refusal.cache_clear()
 
-    with mock.patch.object(cuda, "load", return_value=module), mock.patch.object(cuda, "require"):
+    with mock.patch.multiple(cuda, load=lambda family: family.within(module), require=mock.DEFAULT):
         forget()
         try:
             yield controls

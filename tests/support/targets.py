@@ -8,8 +8,7 @@ import pytest
 import torch
 
 import probsparse
-from probsparse import ops
-from probsparse.backends import cpu
+from probsparse.core import backends, cpu
 from support import interpreter, stand_in
 
 GPU = torch.cuda.is_available()
@@ -31,7 +30,7 @@ class Target:
 
 @contextlib.contextmanager
 def instruction_set(name):
-    core = cpu.load()  # a missing core is an error, never a skip
+    core = cpu.core()  # a missing core is an error, never a skip
     if name in ("avx512", "emulated-bf16") and name not in core.instruction_sets():
         core = stand_in.avx512_core()
     if name not in core.instruction_sets():
@@ -81,15 +80,15 @@ def activate(name):
 @contextlib.contextmanager
 def watching_kernels(noted=lambda stage, arguments: (stage, arguments)):
     """Yields a list that gets what is `noted` of each call of a backend's kernels."""
-    calls, kernels = [], ops.kernels
+    calls, kernels = [], backends.load
 
     class Watched:
-        def __init__(self, backend):
-            self.backend = backend
+        def __init__(self, family, backend):
+            self.kernels = kernels(family, backend)
 
         def __getattr__(self, stage):
-            run = getattr(kernels(self.backend), stage)
+            run = getattr(self.kernels, stage)
             return lambda *arguments: calls.append(noted(stage, arguments)) or run(*arguments)
 
-    with mock.patch.object(ops, "kernels", Watched):
+    with mock.patch.object(backends, "load", Watched):
         yield calls

@@ -29,21 +29,11 @@ class Source:
 
 
 _HOURLY, _QUARTERLY, _USUAL = (8640, 2880, 2880), (34560, 11520, 11520), (7, 1, 2)
+_ETTH1 = "f18de3ad269cef59bb07b5438d79bb3042d3be49bdeecf01c1cd6d29695ee066"
+_ETTH2 = "a3dc2c597b9218c7ce1cd55eb77b283fd459a1d09d753063f944967dd6b9218b"
 SOURCES = {
-    "ETTh1": Source(
-        ("ETTh1.csv",),
-        17420,
-        7,
-        _HOURLY,
-        "f18de3ad269cef59bb07b5438d79bb3042d3be49bdeecf01c1cd6d29695ee066",
-    ),
-    "ETTh2": Source(
-        ("ETTh2.csv",),
-        17420,
-        7,
-        _HOURLY,
-        "a3dc2c597b9218c7ce1cd55eb77b283fd459a1d09d753063f944967dd6b9218b",
-    ),
+    "ETTh1": Source(("ETTh1.csv",), 17420, 7, _HOURLY, _ETTH1),
+    "ETTh2": Source(("ETTh2.csv",), 17420, 7, _HOURLY, _ETTH2),
     "ETTm1": Source(("ETTm1.csv",), 69680, 7, _QUARTERLY),
     "ETTm2": Source(("ETTm2.csv",), 69680, 7, _QUARTERLY),
     "ECL": Source(("ECL.csv", "electricity.csv", "ECL_MT_320.csv"), 26304, 321, (15, 3, 4)),

@@ -16,22 +16,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..data.prepare import Prepared, prepare
 from ..data.split import windows_between
 from ..data.windows import Inputs, Windows
 from ..errors import InputError, counted, note
 from ..linear import ridge
 from ..linear.ridge import candidate_histories
 from ..models import Prediction
-from ..networks import scoring
-from ..networks.design import Design
-from ..networks.ensemble import Ensemble
 from ..pipeline import baselines
 from ..pipeline.fit import train_network
-from ..pipeline.prepare import Prepared, prepare
-from ..pipeline.stages import Trained
+from ..recipes.design import Design, Trained
 from ..runtime import tensor_file
 from ..runtime.machine import Machine
 from ..settings import Settings, Tuning
+from ..training import scoring
 from . import published
 from .datasets import Dataset
 
@@ -152,8 +150,7 @@ class Sweep:
         }
         if test:
             record |= score(design, network) | scores
-            if isinstance(network, Ensemble):
-                record["linear_part"] = score(design, network.corrected.linear)
+            record |= {name: score(design, part) for name, part in network.parts().items()}
         self._done.append(record)
         if self._results and self._machine.leads:
             append(self._results, record)

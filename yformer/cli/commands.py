@@ -46,8 +46,8 @@ def inspect(file: Path, as_csv: bool, options: Options) -> None:
 def fit(file: Path, out: Path, resume: bool, options: Options) -> None:
     _check_outputs([file], out)
     settings, _ = _settings_or_saved(None, options)
+    from ..data.prepare import prepare
     from ..pipeline.fit import fit
-    from ..pipeline.prepare import prepare
     from ..runtime.machine import Machine
 
     machine, checkpoint = Machine.start(options["device"]), out.with_name(out.name + ".checkpoint")
@@ -77,9 +77,9 @@ def forecast(
 ) -> None:
     _check_outputs([file, saved, future_file], out, plot)
     settings, fitted = _settings_or_saved(saved, options)
+    from ..data.prepare import prepare
     from ..pipeline.fit import fit
     from ..pipeline.predict import check_ahead, predict
-    from ..pipeline.prepare import prepare
     from ..runtime.machine import Machine, choose_device
 
     device = choose_device(options["device"])

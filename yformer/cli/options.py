@@ -40,61 +40,52 @@ def _option(panel: str | None, text: str, metavar: str | None = None, *names: st
     return Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
-def _optional(kind: Any, panel: str | None, text: str, metavar: str | None = None) -> Any:
-    return Annotated[kind | None, _option(panel, text, metavar)]
+def _panel(title: str, **options: tuple[Any, ...]) -> dict[str, Any]:
+    """Each option is its type, its help and perhaps its placeholder."""
+    return {
+        x: Annotated[kind | None, _option(title, *rest)] for x, (kind, *rest) in options.items()
+    }
 
 
-_COLUMNS, _HOW, _DOUBTS = "Columns", "Training", "When the file leaves a doubt"
-_CHANGES = "Changes to the recipe"
-_ROLES = {
-    "target": _optional(
-        list[str], _COLUMNS, "To forecast; repeatable. Default: all numeric ones.", "NAME"
-    ),
-    "known": _optional(
-        list[str], _COLUMNS, "A predictor known for the future; repeatable.", "NAME"
-    ),
-    "past": _optional(
-        list[str], _COLUMNS, "A predictor known up to the last row; repeatable.", "NAME"
-    ),
-}
-_READING = {
-    "time": _optional(
-        list[str], _COLUMNS, "The time, if it is not found; repeat for its parts.", "NAME"
-    ),
-    "id": _optional(list[str], _COLUMNS, "Tells several series apart; repeatable.", "NAME"),
-    "date_order": _optional(str, _DOUBTS, "Of day, month and year.", "dmy|mdy|ymd"),
-    "decimal": _optional(str, _DOUBTS, "The decimal mark.", ".|,"),
-    "repeats": _optional(
-        str, _DOUBTS, "Merges rows of the same time or step.", "mean|sum|first|last"
-    ),
-    "every": _optional(
-        str, _DOUBTS, "Puts the rows on a grid, such as 15min, 1h, 1d, 1w or 1mo.", "STEP"
-    ),
-    "missing": _optional(
-        list[str],
-        _DOUBTS,
-        "Stands for a missing value; repeatable. With none, no code is guessed.",
-        "VALUE",
-    ),
-    "encoding": _optional(str, _DOUBTS, "Such as cp1250.", "NAME"),
-}
-_TRAINING = {
-    "model": _optional(str, _HOW, "Default: yformer.", "|".join(MODEL_NAMES)),
-    "recipe": _optional(str, _HOW, "How the model is built and trained.", "|".join(RECIPES)),
-    "history": _optional(int, _HOW, "How many rows to look back.", "N"),
-    "width": _optional(int, _HOW, "The network's width.", "N"),
-    "max_steps": _optional(int, _HOW, "The most training steps to take.", "N"),
-    "seed": _optional(int, _HOW, "Default: 0.", "N"),
-    "device": _optional(str, _HOW, "Default: the GPU if there is one.", "cpu|cuda"),
-}
-_TUNING = {
-    "ablation": _optional(str, _CHANGES, f"One of {', '.join(ABLATIONS)}.", "NAME"),
-    "learning_rate": _optional(float, _CHANGES, "In the paper recipe, as at width 512."),
-    "weight_decay": _optional(float, _CHANGES, "Of the optimiser."),
-    "alpha": _optional(float, _CHANGES, "The reconstruction's share of the loss."),
-    "blocks": _optional(int, _CHANGES, "The model's depth.", "N"),
-    "pooling": _optional(str, _CHANGES, "TSD's.", "max|average"),
-}
+_NAMES = list[str]
+_ROLES = _panel(
+    "Columns",
+    target=(_NAMES, "To forecast; repeatable. Default: all numeric ones.", "NAME"),
+    known=(_NAMES, "A predictor known for the future; repeatable.", "NAME"),
+    past=(_NAMES, "A predictor known up to the last row; repeatable.", "NAME"),
+)
+_READING = _panel(
+    "Columns",
+    time=(_NAMES, "The time, if it is not found; repeat for its parts.", "NAME"),
+    id=(_NAMES, "Tells several series apart; repeatable.", "NAME"),
+) | _panel(
+    "When the file leaves a doubt",
+    date_order=(str, "Of day, month and year.", "dmy|mdy|ymd"),
+    decimal=(str, "The decimal mark.", ".|,"),
+    repeats=(str, "Merges rows of the same time or step.", "mean|sum|first|last"),
+    every=(str, "Puts the rows on a grid, such as 15min, 1h, 1d, 1w or 1mo.", "STEP"),
+    missing=(_NAMES, "A missing value's code; repeatable. With none, none is guessed.", "VALUE"),
+    encoding=(str, "Such as cp1250.", "NAME"),
+)
+_TRAINING = _panel(
+    "Training",
+    model=(str, "Default: yformer.", "|".join(MODEL_NAMES)),
+    recipe=(str, "What is built around the model, and how it is trained.", "|".join(RECIPES)),
+    history=(int, "How many rows to look back.", "N"),
+    width=(int, "The model's width.", "N"),
+    max_steps=(int, "The most training steps to take.", "N"),
+    seed=(int, "Default: 0.", "N"),
+    device=(str, "Default: the GPU if there is one.", "cpu|cuda"),
+)
+_TUNING = _panel(
+    "Changes to the recipe",
+    ablation=(str, f"One of {', '.join(ABLATIONS)}.", "NAME"),
+    learning_rate=(float, "In the paper recipe, as at width 512."),
+    weight_decay=(float, "Of the optimiser."),
+    alpha=(float, "The reconstruction's share of the loss."),
+    blocks=(int, "The model's depth.", "N"),
+    pooling=(str, "TSD's.", "max|average"),
+)
 File = Annotated[
     Path, Argument(help="A CSV, TSV, gzip, Parquet, xlsx or tsf file.", show_default=False)
 ]

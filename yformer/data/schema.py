@@ -36,7 +36,7 @@ class Predictor:
         return cls(name, categories=tuple(categories))
 
     def encode(self, column: pd.Series) -> np.ndarray:
-        """A category becomes its number, and one that the model never saw -1."""
+        """A category becomes its number, and one that the fit never saw -1."""
         if not self.categories:
             return (_numeric(column) - self.mean) / self.deviation
         if not is_text(column):  # a few rows, in which each category looks like a number or a flag
@@ -46,7 +46,7 @@ class Predictor:
         codes = pd.Index(self.categories).get_indexer(pd.Index(column)).astype(float)
         codes[column.isna().to_numpy()] = np.nan
         if len(new := column[codes == -1].unique()):
-            note(f"{self.name!r}: the model never saw {listed(map(quoted, new))}; given no effect")
+            note(f"{self.name!r}: the fit never saw {listed(map(quoted, new))}; given no effect")
         return codes
 
     def _as_category(self, cell: str | float) -> str:
@@ -97,12 +97,12 @@ class Schema:
         return [*self.targets, *(x.name for x in (*self.past, *self.known))]
 
     def select(self, table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
-        """The model's columns, under the names that it knows them by."""
+        """The forecaster's columns, under the names that it knows them by."""
         names = [TIME, *id, *self.columns]
         return table[[require(name, table.columns) for name in names]].set_axis(names, axis=1)
 
     def panel(self, table: pd.DataFrame, grid: Grid, timeline: Timeline, history: int) -> Panel:
-        """A series that the model never saw is scaled by its first `history` places."""
+        """A series that the fit never saw is scaled by its first `history` places."""
         limits.check_table(len(grid), len(self.columns))
         missing = grid.source < 0
 
@@ -123,7 +123,7 @@ class Schema:
         owner = np.array([known_series.get(name, -1) for name in grid.names])
         mean, deviation = self.mean[owner], self.deviation[owner]  # [recordings, targets]
         if new := list(dict.fromkeys(x for x in grid.names if x not in known_series)):
-            note(f"the model never saw the series {listed(map(repr, new))}; scaled by its own rows")
+            note(f"the fit never saw the series {listed(map(repr, new))}; scaled by its own rows")
         lengths = np.diff(grid.edges)
         targets = np.empty((len(grid), len(self.targets)), np.float32)
         for j, name in enumerate(self.targets):

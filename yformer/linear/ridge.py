@@ -1,5 +1,5 @@
 """Ridge regression from history to horizon, in closed form: the baseline to beat, and the linear
-part of the default network."""
+part of the default recipe."""
 
 import math
 from collections.abc import Iterator, Sequence

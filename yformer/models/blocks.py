@@ -6,14 +6,29 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from probsparse import ProbSparseAttention, sparse_attention
+from probsparse import ProbSparseAttention
 
-from .convolution import Pointwise, TimeConv, as_image, as_sequence, pointwise
-from .dropout import Dropout
-from .shortcuts import is_eager_cpu_float
+Dropout = nn.Dropout  # models that 0.1.0 pickled name it here
 
-# From about here the sparse kernels, with every row active, beat torch's dense attention on a CPU.
-_FEWEST_DENSE_ROWS = 128
+
+def _as_image(x: Tensor) -> Tensor:
+    """A view as a channels-last image one pixel high, which torch convolves without a copy."""
+    return x[:, None].permute(0, 3, 1, 2)
+
+
+def _as_sequence(image: Tensor) -> Tensor:
+    return image.permute(0, 2, 3, 1).squeeze(1)
+
+
+class TimeConv(nn.Conv1d):
+    """A convolution over three steps, which keeps the length."""
+
+    def __init__(self, channels_in: int, channels_out: int) -> None:
+        super().__init__(channels_in, channels_out, 3)
+
+    def forward(self, input: Tensor) -> Tensor:
+        weight = self.weight[:, :, None]
+        return _as_sequence(F.conv2d(_as_image(input), weight, self.bias, padding=(0, 1)))
 
 
 def positions(start: int, length: int, width: int, like: Tensor) -> Tensor:
@@ -32,7 +47,7 @@ class Embedding(nn.Module):
         self.width = width
         self.values = TimeConv(values, width) if values else None
         self.calendar = nn.Linear(calendar, width, bias=False) if calendar else None
-        self.dropout = Dropout(dropout)
+        self.dropout = nn.Dropout(dropout)
 
     def forward(self, values: Tensor, calendar: Tensor, start: int = 0) -> Tensor:
         batch, length, _ = values.shape
@@ -64,14 +79,10 @@ class Attention(ProbSparseAttention):
         assert self.in_proj_bias is not None
         parts = zip(self.in_proj_weight.chunk(3), self.in_proj_bias.chunk(3), strict=True)
         query, key, value = (
-            pointwise(source, *part).unflatten(2, (self.num_heads, -1)).transpose(1, 2)
+            F.linear(source, *part).unflatten(2, (self.num_heads, -1)).transpose(1, 2)
             for source, part in zip((x, memory, memory), parts, strict=True)
         )
-        if is_eager_cpu_float(query) and x.shape[1] >= _FEWEST_DENSE_ROWS:
-            everyone = torch.arange(x.shape[1], device=x.device).expand(query.shape[:3])
-            output = sparse_attention(query, key, value, everyone, is_causal=causal)
-        else:
-            output = F.scaled_dot_product_attention(query, key, value, is_causal=causal)
+        output = F.scaled_dot_product_attention(query, key, value, is_causal=causal)
         return self.out_proj(output.transpose(1, 2).flatten(2))
 
 
@@ -85,15 +96,15 @@ class AttentionLayer(nn.Module):
         width = attention.embed_dim
         self.attention, self.causal = attention, causal
         self.feed_forward = nn.Sequential(
-            Pointwise(width, hidden), nn.GELU(), Pointwise(hidden, width)
+            nn.Linear(width, hidden), nn.GELU(), nn.Linear(hidden, width)
         )
         self.attention_norm, self.norm = nn.LayerNorm(width), nn.LayerNorm(width)
-        self.dropout = Dropout(dropout)
+        self.dropout = nn.Dropout(dropout)
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
         attended = self.attention.attend(x, x if memory is None else memory, self.causal)
-        x = self.attention_norm(self.dropout(attended, x))
-        return self.norm(self.dropout(self.feed_forward(x), x))
+        x = self.attention_norm(x + self.dropout(attended))
+        return self.norm(x + self.dropout(self.feed_forward(x)))
 
 
 class Distil(nn.Module):
@@ -105,7 +116,7 @@ class Distil(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         # ELU is increasing, so it may follow the pooling, where it has half as much to do.
-        return F.elu(as_sequence(F.max_pool2d(as_image(self.conv(x)), (1, 3), (1, 2), (0, 1))))
+        return F.elu(_as_sequence(F.max_pool2d(_as_image(self.conv(x)), (1, 3), (1, 2), (0, 1))))
 
 
 class Upsample(nn.Module):
@@ -113,12 +124,10 @@ class Upsample(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.linear = Pointwise(width, 2 * width)
-        self.overlap = Pointwise(width, width, bias=False)  # reaches into the next step's pair
+        self.linear = nn.Linear(width, 2 * width)
+        self.overlap = nn.Linear(width, width, bias=False)  # reaches into the next step's pair
 
     def forward(self, x: Tensor) -> Tensor:
         batch, length, width = x.shape
         pairs = self.linear(x) + F.pad(self.overlap(x), (0, width, 1, -1))
-        return F.elu_(pairs).reshape(
-            batch, 2 * length, width
-        )  # in place, its gradient needs no exp
+        return F.elu_(pairs).reshape(batch, 2 * length, width)  # in place, it needs no exp backward

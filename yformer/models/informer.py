@@ -8,7 +8,6 @@ from torch.nn import functional as F
 
 from .blocks import Attention, AttentionLayer, Distil, Embedding
 from .config import Config
-from .dropout import Dropout
 from .prediction import Prediction
 
 
@@ -41,7 +40,13 @@ class InformerConfig(Config):
 
 
 class Informer(nn.Module):
-    """Stacked ProbSparse encoders with distilling, and a decoder that forecasts in one pass."""
+    """Stacked ProbSparse encoders with distilling, and a decoder that forecasts in one pass.
+
+    >>> model = Informer(InformerConfig(targets=1, width=16, heads=2, feed_forward=32))
+    >>> past, nothing = torch.randn(4, 96, 1), torch.empty(4, 96 + 24, 0)
+    >>> model(past, nothing, nothing).future.shape
+    torch.Size([4, 24, 1])
+    """
 
     def __init__(self, config: InformerConfig) -> None:
         super().__init__()
@@ -67,9 +72,7 @@ class Informer(nn.Module):
         """See Config.check for the arguments. There is no reconstruction."""
         self.config.check(past, known, calendar)
         history, horizon = past.shape[1], known.shape[1] - past.shape[1]
-        values = torch.cat(
-            [F.pad(past, (0, 0, 0, horizon)), known], 2
-        )  # zeros hold the future's place
+        values = torch.cat([F.pad(past, (0, 0, 0, horizon)), known], 2)  # the future is zeros
         x = self.encoder_embedding(values[:, :history], calendar[:, :history])
         parts = zip(self.encoders, self.stacks, strict=True)
         memory = torch.cat([encoder(x[:, -history // n :]) for encoder, (_, n) in parts], 1)
@@ -91,11 +94,11 @@ class _DecoderLayer(nn.Module):
         self.attention = Attention(c.width, c.heads, c.factor, variant)
         if c.decoder == "mixed":
             self.attention.out_proj = _Mixing(c.width, c.heads)
-        self.dropout, self.norm = Dropout(c.dropout), nn.LayerNorm(c.width)
+        self.dropout, self.norm = nn.Dropout(c.dropout), nn.LayerNorm(c.width)
         self.cross = AttentionLayer(Attention(c.width, c.heads, None), c.feed_forward, c.dropout)
 
     def forward(self, x: Tensor, memory: Tensor) -> Tensor:
-        x = self.norm(self.dropout(self.attention.attend(x, x, causal=True), x))
+        x = self.norm(x + self.dropout(self.attention.attend(x, x, causal=True)))
         return self.cross(x, memory)
 
 

@@ -1,4 +1,4 @@
-"""What a network returns, and its loss."""
+"""What a model returns, and its loss."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,12 @@ class Prediction(NamedTuple):
     future: Tensor  # [B, horizon, targets]: the forecast
 
     def loss(self, past: Tensor, future: Tensor, alpha: float) -> Tensor:
-        """alpha * past MSE + (1 - alpha) * future MSE. A true value that is NaN is not scored."""
+        """alpha * past MSE + (1 - alpha) * future MSE. A true value that is NaN is not scored.
+
+        >>> zeros = torch.zeros(1, 4, 1)
+        >>> Prediction(zeros, zeros).loss(zeros + 1, zeros + 2, alpha=0.5)
+        tensor(2.5000)
+        """
         forecast = total_error(self.future, future) / observed(future)
         if self.past is None:
             return forecast

@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from .blocks import Attention, AttentionLayer, Embedding
 from .config import Config
-from .dropout import Dropout
 from .prediction import Prediction
 
 
@@ -31,7 +30,13 @@ class TSDConfig(Config):
 
 
 class TSD(nn.Module):
-    """One dense attention block, and then a U-Net of convolutions."""
+    """One dense attention block, and then a U-Net of convolutions.
+
+    >>> model = TSD(TSDConfig(targets=1, width=16, heads=2, history=96, horizon=24))
+    >>> past, nothing = torch.randn(4, 96, 1), torch.empty(4, 96 + 24, 0)
+    >>> model(past, nothing, nothing).future.shape
+    torch.Size([4, 24, 1])
+    """
 
     def __init__(self, config: TSDConfig) -> None:
         super().__init__()
@@ -41,7 +46,7 @@ class TSD(nn.Module):
         def block(channels_in: int, resampling: nn.Module) -> nn.Sequential:
             convolution = nn.Conv1d(channels_in, steps, 3, padding=1)
             nn.init.kaiming_normal_(convolution.weight, nonlinearity="relu")  # no residual helps it
-            return nn.Sequential(convolution, nn.ReLU(), resampling, Dropout(c.dropout))
+            return nn.Sequential(convolution, nn.ReLU(), resampling, nn.Dropout(c.dropout))
 
         self.embedding = Embedding(c.columns, c.calendar, c.width, c.dropout)
         self.attention = AttentionLayer(

@@ -26,7 +26,13 @@ class YformerConfig(Config):
 
 
 class Yformer(nn.Module):
-    """Reconstructs the history and forecasts the horizon in one pass, at any lengths."""
+    """Reconstructs the history and forecasts the horizon in one pass, at any lengths.
+
+    >>> model = Yformer(YformerConfig(targets=1, width=16, heads=2, feed_forward=32))
+    >>> past, nothing = torch.randn(4, 96, 1), torch.empty(4, 96 + 24, 0)
+    >>> model(past, nothing, nothing).future.shape
+    torch.Size([4, 24, 1])
+    """
 
     def __init__(self, config: YformerConfig) -> None:
         super().__init__()

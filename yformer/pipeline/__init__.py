@@ -1,4 +1,4 @@
-"""The way from a tidy table to a forecast, a step to a file: prepare, fit, predict, backtest.
+"""The way from a tidy table to a forecast, a step to a file: fit, predict, backtest.
 
 `Forecaster` and the command line both run these.
 """

@@ -1,4 +1,4 @@
-"""Forecasts of rows that a model never saw, scored beside simple baselines."""
+"""Forecasts of rows that a forecaster never saw, scored beside simple baselines."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.grid import Grid, split_series
+from ..data.prepare import prepare
 from ..data.schema import Roles
 from ..data.split import rows_needed, windows_between
 from ..data.table import TIME, id_columns
@@ -17,7 +18,6 @@ from ..settings import Asked, Settings
 from . import baselines, metrics
 from .estimates import Estimates
 from .fit import fit
-from .prepare import prepare
 from .saved import Fitted
 
 _TEST_SHARE = 0.2
@@ -46,7 +46,7 @@ def backtest(
 
 
 def earlier_rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
-    """What a model may be fitted on, so that the last fifth of the time is left to test it."""
+    """The rows to fit on, so that the last fifth of the time is left for the test."""
     roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
     valued = table[table[list(roles.targets)].notna().any(axis=1)]
     horizon, longest = (
@@ -65,7 +65,7 @@ def earlier_rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
 
 
 def _unseen_windows(fitted: Fitted, table: pd.DataFrame) -> Windows:
-    """Those whose every forecast step is later than all that the model saw of their series."""
+    """The windows whose every forecast step is later than all that the fit saw of its series."""
     id, timeline, design = fitted.settings.id, fitted.timeline, fitted.design
     table = fitted.schema.select(table, id)
     grid = Grid.of(split_series(table, id), timeline)

@@ -1,4 +1,4 @@
-"""Forecasts that a model must beat to be worth its training. All are standardised."""
+"""Forecasts that a network must beat to be worth its training. All are standardised."""
 
 import numpy as np
 import torch
@@ -9,8 +9,8 @@ from ..data.windows import Windows
 from ..linear import ridge
 from ..linear.modules import Linear
 from ..linear.ridge import candidate_histories
-from ..networks import scoring
 from ..runtime.machine import Machine
+from ..training import scoring
 
 
 def seasonal(windows: Windows, season: int) -> Tensor:

@@ -1,16 +1,14 @@
-"""A fitted model's mean and quantiles for some windows, in the table's units."""
+"""A fitted forecaster's mean and quantiles for some windows, in the table's units."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..data.windows import Batch, Windows
 from ..errors import InputError
-from ..networks import levels, scoring
-from ..networks.ensemble import Ensemble
 from ..runtime.machine import Machine
+from ..training import scoring
 from .saved import Fitted
 
 
@@ -53,8 +51,6 @@ def _standardised(
         return np.concatenate([mean, mean + offsets], 3)
 
     def compute(batch: Batch) -> Tensor:
-        assert isinstance(network, Ensemble)
-        mean, given = network.distribution(batch.inputs)
-        return torch.cat([mean, levels.at(given, quantiles)], 2)[:, :, None]
+        return network.estimates(batch.inputs, quantiles)[:, :, None]
 
     return scoring.gathered(compute, windows, machine, 1 + len(quantiles)).numpy()

@@ -1,21 +1,22 @@
-"""From a prepared table to a fitted model."""
+"""From a prepared table to a fitted forecaster."""
 
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 
+from ..data.prepare import Prepared
 from ..errors import counted, listed, note
-from ..networks import scoring
-from ..networks.ensemble import Ensemble
+from ..recipes import RECIPES
+from ..recipes.design import Trained
 from ..runtime.interrupts import ctrl_c
 from ..runtime.machine import Machine
+from ..training import scoring
+from ..training.stages import Stages, calibrating
 from .intervals import Intervals
-from .prepare import Prepared
-from .recipes import default, paper
 from .saved import Fitted
-from .stages import Stages, Trained, calibrating
 
 
 def train_network(
@@ -42,7 +43,7 @@ def train_network(
             + f"; forecasting {counted(settings.horizon, 'step')} of {listed(settings.targets)}"
         )
         machine.seed(settings.seed)
-        trained = (paper if settings.recipe == "paper" else default).train(prepared, stages)
+        trained = RECIPES[settings.recipe].train(prepared, stages)
         if trained.finish and not stages.interrupted:
             halfway(trained)
             trained.finish()
@@ -50,17 +51,12 @@ def train_network(
     return trained._replace(outcome=outcome)
 
 
-def fit(
-    prepared: Prepared,
-    machine: Machine,
-    verbose: bool = False,
-    checkpoint: Path | None = None,
-    resume: bool = False,
-) -> Fitted:
-    design, network, outcome, _ = train_network(prepared, machine, verbose, checkpoint, resume)
+def fit(prepared: Prepared, machine: Machine, *options: Any) -> Fitted:
+    """The options are those of `train_network`."""
+    design, network, outcome, _ = train_network(prepared, machine, *options)
     settings, split, grid = prepared.settings, prepared.split, prepared.split.panel.grid
     intervals = None
-    if not isinstance(network, Ensemble):
+    if not network.gives_quantiles:
         validation = calibrating(split.validation(design.history))
         with ctrl_c():  # training is over, and one Ctrl-C must not lose it
             errors = validation.truth() - scoring.forecasts(network, validation, machine)
@@ -73,13 +69,5 @@ def fit(
         )
     last = dict(zip(grid.names, grid.times[grid.edges[1:] - 1], strict=True))
     seen_until = tuple(str(last[name]) for name in prepared.schema.series)
-    return Fitted(
-        settings,
-        design,
-        network,
-        prepared.schema,
-        prepared.timeline,
-        intervals,
-        outcome,
-        seen_until,
-    )
+    parts = (prepared.schema, prepared.timeline, intervals, outcome, seen_until)
+    return Fitted(settings, design, network, *parts)

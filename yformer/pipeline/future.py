@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.grid import Series, split_series
+from ..data.prepare import without_future_rows
 from ..data.table import find, require, series_names
 from ..data.timeline import Timeline
 from ..errors import InputError, about, listed, option
 from ..settings import Settings
-from .prepare import without_future_rows
 
 
 def with_future(

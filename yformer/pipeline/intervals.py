@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..networks.calibration import step_means, widening
+from ..recipes.widths import step_means, widening
 
 _LEVELS = np.append(np.arange(100), [99.5, 99.9, 100])
 _CALM = 0.25  # keeps a quiet history from promising a quiet future

@@ -166,7 +166,7 @@ def _report_blanks(
 
 
 def check_ahead(table: pd.DataFrame, future: pd.DataFrame | None, settings: Settings) -> None:
-    """What `predict` checks of the table's end and the future, for a model not yet trained."""
+    """What `predict` checks of the table's end and the future, before there is a fit."""
     roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
     series = split_series(table, settings.id)
     if len(series) < len(table):  # or there is no step, and fitting says that rows are too few

@@ -11,11 +11,12 @@ from ..data.schema import Predictor, Schema
 from ..data.table import as_names
 from ..data.timeline import Timeline
 from ..errors import InputError
-from ..networks.design import Design
-from ..networks.network import Network
+from ..recipes import RECIPES
+from ..recipes.design import Design
 from ..runtime import tensor_file
 from ..settings import Settings, Tuning
 from ..training.loop import Outcome
+from ..training.network import Network
 from .intervals import Intervals
 
 _KIND = "yformer model"
@@ -28,7 +29,7 @@ class Fitted:
     network: Network
     schema: Schema
     timeline: Timeline
-    intervals: Intervals | None  # an Ensemble gives its own quantiles
+    intervals: Intervals | None  # None where the network gives its own quantiles
     outcome: Outcome
     seen_until: tuple[str, ...]  # for each series, the last time that it was fitted or chosen on
 
@@ -59,7 +60,7 @@ class Fitted:
         try:
             design = Design(**facts["config"])
             with torch.device("meta"):  # nothing is allocated on the word of the file's config
-                network = design.build()
+                network = RECIPES[facts["settings"]["recipe"]].build(design)
             network.load_state_dict(part("network"), assign=True)
             columns = _frozen(facts["columns"])
             for role in ("past", "known"):
@@ -75,7 +76,7 @@ class Fitted:
                 network.eval(),
                 Schema(**columns, **{name: x.numpy() for name, x in part("scaling").items()}),
                 Timeline(**_frozen(facts["frequency"])),
-                None if design.mixture else Intervals(**intervals),
+                None if network.gives_quantiles else Intervals(**intervals),
                 Outcome(**facts["training"]),
                 tuple(facts["seen_until"]),
             )

@@ -26,7 +26,7 @@ def without_words(frame: pd.DataFrame, id: tuple[str, ...], named: tuple[str, ..
 
 
 def blank_codes(columns: dict[str, Any], named: tuple[str, ...], known: Codes) -> Codes:
-    """Puts NaN for the `named` numbers, a saved model's `known` codes, and those that it finds.
+    """Puts NaN for the `named` numbers, a forecaster's `known` codes, and those that it finds.
     Returns the last two."""
     numeric = [name for name, x in columns.items() if isinstance(x, np.ndarray)]
 

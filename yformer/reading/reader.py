@@ -31,7 +31,7 @@ class Tidy(NamedTuple):
     codes: Codes
 
     def settle(self, settings: Settings) -> Settings:
-        """With what the reading found, which a model then keeps for the files to come."""
+        """With what the reading found, which a forecaster then keeps for later files."""
         return dataclasses.replace(settings, id=self.id, codes=self.codes)
 
 
@@ -118,6 +118,9 @@ def read_series(
         missing: words or numbers that stand for a missing value. With "none" among them, no other
             number is guessed to be such a code.
         every: puts the rows on a grid of this step, such as "15min", "1h", "1d", "1w" or "1mo".
+
+    >>> list(read_series("load.csv", every="1d", repeats="mean").columns)
+    ['time', 'load', 'holiday']
     """
     named = as_values(missing)
     reading = Reading(

@@ -66,7 +66,7 @@ class Machine:
 
     @property
     def precision(self) -> torch.dtype | None:
-        """That of the training steps' products, if it is not float32."""
+        """The dtype of the training steps' matmuls, if it is not float32."""
         if self.device.type != "cuda":
             return None
         native = torch.cuda.get_device_capability(self.device) >= (8, 0)
@@ -87,7 +87,7 @@ class Machine:
         return network if self.size == 1 else nn.parallel.DistributedDataParallel(network)
 
     def sum(self, values: Tensor) -> Tensor:
-        """Over the processes."""
+        """The sum over the processes."""
         if self.size == 1:
             return values
         total = values.to(self.device)

@@ -13,10 +13,10 @@ from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from ..data.windows import Batch, Windows
 from ..errors import InputError, note, option
-from ..networks.network import Loss, Network, Score
 from ..runtime.machine import Machine
 from .checkpoint import Checkpoint, State
 from .muon import Muon
+from .network import Loss, Network, Score
 from .progress import Progress
 from .schedule import Schedule
 
@@ -30,16 +30,10 @@ class Outcome:
     interrupted: bool = False
 
     def summary(self) -> str:
-        text = (
+        return (
             f"kept the weights of step {self.best_step} of {self.steps}: validation MSE "
             f"{self.validation_mse:.4f} on standardised values"
         )
-        if self.untrained_mse is None:
-            return text
-        if self.validation_mse >= 0.995 * self.untrained_mse:
-            return f"{text}; the network adds nothing to the linear forecast on this data"
-        gain = 1 - self.validation_mse / self.untrained_mse
-        return f"{text}, {gain:.1%} below the linear forecast alone"
 
 
 def train(

@@ -1,4 +1,4 @@
-"""The Muon optimiser (Jordan et al., 2024), for a model's inner matrices."""
+"""The Muon optimiser (Jordan et al., 2024), for a network's inner matrices."""
 
 from collections import defaultdict
 from typing import Any

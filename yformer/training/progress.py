@@ -2,48 +2,37 @@
 
 import sys
 import time
-from types import TracebackType
 
+from rich import progress
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, TextColumn, TimeRemainingColumn
-from rich.progress import Progress as RichProgress
 
 
-class Progress:
+class Progress(progress.Progress):
     def __init__(self, stage: str, first: int, steps: int, shown: bool) -> None:
-        self._first, self._steps, self._shown = first, steps, shown
-        self._stage, self._start = stage, time.monotonic()
-        self._bar = RichProgress(
-            TextColumn(stage),
-            BarColumn(),
-            MofNCompleteColumn(),
-            TimeRemainingColumn(),
-            TextColumn("{task.description}"),
-            console=Console(stderr=True),
-            redirect_stdout=False,
-            transient=True,
+        columns = (
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(),
         )
-        self._task = self._bar.add_task("", total=steps, completed=first)
-        self._terminal = shown and sys.stderr.isatty()
+        super().__init__(
+            stage, *columns, "{task.description}", console=Console(stderr=True),
+            redirect_stdout=False, transient=True, disable=not (shown and sys.stderr.isatty()),
+        )  # fmt: skip
+        self._first, self._steps, self._logged = first, steps, shown and self.disable
+        self._stage, self._began = stage, time.monotonic()
+        self._task = self.add_task("", total=steps, completed=first)
 
-    def __enter__(self) -> "Progress":
-        if self._terminal:
-            self._bar.start()
-        return self
-
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
-        if self._terminal:
-            self._bar.stop()
+    def stop(self) -> None:
+        if not self.disable:  # or Rich would print an empty line
+            super().stop()
 
     def stepped(self, step: int) -> None:
-        self._bar.update(self._task, completed=step)
+        self.update(self._task, completed=step)
 
     def checked(self, step: int, text: str) -> None:
-        self._bar.update(self._task, description=text)
-        if self._shown and not self._terminal:
-            pace = (time.monotonic() - self._start) / (step - self._first)
+        self.update(self._task, description=text)
+        if self._logged:
+            pace = (time.monotonic() - self._began) / (step - self._first)
             left = f"at most {pace * (self._steps - step):.0f} s left"
             line = f"{self._stage}, step {step}/{self._steps}: {f'{text}; ' * bool(text)}{left}"
             print(line, file=sys.stderr, flush=True)

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cpu/blocks/chunk.h"
-#include "cpu/select.h"
+#include "cpu/select_top.h"
 
 namespace probsparse::PROBSPARSE_ISA {
 

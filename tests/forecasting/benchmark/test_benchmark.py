@@ -173,7 +173,7 @@ def server(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["ETTh1", "ETTm2"])
-def test_a_download_is_cached_and_a_spoilt_cache_replaced(server, tmp_path, name):
+def test_a_download_is_cached_and_a_damaged_cache_replaced(server, tmp_path, name):
     assert [len(datasets.load(name, "M", None).table) for _ in range(2)] == [6, 6]
     assert server.requests == 1
     (tmp_path / "yformer" / f"{name}.csv").write_bytes(server.body[:-30])

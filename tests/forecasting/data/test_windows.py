@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from yformer import InputError
-from yformer.pipeline.prepare import prepare
+from yformer.data.prepare import prepare
 from yformer.reading.reader import Reading
 from yformer.settings import Settings
 

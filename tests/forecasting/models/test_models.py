@@ -1,6 +1,5 @@
 import ast
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import torch
@@ -185,59 +184,6 @@ def test_only_the_public_api_of_probsparse_is_used():
                 used.add(f"probsparse.{node.attr}")
     assert used
     assert used <= {f"probsparse.{name}" for name in probsparse.__all__}
-
-
-@pytest.mark.parametrize("p", [1e-9, 0.05, 0.2, 0.9])
-def test_dropout_drops_each_element_independently_and_keeps_the_mean(p):
-    dropout, ones = blocks.Dropout(p), torch.ones(7, 9)
-    outputs = torch.stack([dropout(ones) for _ in range(2000)]).flatten(1)
-    assert outputs.max() == pytest.approx(1 / (1 - p))
-    dropped, spread = (outputs == 0).double(), (p * (1 - p) / 2000) ** 0.5
-    assert (dropped.mean(0) - p).abs().max() < 4.5 * spread
-    assert ((dropped[:, 1:] * dropped[:, :-1]).mean() - p * p).abs() < spread
-    assert torch.equal(dropout.eval()(ones), ones)
-    assert torch.equal(dropout(ones, ones), 2 * ones)
-
-
-def test_dropout_with_a_residual_is_their_sum():
-    dropout, (x, residual) = blocks.Dropout(0.3), torch.randn(2, 3, 5, 4).double().mT
-
-    def seeded(*inputs):
-        torch.manual_seed(1)
-        return dropout(*inputs)
-
-    assert_close(seeded(x, residual), residual + seeded(x))
-    assert torch.autograd.gradcheck(seeded, (x.requires_grad_(), residual.requires_grad_()))
-    assert torch.autograd.gradgradcheck(seeded, (x, residual))
-    assert dropout(x[:0]).shape == (0, 4, 5)
-
-
-@pytest.mark.parametrize("length", [1, 130, 131, 132, 133])
-def test_a_large_convolution_is_torchs(length, monkeypatch):
-    monkeypatch.setattr("yformer.models.convolution._PREFER_CONVOLUTIONS", False)
-    convolution = blocks.TimeConv(100, 24)
-    x = torch.randn(600 // length, length, 100, requires_grad=True)
-    leaves, gradient = [x, *convolution.parameters()], torch.randn(len(x), length, 24)
-    expected = torch.nn.functional.conv1d(x.mT, *leaves[1:], padding=1).mT
-    with mock.patch.object(torch.nn.functional, "conv2d", None):
-        actual = convolution(x)
-    assert_close(actual, expected, atol=2e-5, rtol=0)
-    gradients = [torch.autograd.grad(y, leaves, gradient) for y in (actual, expected)]
-    assert_close(*gradients, atol=5e-4, rtol=0)
-
-
-@pytest.mark.parametrize("shape", [(1, 600), (600, 1), (5, 131)])
-@pytest.mark.parametrize("bias", [False, True])
-def test_a_large_pointwise_layer_is_torchs(shape, bias, monkeypatch):
-    monkeypatch.setattr("yformer.models.convolution._PREFER_CONVOLUTIONS", True)
-    layer, x = blocks.Pointwise(100, 24, bias), torch.randn(*shape, 100, requires_grad=True)
-    leaves, gradient = [x, *layer.parameters()], torch.randn(*shape, 24)
-    expected = torch.nn.functional.linear(*leaves)
-    with mock.patch.object(torch.nn.functional, "linear", None):
-        actual = layer(x)
-    assert_close(actual, expected)
-    gradients = [torch.autograd.grad(y, leaves, gradient) for y in (actual, expected)]
-    assert_close(*gradients, atol=5e-4, rtol=0)
 
 
 @pytest.mark.parametrize(("keys", "causal"), [(150, True), (150, False), (40, False)])

@@ -11,14 +11,14 @@ from torch.testing import assert_close
 
 from support.forecasting import quick, waves, yformer
 from yformer import Forecaster, InputError
+from yformer.data.prepare import prepare
 from yformer.data.synthetic import electric_load
 from yformer.models import Prediction
-from yformer.networks.network import Network
-from yformer.pipeline.prepare import prepare
 from yformer.reading.reader import Reading
 from yformer.runtime.machine import Machine
 from yformer.settings import Settings
 from yformer.training import loop
+from yformer.training.network import Network
 from yformer.training.progress import Progress
 
 CPU = Machine(torch.device("cpu"))
@@ -152,7 +152,7 @@ def test_a_fit_resumes_from_any_stage(tmp_path, monkeypatch, caplog, stage):
 WATCHED = """
 import os, sys, torch
 from yformer import cli
-from yformer.networks import corrected as networks
+from yformer.recipes.default import corrected as networks
 from yformer.runtime import tensor_file
 forward, write = networks.Corrected.forward, tensor_file.write
 def log(*words):

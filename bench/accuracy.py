@@ -1,4 +1,0 @@
-from .forecasting.accuracy import main
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,0 @@
-from .forecasting.large_tables import main
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,0 @@
-from .forecasting.papers import main
-
-if __name__ == "__main__":
-    main()

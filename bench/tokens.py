@@ -1,4 +1,0 @@
-from .forecasting.tokens import main
-
-if __name__ == "__main__":
-    main()

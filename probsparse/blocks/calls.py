@@ -1,0 +1,30 @@
+"""The arguments of each stage. They are its op's schema. `Layout` explains those that it has."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class PickCall(NamedTuple):
+    query: Tensor  # [B, H, Lq, D]
+    key: Tensor  # [B, H or a divisor of it, Lk, D]
+    order: Tensor | None
+    reach: Tensor
+    count: Tensor  # type: ignore[assignment]
+    window: Tensor
+    scale: float
+    factor: int
+    backend: str
+
+
+class AttendBlocksCall(NamedTuple):
+    query: Tensor
+    key: Tensor
+    value: Tensor  # it has as many heads as the key
+    block_index: Tensor  # int32 [B, H, Lq, slots], in any order, with -1 for an unused slot
+    order: Tensor | None
+    reach: Tensor
+    seed: Tensor | None  # the dropout's
+    scale: float
+    dropout_p: float
+    backend: str

@@ -1,0 +1,113 @@
+"""Each query's softmax over the keys of its blocks."""
+
+from typing import Any
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...core.dropout import dropout_gain, dropout_threshold
+from ...core.triton.launch import TileTable, launch, precision, tile_count, tiles_for, width
+from ...core.triton.matmul import add_weighted
+from ...core.triton.rows import Rows, load_rows, narrow, of_head, rows
+from ...core.triton.softmax import (
+    LOWEST,
+    dropout_streams,
+    is_finite,
+    masked_scores,
+    store_active_rows,
+    survives,
+)
+from .picked import (
+    BLOCK_KEYS,
+    NONE,
+    QUERIES,
+    is_among,
+    load_picks,
+    locate,
+    next_above,
+    tile_of_queries,
+)
+
+SIZES = ["heads", "query_length", "key_length", "slots", "threshold"]
+_TILES = {
+    16: {128: (16, 32, 4, 1), 256: (16, 32, 8, 1)},
+    32: {32: (16, 32, 4, 1), 256: (16, 16, 8, 1)},
+}
+
+
+@triton.jit(do_not_specialize=SIZES)
+def attend_blocks_kernel(
+    query: Rows, key: Rows, value: Rows, output: Rows,
+    block_index: tl.tensor, order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor,
+    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
+    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
+    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
+    KEYS: tl.constexpr, PRECISION: tl.constexpr, SLOTS: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program walks every block that any of its queries picked, under a mask for each row."""
+    flat_head, position = tile_of_queries(query_length)
+    batch, head, inside = flat_head // heads, flat_head % heads, position < query_length
+    key, value = of_head(key, batch, head), of_head(value, batch, head)
+    row = flat_head * query_length + position
+    seen = tl.load(reach + batch * query_length + position, inside, other=0)
+    picks = load_picks(block_index, row, seen, slots, SLOTS)
+    queries = load_rows(of_head(query, batch, head), position, seen > 0, DIM, WIDTH)
+    streams = dropout_streams(seed, flat_head, position)
+
+    shift, total = tl.full([QUERIES], LOWEST, tl.float32), tl.zeros([QUERIES], tl.float32)
+    weighted = tl.zeros([QUERIES, VALUE_WIDTH], tl.float32)
+    block = next_above(picks, -1)
+    while block < NONE:
+        stop = tl.where(is_among(picks, block), seen, 0)
+        for first in range(0, BLOCK_KEYS, KEYS):
+            rank = block * BLOCK_KEYS + first + tl.arange(0, KEYS)
+            at, valid = locate(order, batch, rank, key_length)
+            visible = valid[None, :] & (rank[None, :] < stop[:, None])
+            keys = load_rows(key, at, valid, DIM, WIDTH)
+            scores = masked_scores(queries, keys, visible, scale, PRECISION)
+            raised = tl.maximum(shift, tl.max(scores, 1))
+            weights, keep = tl.exp2(scores - raised[:, None]), tl.exp2(shift - raised)
+            shift, total = raised, total * keep + tl.sum(weights, 1)
+            if seed is not None:
+                weights = tl.where(survives(streams, rank, threshold), weights, 0.0)
+
+            # A weight of 0 would not cancel a NaN, so it stays out of the matmul.
+            values = load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH)
+            finite = is_finite(values)
+            nonfinite = tl.min(tl.where(finite, NONE, rank[:, None]), 0)
+            weighted = tl.where(nonfinite[None, :] < stop[:, None], float("nan"), weighted)
+            values = tl.where(finite, values, tl.zeros_like(values))
+            weighted = add_weighted(
+                weighted * keep[:, None], narrow(weights, value), values, PRECISION
+            )
+        block = next_above(picks, block)
+    store_active_rows(
+        of_head(output, batch, head), log_sum + row, tl.where(inside, position, -1), inside,
+        shift, total, weighted, gain, VALUE_DIM,
+    )  # fmt: skip
+
+
+def shape_options(table: TileTable, query: Tensor, value: Tensor) -> dict[str, Any]:
+    dim, value_dim = query.shape[3], value.shape[3]
+    tiles = tiles_for(table, query, max(dim, value_dim))
+    return {
+        "DIM": dim, "WIDTH": width(dim), "VALUE_DIM": value_dim, "VALUE_WIDTH": width(value_dim),
+        "KEYS": tiles.keys, "PRECISION": precision(query, max(dim, value_dim)),
+        "num_warps": tiles.warps, "num_stages": tiles.stages,
+    }  # fmt: skip
+
+
+def attend_blocks(
+    query: Tensor, key: Tensor, value: Tensor, block_index: Tensor, order: Tensor | None,
+    reach: Tensor, seed: Tensor | None, scale: float, dropout_p: float,
+    output: Tensor, log_sum: Tensor,
+) -> None:  # fmt: skip
+    batch, heads, length, slots = block_index.shape
+    launch(
+        attend_blocks_kernel, batch * heads * tile_count(length, QUERIES.value) * bool(length),
+        query.device, *(rows(x, heads) for x in (query, key, value, output)),
+        block_index, order, reach, log_sum, heads, length, key.shape[2], slots,
+        scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
+        **shape_options(_TILES, query, value), SLOTS=width(slots),
+    )  # fmt: skip

@@ -1,0 +1,175 @@
+"""The gradients of attend_blocks, in two launches and without atomics.
+
+In the first a program owns a tile of queries, and walks their blocks as the forward pass did. In
+the second it owns a block of keys, and walks the queries that picked it.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...core.dropout import dropout_gain, dropout_threshold
+from ...core.triton.launch import launch, tile_count, width
+from ...core.triton.matmul import add_weighted, row_products
+from ...core.triton.rows import Rows, load_rows, narrow, of_head, rows, store_rows
+from ...core.triton.softmax import dropout_streams, masked_scores, survives
+from .attend_blocks import SIZES, shape_options
+from .picked import (
+    BLOCK_KEYS,
+    NONE,
+    QUERIES,
+    is_among,
+    load_picks,
+    locate,
+    next_above,
+    tile_of_queries,
+)
+
+_TILES = {
+    16: {64: (16, 32, 4, 1), 128: (16, 32, 8, 1), 256: (16, 16, 8, 1)},
+    32: {256: (16, 16, 8, 1)},
+}
+
+
+@triton.jit
+def _differentiate_softmax(
+    queries: tl.tensor, grad_rows: tl.tensor, log_sum: tl.tensor, correction: tl.tensor,
+    keys: tl.tensor, values: tl.tensor, visible: tl.tensor, kept: tl.tensor,
+    scale: tl.tensor, gain: tl.tensor, PRECISION: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """The weights that dropout left, and the scores' gradient."""
+    weights = tl.exp2(masked_scores(queries, keys, visible, scale, PRECISION) - log_sum[:, None])
+    grad_weights = row_products(grad_rows, values, PRECISION)
+    grad_scores = weights * (tl.where(kept, grad_weights * gain, 0.0) - correction[:, None])
+    return tl.where(kept, weights * gain, 0.0), tl.where(visible, grad_scores, 0.0)
+
+
+@triton.jit(do_not_specialize=SIZES)
+def blocks_grad_query_kernel(
+    query: Rows, key: Rows, value: Rows, grad_output: Rows,
+    order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor, corrections: tl.tensor,
+    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
+    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
+    output: Rows, grad_query: Rows, block_index: tl.tensor,
+    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
+    KEYS: tl.constexpr, PRECISION: tl.constexpr, SLOTS: tl.constexpr,
+) -> None:  # fmt: skip
+    """It also leaves the softmax's correction terms, dO . O."""
+    flat_head, position = tile_of_queries(query_length)
+    batch, head, inside = flat_head // heads, flat_head % heads, position < query_length
+    key, value = of_head(key, batch, head), of_head(value, batch, head)
+    row = flat_head * query_length + position
+    seen = tl.load(reach + batch * query_length + position, inside, other=0)
+    picks, live = load_picks(block_index, row, seen, slots, SLOTS), seen > 0
+    queries = load_rows(of_head(query, batch, head), position, live, DIM, WIDTH)
+    grad_rows = load_rows(of_head(grad_output, batch, head), position, live, VALUE_DIM, VALUE_WIDTH)
+    outputs = load_rows(of_head(output, batch, head), position, live, VALUE_DIM, VALUE_WIDTH)
+    correction = tl.sum(grad_rows.to(tl.float32) * outputs.to(tl.float32), 1)
+    tl.store(corrections + row, correction, inside)
+    log_sums = tl.load(log_sum + row, inside, other=0.0)
+    streams = dropout_streams(seed, flat_head, position)
+
+    total = tl.zeros([QUERIES, WIDTH], tl.float32)
+    block = next_above(picks, -1)
+    while block < NONE:
+        stop = tl.where(is_among(picks, block), seen, 0)
+        for first in range(0, BLOCK_KEYS, KEYS):
+            rank = block * BLOCK_KEYS + first + tl.arange(0, KEYS)
+            at, valid = locate(order, batch, rank, key_length)
+            visible = valid[None, :] & (rank[None, :] < stop[:, None])
+            kept = visible if seed is None else visible & survives(streams, rank, threshold)
+            keys = load_rows(key, at, valid, DIM, WIDTH)
+            _, grad_scores = _differentiate_softmax(
+                queries, grad_rows, log_sums, correction, keys,
+                load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH), visible, kept, scale, gain,
+                PRECISION,
+            )  # fmt: skip
+            total = add_weighted(total, narrow(grad_scores, key), keys, PRECISION)
+        block = next_above(picks, block)
+    store_rows(of_head(grad_query, batch, head), position, inside, total * scale, DIM)
+
+
+@triton.jit(do_not_specialize=[*SIZES, "key_heads"])
+def blocks_grad_keys_kernel(
+    query: Rows, key: Rows, value: Rows, grad_output: Rows,
+    order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor, corrections: tl.tensor,
+    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
+    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
+    grad_key: Rows, grad_value: Rows, pickers: tl.tensor, starts: tl.tensor, key_heads: tl.tensor,
+    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
+    KEYS: tl.constexpr, PRECISION: tl.constexpr,
+) -> None:  # fmt: skip
+    """`pickers` are places in a key head's part of block_index, sorted by the block there."""
+    parts, group = tl.cdiv(key_length, KEYS), heads // key_heads
+    flat_key_head, first_key = (
+        (tl.program_id(0) // parts).to(tl.int64),
+        tl.program_id(0) % parts * KEYS,
+    )
+    batch, key_head = flat_key_head // key_heads, flat_key_head % key_heads
+    rank = first_key + tl.arange(0, KEYS)
+    at, valid = locate(order, batch, rank, key_length)
+    keys = load_rows(of_head(key, batch, key_head * group), at, valid, DIM, WIDTH)
+    values = load_rows(of_head(value, batch, key_head * group), at, valid, VALUE_DIM, VALUE_WIDTH)
+    pickers += flat_key_head * group * query_length * slots
+    starts += flat_key_head * (tl.cdiv(key_length, BLOCK_KEYS) + 1) + first_key // BLOCK_KEYS
+
+    grad_keys = tl.zeros([KEYS, WIDTH], tl.float32)
+    grad_values = tl.zeros([KEYS, VALUE_WIDTH], tl.float32)
+    first, stop = tl.load(starts), tl.load(starts + 1)
+    while first < stop:  # the next rows, as far as they are of one head
+        entry = first + tl.arange(0, QUERIES)
+        place = tl.load(pickers + entry, entry < stop, other=0) // slots
+        in_group = tl.load(pickers + first) // slots // query_length
+        live = (entry < stop) & (place // query_length == in_group)
+        head, position = key_head * group + in_group, place % query_length
+        seen = tl.load(reach + batch * query_length + position, live, other=0)
+        row = (batch * heads + head) * query_length + position
+        queries = load_rows(of_head(query, batch, head), position, seen > 0, DIM, WIDTH)
+        grad_rows = load_rows(
+            of_head(grad_output, batch, head), position, seen > 0, VALUE_DIM, VALUE_WIDTH
+        )
+        visible = valid[None, :] & (rank[None, :] < seen[:, None])
+        streams = dropout_streams(seed, batch * heads + head, position)
+        kept = visible if seed is None else visible & survives(streams, rank, threshold)
+        used, grad_scores = _differentiate_softmax(
+            queries, grad_rows, tl.load(log_sum + row, live, other=0.0),
+            tl.load(corrections + row, live, other=0.0), keys, values, visible, kept, scale, gain,
+            PRECISION,
+        )  # fmt: skip
+        grad_values = add_weighted(grad_values, tl.trans(narrow(used, key)), grad_rows, PRECISION)
+        grad_keys = add_weighted(grad_keys, tl.trans(narrow(grad_scores, key)), queries, PRECISION)
+        first += tl.sum(live.to(tl.int64))
+    store_rows(of_head(grad_key, batch, key_head), at, valid, grad_keys * scale, DIM)
+    store_rows(of_head(grad_value, batch, key_head), at, valid, grad_values, VALUE_DIM)
+
+
+def attend_blocks_backward(
+    query: Tensor, key: Tensor, value: Tensor, block_index: Tensor, order: Tensor | None,
+    reach: Tensor, seed: Tensor | None, scale: float, dropout_p: float,
+    output: Tensor, log_sum: Tensor, grad_output: Tensor,
+    grad_query: Tensor, grad_key: Tensor, grad_value: Tensor,
+) -> None:  # fmt: skip
+    (batch, heads, length, slots), (key_heads, key_length) = block_index.shape, key.shape[1:3]
+    if not log_sum.numel():
+        return
+    common = (
+        *(rows(x, heads) for x in (query, key, value, grad_output)),
+        order, reach, log_sum, torch.empty_like(log_sum), heads, length, key_length, slots,
+        scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
+    )  # fmt: skip
+    options = shape_options(_TILES, query, value)
+    launch(
+        blocks_grad_query_kernel, batch * heads * tile_count(length, QUERIES.value), query.device,
+        *common, rows(output), rows(grad_query), block_index, **options, SLOTS=width(slots),
+    )  # fmt: skip
+    if not key_length:
+        return
+    picked, pickers = block_index.view(batch * key_heads, -1).sort(stable=True)
+    edges = torch.arange(tile_count(key_length, BLOCK_KEYS.value) + 1, device=key.device).int()
+    starts = torch.searchsorted(picked, edges.repeat(len(picked), 1))
+    launch(
+        blocks_grad_keys_kernel, batch * key_heads * tile_count(key_length, options["KEYS"]),
+        query.device, *common, rows(grad_key), rows(grad_value), pickers, starts, key_heads,
+        **options,
+    )  # fmt: skip

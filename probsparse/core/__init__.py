@@ -1,0 +1,1 @@
+"""What every variant shares. Nothing here knows a variant."""

@@ -1,0 +1,152 @@
+"""Chooses the backend that runs a call, by asking each one whether it takes it.
+
+A *family* is one folder's kernels, which that folder registers here. A compiled backend is a module
+with `load(family)`, `require(device, dtype)` and `describe()`. Each raises UnavailableError with
+the reason where it cannot do what is asked.
+"""
+
+import contextlib
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import cpu, cuda, tracing, triton
+from .family import Family, UnavailableError
+
+COMPILED = {"cpu": cpu, "triton": triton, "cuda": cuda}
+NAMES = ("reference", *COMPILED)
+FAMILIES: dict[str, Family] = {}
+_ONNX = "ONNX knows only the operations of torch itself"
+
+# This holds for the whole process, like torch's sdpa_kernel, since autograd's threads must see it.
+_chosen: str | None = None
+
+
+@contextlib.contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Runs the block on one backend: "reference", "cpu", "triton" or "cuda".
+
+    It overrides PROBSPARSE_BACKEND, and holds for every thread. A backend that is asked for by name
+    raises an error where it cannot run, and never falls back.
+
+    >>> with probsparse.use_backend("reference"):
+    ...     probsparse.backend_for(torch.ones(1))
+    'reference'
+    """
+    global _chosen
+    previous, _chosen = _chosen, _known(name, "the backend")
+    try:
+        yield
+    finally:
+        _chosen = previous
+
+
+def choose(
+    family: str, like: Tensor, mode: tracing.Mode, slots: Callable[[], int] | None = None
+) -> str:
+    """The backend for a call on tensors like this one. `slots` counts a row's, if it may matter."""
+    obstacle = ""
+    if mode.onnx:
+        obstacle = _ONNX
+    elif mode.forward_ad:
+        obstacle = "it has no forward-mode derivative"
+    elif mode.compiled and mode.transformed:
+        obstacle = "torch.compile cannot apply torch.func's transforms to it"
+    name = _choose(_chosen, family, like.device, like.dtype, obstacle)
+    if slots and (most := _most_slots(family, name)) and slots() > most:
+        obstacle = f"its {family} kernels keep at most {most} for a query"
+        name = _choose(_chosen, family, like.device, like.dtype, obstacle)
+    return name
+
+
+def is_named() -> bool:
+    """Whether a backend was asked for by name."""
+    return bool(_chosen or _named_in_environment())
+
+
+@functools.cache
+def load(family: str, name: str) -> Any:
+    """A namespace with a function for each stage of the family."""
+    if name not in COMPILED:
+        raise ValueError(f"backend must be one of {', '.join(COMPILED)}, not {name!r}")
+    return COMPILED[name].load(FAMILIES[family])
+
+
+@functools.cache
+def failure(family: str, name: str, device: torch.device) -> str | None:
+    """What the family's self-check finds wrong on this backend, or None."""
+    # A new thread is free of the caller's no_grad, inference mode, autocast and tracing.
+    with ThreadPoolExecutor(1) as pool:
+        error = pool.submit(FAMILIES[family].self_check, name, device).exception()
+    if error is None:
+        return None
+    return f"its check against the reference failed ({type(error).__name__}: {error})"
+
+
+def _known(name: str, source: str) -> str:
+    if name not in NAMES:
+        raise ValueError(f"{source} must be one of {', '.join(NAMES)}, not {name!r}")
+    return name
+
+
+@tracing.constant
+def _named_in_environment() -> str | None:
+    return os.environ.get("PROBSPARSE_BACKEND")
+
+
+@tracing.constant
+def _most_slots(family: str, name: str) -> int:
+    return 0 if name == "reference" else getattr(load(family, name), "MOST_SLOTS", 0)
+
+
+@tracing.constant
+def _choose(
+    name: str | None, family: str, device: torch.device, dtype: torch.dtype, obstacle: str
+) -> str:
+    """`obstacle` is the reason that no compiled backend takes this call, if there is one."""
+    if not (name := name or os.environ.get("PROBSPARSE_BACKEND")):
+        return _fastest(family, device, dtype, obstacle)
+    _known(name, "PROBSPARSE_BACKEND")
+    if name != "reference" and (reason := obstacle or _refusal(family, name, device, dtype)):
+        raise UnavailableError(f"probsparse cannot use the {name} backend: {reason}")
+    return name
+
+
+@functools.cache
+def _fastest(family: str, device: torch.device, dtype: torch.dtype, obstacle: str) -> str:
+    if obstacle == _ONNX or device.type == "meta":  # nothing is computed, so nothing is slower
+        return "reference"
+    names, reasons = ["cpu"], []
+    if device.type == "cuda":
+        names = ["triton", "cuda"] if torch.cuda.get_device_capability(device)[0] >= 8 else ["cuda"]
+    for name in (*names, "reference"):
+        if name == "reference" or not (why := obstacle or _refusal(family, name, device, dtype)):
+            break
+        reasons.append(f"Not the {name} backend: {why}.")
+    if reasons:
+        _warn_once(f"probsparse is using the {name} backend on {device}. {' '.join(reasons)}")
+    return name
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+@functools.cache
+def _refusal(family: str, name: str, device: torch.device, dtype: torch.dtype) -> str | None:
+    """Why the backend cannot run the family here, or None if it can."""
+    try:
+        COMPILED[name].require(device, dtype)
+        load(family, name)
+    except UnavailableError as error:
+        return str(error)
+    if device.type == "cpu" or os.environ.get("PROBSPARSE_SELF_CHECK") == "0":
+        return None
+    return failure(family, name, device)

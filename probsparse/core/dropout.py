@@ -1,0 +1,40 @@
+"""Dropout as a 32-bit hash, on int64 tensors. csrc/common/dropout.h computes the same bits."""
+
+import torch
+from torch import Tensor
+
+_LOW = 0xFFFFFFFF
+
+
+def scramble(x: Tensor) -> Tensor:
+    # Both multipliers are below 2^31, so no product overflows.
+    x = x & _LOW
+    x = (x ^ (x >> 16)) * 0x21F0AAAD & _LOW
+    x = (x ^ (x >> 15)) * 0x735A2D97 & _LOW
+    return x ^ (x >> 15)
+
+
+def dropout_threshold(dropout_p: float) -> int:
+    """A weight is kept when its 24-bit draw is at least this."""
+    return int(dropout_p * (1 << 24))
+
+
+def dropout_gain(dropout_p: float) -> float:
+    return 1 / (1 - dropout_p) if dropout_p < 1 else 0.0
+
+
+def dropout_streams(seed: Tensor, query_index: Tensor) -> Tensor:
+    """The bits that each active row draws from: [B, H, u]. Such a result may serve as `seed`, where
+    query_index does not hold the rows' true positions."""
+    if seed.dim():
+        return seed
+    batch, heads, _ = query_index.shape
+    head = torch.arange(batch * heads, device=seed.device).view(batch, heads, 1)
+    return scramble((scramble(seed ^ head) ^ (seed >> 32)) + query_index)
+
+
+def dropped(weights: Tensor, streams: Tensor, dropout_p: float) -> Tensor:
+    """The [..., Lk] weights after dropout, given each row's stream."""
+    key = torch.arange(weights.shape[-1], device=streams.device) * 0x61C88647
+    keep = scramble(key ^ streams[..., None]) >> 8 >= dropout_threshold(dropout_p)
+    return weights * keep * dropout_gain(dropout_p)

@@ -1,0 +1,40 @@
+"""The arguments of each stage. They are its op's schema, and what its kernels take."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class MeasureCall(NamedTuple):
+    query: Tensor  # [B, H, Lq, D]
+    key: Tensor  # [B, H or a divisor of it, Lk, D]
+    sample_index: Tensor  # int64 [B or 1, Lq or 1, U]
+    query_padding: Tensor | None
+    key_padding: Tensor | None
+    scale: float
+    causal: bool
+    informer: bool  # see Variant.informer_rules
+    stratified: bool  # sample_index holds random draws, which `sampling.stratify` turns into keys
+    backend: str
+
+
+class SelectCall(NamedTuple):
+    measure: Tensor  # [B, H, Lq]
+    count: int  # type: ignore[assignment]
+    online: bool  # the selection looks at no later query
+    backend: str
+
+
+class AttendCall(NamedTuple):
+    query: Tensor
+    key: Tensor
+    value: Tensor
+    query_index: Tensor  # int64 [B, H, u], ascending apart from any -1, which is an unused slot
+    query_padding: Tensor | None
+    key_padding: Tensor | None
+    seed: Tensor | None  # the dropout's; see `dropout_streams`
+    scale: float
+    dropout_p: float
+    causal: bool
+    informer: bool
+    backend: str

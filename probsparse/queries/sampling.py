@@ -1,0 +1,105 @@
+"""How many keys are sampled and queries kept active, and which keys."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from ..core import draws, tracing
+from ..core.options import Options, Pattern
+from . import indices
+
+_MOST_REMEMBERED = 1 << 14  # fixed draws
+_POWERS_OF_E = tuple(int(math.exp(k)) for k in range(24))
+
+
+def sparse_count(length: int, factor: int) -> int:
+    """clamp(factor * ceil(ln length), 1, length): U of the keys' length, u of the queries'."""
+    if isinstance(length, Tensor):  # as sizes are in torch.jit.trace, which records no branch
+        powers = sum((length > power).long() for power in _POWERS_OF_E)
+        return (factor * powers).clamp(min=1).minimum(length)
+    # A logarithm would tie a compiled graph to a single length, and comparisons do not.
+    power = 0
+    while length > _POWERS_OF_E[power]:
+        power += 1
+    return min(max(factor * power, 1), length)
+
+
+def draw(
+    query: Tensor, key: Tensor, pattern: Pattern, options: Options, mode: tracing.Mode
+) -> tuple[Tensor, bool, Tensor | None]:
+    """A MeasureCall's `sample_index` and `stratified`, and the dropout's seed.
+
+    On a GPU each tensor operation is a launch. So one draw serves the dropout too, and the backend
+    itself turns the draws into keys. Query and key are [B, ..., L, D].
+    """
+    device, keys = key.device, key.shape[-2]
+    count = sparse_count(keys, options.factor)
+    if options.sample_index is not None:
+        sample = indices.sample_index(options.sample_index, query, key)
+        return sample, False, draws.dropout_seed(device, options, mode)
+    if options.variant.informer_rules:
+        sample = _sample_per_query(query.shape[-2], keys, count, device, options, mode)
+        return sample, False, draws.dropout_seed(device, options, mode)
+    if options.fixed_sample:
+        numbers, seed = _fixed_draws(count, device, mode), draws.dropout_seed(device, options, mode)
+    else:
+        seeds = 1 if options.dropout_p else 0
+        numbers = draws.integers(draws.LARGEST, count + seeds, device, options, mode).to(device)
+        numbers, seed = (numbers[:-1], numbers[-1]) if seeds else (numbers, None)
+    if mode.transformed:  # vmap may give each item its own draws, which the kernels do not take
+        return stratify(numbers, keys, pattern.key_padding), False, seed
+    return numbers.view(1, 1, count), True, seed
+
+
+def stratify(draws: Tensor, key_length: int, key_padding: Tensor | None) -> Tensor:
+    """A key from each of len(draws) equal stretches of the valid keys: [B or 1, 1, U]."""
+    count = draws.shape[0]
+    edges = torch.arange(count + 1, device=draws.device)[None]
+    valid = key_length if key_padding is None else (~key_padding).sum(1, keepdim=True)
+    edges = edges * valid // (count if count else 1)
+    rank = edges[:, :-1] + draws % (edges[:, 1:] - edges[:, :-1]).clamp(min=1)
+    if key_padding is None:
+        return rank[:, None]
+
+    # Valid keys move to the front in order, and padding to the back.
+    position = torch.arange(key_length, device=draws.device).expand_as(key_padding)
+    valid_so_far = (~key_padding).long().cumsum(1)
+    place = torch.where(key_padding, valid + position - valid_so_far, valid_so_far - 1)
+    return torch.zeros_like(place).scatter(1, place, position).gather(1, rank)[:, None]
+
+
+def _fixed_draws(count: int, device: torch.device, mode: tracing.Mode) -> Tensor:
+    """These stand in for random draws where the result must not depend on any generator."""
+    if mode.eager and device.type == "cpu" and count <= _MOST_REMEMBERED:
+        return _remembered_draws(count)
+    return _quadratic_draws(count, device)
+
+
+@functools.lru_cache(maxsize=64)
+def _remembered_draws(count: int) -> Tensor:
+    with torch.inference_mode(False):  # a later call may save them for its backward pass
+        return _quadratic_draws(count, torch.device("cpu"))
+
+
+def _quadratic_draws(count: int, device: torch.device) -> Tensor:
+    # Two rounds of a quadratic modulo a prime are plain arithmetic, which any exporter can follow.
+    x = torch.arange(1, count + 1, device=device) * 1_327_217_885 % 2_147_483_647
+    return (x * x + 12_345) % 2_147_483_647
+
+
+def _sample_per_query(
+    queries: int, keys: int, count: int, device: torch.device, options: Options, mode: tracing.Mode
+) -> Tensor:
+    """Informer's sample, drawn as its code draws it, so that seeds carry over: [1, Lq, U]."""
+    keys, size = keys if keys else 1, queries * count
+    if options.fixed_sample:
+        return (_fixed_draws(size, device, mode) % keys).view(1, queries, count)
+    # A CUDA graph would replay a copy from the host, with one sample for ever.
+    eager_gpu = device.type == "cuda" and not mode.compiled
+    captured = eager_gpu and torch.cuda.is_current_stream_capturing()
+    sample = draws.integers(keys, size, device if captured else torch.device("cpu"), options, mode)
+    if eager_gpu and sample.is_cpu:  # from pinned memory the copy does not wait for the GPU
+        sample = sample.pin_memory().to(device, non_blocking=True)
+    return sample.to(device).view(1, queries, count)

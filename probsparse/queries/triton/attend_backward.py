@@ -1,0 +1,326 @@
+"""The gradients of attend, in three launches at most.
+
+The first sums the lazy rows' gradients. In the second a program owns a chunk of keys: it recomputes
+their weights and dropout, writes their dK and dV, and leaves its share of dQ. The third adds those.
+"""
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...core.dropout import dropout_gain, dropout_threshold
+from ...core.triton.launch import launch, precision, tiles_for, width
+from ...core.triton.matmul import add_weighted, row_products
+from ...core.triton.rows import (
+    Rows,
+    count_unpadded,
+    load_rows,
+    narrow,
+    of_head,
+    rows,
+    store_rows,
+    unpadded,
+)
+from ...core.triton.softmax import dropout_streams, masked_scores, survives
+from .active import (
+    active_rows,
+    is_selected,
+    lazy_weight,
+    store_lazy_rows,
+    sum_of_chunks,
+    visibility,
+)
+from .chunks import as_bytes, split, streamed_rows, workspace
+
+_SIZES = ["heads", "query_length", "slots", "query_chunks", "chunk_length"]
+_TILES = {
+    16: {32: (64, 32, 8, 2), 64: (64, 16, 4, 2), 128: (64, 16, 8, 2), 256: (16, 16, 8, 1)},
+    32: {128: (64, 16, 8, 1), 256: (16, 16, 8, 1)},
+}
+
+
+@triton.jit
+def _lazy_gradients(
+    grad_output: Rows, at: tl.tensor, stop: tl.tensor,
+    query_index: tl.tensor, slots: tl.tensor, query_padding: tl.tensor,
+    FEW: tl.constexpr, DIM: tl.constexpr, WIDTH: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """dO, with zeros for the active and padded rows."""
+    tile = load_rows(grad_output, at, unpadded(query_padding, at, at < stop), DIM, WIDTH)
+    return tl.where(is_selected(query_index, slots, at, FEW)[:, None], 0.0, tile.to(tl.float32))
+
+
+@triton.jit(do_not_specialize=_SIZES)
+def sum_lazy_kernel(
+    grad_output: Rows, query_index: tl.tensor, query_padding: tl.tensor, key_padding: tl.tensor,
+    lazy_sums: tl.tensor, heads: tl.tensor, query_length: tl.tensor, slots: tl.tensor,
+    query_chunks: tl.tensor, chunk_length: tl.tensor,
+    RUNNING_MEAN: tl.constexpr, FEW: tl.constexpr,
+    DIM: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program sums a chunk of queries. Only running means need key_padding, and Lq == Lk."""
+    flat_head = (tl.program_id(0) // query_chunks).to(tl.int64)
+    batch, start = flat_head // heads, tl.program_id(0) % query_chunks * chunk_length
+    stop = tl.minimum(start + chunk_length, query_length)
+    grad_output = of_head(grad_output, batch, flat_head % heads)
+    query_index += flat_head * slots
+    if query_padding is not None:
+        query_padding += batch * query_length
+    if key_padding is not None:
+        key_padding += batch * query_length
+
+    total, count = tl.zeros([ROWS, WIDTH], tl.float32), count_unpadded(key_padding, start)
+    for first in range(start, stop, ROWS):
+        at = first + tl.arange(0, ROWS)
+        tile = _lazy_gradients(
+            grad_output, at, stop, query_index, slots, query_padding, FEW, DIM, WIDTH
+        )
+        if RUNNING_MEAN:
+            valid = unpadded(key_padding, at, at < stop).to(tl.int32)
+            tile *= lazy_weight(count + tl.cumsum(valid, 0))[:, None]
+            count += tl.sum(valid)
+        total += tile
+    lazy_sums += tl.program_id(0).to(tl.int64) * WIDTH
+    tl.store(lazy_sums + tl.arange(0, WIDTH), tl.sum(total, 0))
+
+
+@triton.jit
+def _gather_active(
+    query: Rows, output: Rows, grad_output: Rows, log_sum: tl.tensor, position: tl.tensor,
+    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """Q, dO, the log-sum, and the softmax's correction term dO . O."""
+    live = position >= 0
+    grad_rows = load_rows(grad_output, position, live, VALUE_DIM, VALUE_WIDTH)
+    outputs = load_rows(output, position, live, VALUE_DIM, VALUE_WIDTH)
+    correction = tl.sum(grad_rows.to(tl.float32) * outputs.to(tl.float32), 1)
+    queries = load_rows(query, position, live, DIM, WIDTH)
+    return queries, grad_rows, tl.load(log_sum, live, other=0.0), correction
+
+
+@triton.jit
+def _part(x: tl.tensor, turn: tl.tensor, TURNS: tl.constexpr) -> tl.tensor:
+    """One of TURNS equal runs of x's rows."""
+    mine = (tl.arange(0, TURNS) == turn)[:, None]
+    if len(x.shape) == 1:
+        part = tl.sum(tl.where(mine, tl.reshape(x, [TURNS, x.shape[0] // TURNS]), 0), 0)
+    else:
+        runs = tl.reshape(x, [TURNS, x.shape[0] // TURNS, x.shape[1]])
+        part = tl.sum(tl.where(mine[:, :, None], runs, 0), 0)
+    return part
+
+
+@triton.jit
+def _differentiate(
+    active: tl.tuple, keys: tl.tensor, values: tl.tensor, visible: tl.tensor, kept: tl.tensor,
+    grad_queries: tl.tensor, grad_keys: tl.tensor, grad_values: tl.tensor,
+    scale: tl.tensor, gain: tl.tensor, like: Rows, PRECISION: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """Adds one tile of weights' share to the three gradients. dQ and dK still lack the scale."""
+    queries, grad_rows, log_sum, correction = active
+    weights = tl.exp2(masked_scores(queries, keys, visible, scale, PRECISION) - log_sum[:, None])
+    used = tl.where(kept, weights * gain, 0.0)
+    grad_values = add_weighted(grad_values, tl.trans(narrow(used, like)), grad_rows, PRECISION)
+    if keys.shape[1] > 128 or keys.dtype == tl.float32:  # or the operands load ahead, and spill
+        tl.debug_barrier()
+    grad_weights = row_products(grad_rows, values, PRECISION)
+    grad_scores = weights * (tl.where(kept, grad_weights * gain, 0.0) - correction[:, None])
+    grad_scores = narrow(tl.where(visible, grad_scores, 0.0), like)
+    grad_keys = add_weighted(grad_keys, tl.trans(grad_scores), queries, PRECISION)
+    grad_queries = add_weighted(grad_queries, grad_scores, keys, PRECISION)
+    return grad_queries, grad_keys, grad_values
+
+
+@triton.jit(do_not_specialize=[*_SIZES, "key_length", "chunks", "threshold"])
+def attend_backward_kernel(
+    query: Rows, key: Rows, value: Rows, output: Rows, grad_output: Rows,
+    grad_key: Rows, grad_value: Rows, partial_rows: Rows, lazy_sums: tl.tensor,
+    query_index: tl.tensor, query_padding: tl.tensor, key_padding: tl.tensor, log_sum: tl.tensor,
+    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
+    chunks: tl.tensor, query_chunks: tl.tensor, chunk_length: tl.tensor,
+    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
+    CAUSAL: tl.constexpr, RUNNING_MEAN: tl.constexpr, FEW: tl.constexpr, ONE_BLOCK: tl.constexpr,
+    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
+    ROWS: tl.constexpr, TURNS: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
+) -> None:  # fmt: skip
+    """With ONE_BLOCK of active rows, they and their dQ stay on chip, and are multiplied in TURNS
+    parts. More rows are read again for each tile of keys."""
+    flat_head, chunk = (tl.program_id(0) // chunks).to(tl.int64), tl.program_id(0) % chunks
+    batch, head = flat_head // heads, flat_head % heads
+    query, key = of_head(query, batch, head), of_head(key, batch, head)
+    value, output = of_head(value, batch, head), of_head(output, batch, head)
+    grad_key, grad_value = of_head(grad_key, batch, head), of_head(grad_value, batch, head)
+    grad_output = of_head(grad_output, batch, head)
+    partial_rows = of_head(partial_rows, flat_head, chunk)
+    query_index += flat_head * slots
+    log_sum += flat_head * slots
+    lazy_sums += flat_head * query_chunks * VALUE_WIDTH
+    if query_padding is not None:
+        query_padding += batch * query_length
+    if key_padding is not None:
+        key_padding += batch * key_length
+
+    start = chunk * chunk_length
+    stop = tl.minimum(start + chunk_length, key_length)
+    count = count_unpadded(key_padding, stop if CAUSAL else key_length)
+    lazy_sum = sum_of_chunks(lazy_sums, chunk + 1 if CAUSAL else 0, query_chunks, VALUE_WIDTH)
+    if not CAUSAL:
+        lazy_sum *= lazy_weight(count)
+    if ONE_BLOCK:
+        slot = tl.arange(0, ROWS)
+        position = active_rows(query_index, slot, slots, query_padding, query_length)
+        streams = dropout_streams(seed, flat_head, position)
+        active = _gather_active(
+            query, output, grad_output, log_sum + slot, position, DIM, WIDTH, VALUE_DIM, VALUE_WIDTH
+        )
+        grad_queries = tl.zeros([ROWS, WIDTH], tl.float32)
+
+    # Backwards, because a causal value's gradient is a sum over the rows after it.
+    tiles = tl.maximum(tl.cdiv(stop - start, KEYS), 1)
+    for tile in range(tiles):
+        at = start + (tiles - 1 - tile) * KEYS + tl.arange(0, KEYS)
+        valid = unpadded(key_padding, at, at < stop)
+        keys = load_rows(key, at, valid, DIM, WIDTH)
+        values = load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH)
+        grad_keys = tl.zeros([KEYS, WIDTH], tl.float32)
+        grad_values = tl.zeros([KEYS, VALUE_WIDTH], tl.float32)
+        if ONE_BLOCK and TURNS > 1:
+            for turn in range(tl.cdiv(slots, ROWS // TURNS)):
+                its_slot = turn * (ROWS // TURNS) + tl.arange(0, ROWS // TURNS)
+                some = active_rows(query_index, its_slot, slots, query_padding, query_length)
+                visible = visibility(some, at, valid, CAUSAL)
+                theirs = dropout_streams(seed, flat_head, some)
+                kept = visible if seed is None else visible & survives(theirs, at, threshold)
+                log_sums = tl.load(log_sum + its_slot, some >= 0, other=0.0)
+                queries, grad_rows = _part(active[0], turn, TURNS), _part(active[1], turn, TURNS)
+                part = (queries, grad_rows, log_sums, _part(active[3], turn, TURNS))
+                share, grad_keys, grad_values = _differentiate(
+                    part, keys, values, visible, kept, tl.zeros(queries.shape, tl.float32),
+                    grad_keys, grad_values, scale, gain, key, PRECISION,
+                )  # fmt: skip
+                mine = (tl.arange(0, TURNS) == turn)[:, None, None]
+                grad_queries += tl.reshape(tl.where(mine, share[None], 0.0), [ROWS, WIDTH])
+        elif ONE_BLOCK:
+            visible = visibility(position, at, valid, CAUSAL)
+            kept = visible if seed is None else visible & survives(streams, at, threshold)
+            grad_queries, grad_keys, grad_values = _differentiate(
+                active, keys, values, visible, kept, grad_queries, grad_keys, grad_values,
+                scale, gain, key, PRECISION,
+            )  # fmt: skip
+        else:
+            for first in range(0, slots, ROWS):
+                slot = first + tl.arange(0, ROWS)
+                position = active_rows(query_index, slot, slots, query_padding, query_length)
+                streams = dropout_streams(seed, flat_head, position)
+                active = _gather_active(
+                    query, output, grad_output, log_sum + slot, position,
+                    DIM, WIDTH, VALUE_DIM, VALUE_WIDTH,
+                )  # fmt: skip
+                visible = visibility(position, at, valid, CAUSAL)
+                kept = visible if seed is None else visible & survives(streams, at, threshold)
+                grad_queries = load_rows(
+                    partial_rows, slot, (slot < slots) & (tile > 0), DIM, WIDTH
+                )
+                grad_queries, grad_keys, grad_values = _differentiate(
+                    active, keys, values, visible, kept, grad_queries, grad_keys, grad_values,
+                    scale, gain, key, PRECISION,
+                )  # fmt: skip
+                store_rows(partial_rows, slot, slot < slots, grad_queries, DIM)
+            tl.debug_barrier()  # another thread may be the one to read these rows back
+
+        grad_values += lazy_sum[None, :]
+        if CAUSAL:
+            lazy = _lazy_gradients(
+                grad_output, at, stop, query_index, slots, query_padding,
+                FEW, VALUE_DIM, VALUE_WIDTH,
+            )  # fmt: skip
+            if RUNNING_MEAN:
+                count -= tl.sum(valid.to(tl.int32))
+                lazy *= lazy_weight(count + tl.cumsum(valid.to(tl.int32), 0))[:, None]
+            grad_values += tl.cumsum(lazy, 0, reverse=True)
+            lazy_sum += tl.sum(lazy, 0)
+        store_rows(grad_key, at, at < stop, tl.where(valid[:, None], grad_keys * scale, 0.0), DIM)
+        store_rows(grad_value, at, at < stop, tl.where(valid[:, None], grad_values, 0.0), VALUE_DIM)
+    if ONE_BLOCK:
+        store_rows(partial_rows, slot, slot < slots, grad_queries, DIM)
+
+
+@triton.jit(do_not_specialize=[*_SIZES, "chunks"])
+def grad_query_kernel(
+    grad_query: Rows, partial_rows: Rows, query_index: tl.tensor, query_padding: tl.tensor,
+    heads: tl.tensor, query_length: tl.tensor, slots: tl.tensor,
+    chunks: tl.tensor, query_chunks: tl.tensor, chunk_length: tl.tensor, scale: tl.tensor,
+    FEW: tl.constexpr, DIM: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program zeroes the lazy rows of a chunk of queries, or adds up ROWS active rows."""
+    roles = query_chunks + tl.cdiv(slots, ROWS)
+    role, flat_head = tl.program_id(0) % roles, (tl.program_id(0) // roles).to(tl.int64)
+    grad_query = of_head(grad_query, flat_head // heads, flat_head % heads)
+    query_index += flat_head * slots
+    if query_padding is not None:
+        query_padding += flat_head // heads * query_length
+
+    total = tl.zeros([ROWS, WIDTH], tl.float32)
+    if role < query_chunks:
+        stop = tl.minimum((role + 1) * chunk_length, query_length)
+        for first in range(role * chunk_length, stop, ROWS):
+            at = first + tl.arange(0, ROWS)
+            store_lazy_rows(
+                grad_query, total, at, stop, query_index, slots, query_padding, FEW, DIM
+            )
+    else:
+        slot = (role - query_chunks) * ROWS + tl.arange(0, ROWS)
+        for chunk in range(chunks):
+            total += load_rows(
+                of_head(partial_rows, flat_head, chunk), slot, slot < slots, DIM, WIDTH
+            )
+        position = active_rows(query_index, slot, slots, query_padding, query_length)
+        store_rows(grad_query, position, position >= 0, total * scale, DIM)
+
+
+def attend_backward(
+    query: Tensor, key: Tensor, value: Tensor, query_index: Tensor,
+    query_padding: Tensor | None, key_padding: Tensor | None, seed: Tensor | None,
+    scale: float, dropout_p: float, causal: bool, informer: bool,
+    output: Tensor, log_sum: Tensor, grad_output: Tensor,
+    grad_query: Tensor, grad_key: Tensor, grad_value: Tensor,
+) -> None:  # fmt: skip
+    (batch, heads, query_length, dim), device = query.shape, query.device
+    (key_length, value_dim), slots = value.shape[2:], query_index.shape[2]
+    keys, queries = split(key_length, slots), split(query_length, slots)
+    query_padding, key_padding = as_bytes(query_padding), as_bytes(key_padding)
+    all_heads, running_mean, few = batch * heads, causal and not informer, slots <= 64
+    lazy_sums = workspace(query, all_heads, queries.chunks, width(value_dim))
+    partial_rows = rows(workspace(query, all_heads, keys.chunks, slots, dim))
+
+    if not causal or queries.chunks > 1:  # a causal chunk needs only the chunks after it
+        launch(
+            sum_lazy_kernel, all_heads * queries.chunks, device,
+            rows(grad_output), query_index, query_padding, key_padding if running_mean else None,
+            lazy_sums, heads, query_length, slots, *queries, RUNNING_MEAN=running_mean, FEW=few,
+            DIM=value_dim, WIDTH=width(value_dim), ROWS=streamed_rows(value_dim),
+        )  # fmt: skip
+    tiles = tiles_for(_TILES, query, max(dim, value_dim))
+    at_once = 16 if query.dtype == torch.float32 else tiles.rows  # without tensor cores
+    if slots > tiles.rows:  # reading them again needs more registers
+        tiles = tiles._replace(rows=min(at_once, 32), keys=16, warps=8, stages=1)
+    launch(
+        attend_backward_kernel, all_heads * keys.chunks, device,
+        *(rows(x, heads) for x in (query, key, value, output, grad_output, grad_key, grad_value)),
+        partial_rows, lazy_sums, query_index, query_padding, key_padding, log_sum,
+        heads, query_length, key_length, slots, keys.chunks, queries.chunks, keys.length,
+        scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
+        CAUSAL=causal, RUNNING_MEAN=running_mean, FEW=few, ONE_BLOCK=slots <= tiles.rows,
+        DIM=dim, WIDTH=width(dim), VALUE_DIM=value_dim, VALUE_WIDTH=width(value_dim),
+        ROWS=tiles.rows, TURNS=max(tiles.rows // at_once, 1), KEYS=tiles.keys,
+        PRECISION=precision(query, max(dim, value_dim)),
+        num_warps=tiles.warps, num_stages=tiles.stages,
+    )  # fmt: skip
+    step = streamed_rows(dim)
+    launch(
+        grad_query_kernel, all_heads * (queries.chunks + triton.cdiv(slots, step)), device,
+        rows(grad_query), partial_rows, query_index, query_padding,
+        heads, query_length, slots, keys.chunks, *queries, scale,
+        FEW=few, DIM=dim, WIDTH=width(dim), ROWS=step,
+    )  # fmt: skip

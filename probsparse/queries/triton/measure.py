@@ -1,0 +1,133 @@
+"""Sampled-key scoring and the sparsity measure."""
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...core.triton.launch import launch, precision, tile_count, tiles_for, width
+from ...core.triton.rows import INFINITY, Rows, count_unpadded, load_rows, of_head, rows, unpadded
+from .chunks import as_bytes, streamed_rows
+
+_TILES = {
+    16: {64: (128, 32, 4, 1), 128: (128, 32, 8, 1), 256: (64, 32, 8, 1)},
+    32: {64: (128, 16, 8, 1), 128: (64, 16, 8, 1), 256: (32, 16, 8, 1)},
+}
+
+
+@triton.jit
+def _rank_in_stretch(
+    draw: tl.tensor, sample: tl.tensor, samples: tl.tensor, keys: tl.tensor
+) -> tl.tensor:
+    """A draw picks from its own one of `samples` equal stretches of `keys` keys."""
+    start = tl.cast(sample, tl.int64) * keys // samples
+    stop = (tl.cast(sample, tl.int64) + 1) * keys // samples
+    return start + draw % tl.maximum(stop - start, 1)
+
+
+@triton.jit(do_not_specialize=["samples", "key_length"])
+def stratify_kernel(
+    draws: tl.tensor, key_padding: tl.tensor, sample_index: tl.tensor, samples: tl.tensor,
+    key_length: tl.tensor,
+) -> None:  # fmt: skip
+    """A program finds one sampled key among the unpadded keys of one item."""
+    program = tl.program_id(0)
+    sample = program % samples
+    key_padding += (program // samples).to(tl.int64) * key_length
+    valid_keys = count_unpadded(key_padding, key_length)
+    rank = _rank_in_stretch(tl.load(draws + sample), sample, samples, valid_keys).to(tl.int32)
+    first, passed = 0, 0
+    while (rank >= 0) & (first < key_length):
+        position = first + tl.arange(0, 2048)
+        valid = unpadded(key_padding, position, position < key_length).to(tl.int32)
+        passed += tl.sum((tl.cumsum(valid, 0) <= rank).to(tl.int32))
+        rank -= tl.sum(valid)
+        first += 2048
+    tl.store(sample_index + program, passed)
+
+
+@triton.jit(do_not_specialize=["heads", "query_length", "key_length", "samples"])
+def measure_kernel(
+    query: Rows, key: Rows, sample_index: tl.tensor, query_padding: tl.tensor,
+    key_padding: tl.tensor, measure: tl.tensor, sample_batch_stride: tl.tensor,
+    sample_query_stride: tl.tensor, heads: tl.tensor, query_length: tl.tensor,
+    key_length: tl.tensor, samples: tl.tensor, scale: tl.tensor, SHARED: tl.constexpr,
+    STRATIFIED: tl.constexpr, HIDES_LATER: tl.constexpr, INFORMER: tl.constexpr, DIM: tl.constexpr,
+    WIDTH: tl.constexpr, ROWS: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program measures ROWS queries of one head."""
+    tiles = tl.cdiv(query_length, ROWS)
+    flat_head = (tl.program_id(0) // tiles).to(tl.int64)
+    batch, head = flat_head // heads, flat_head % heads
+    position = tl.program_id(0) % tiles * ROWS + tl.arange(0, ROWS)
+    inside = position < query_length
+    if query_padding is not None:
+        query_padding += batch * query_length
+    if key_padding is not None:
+        key_padding += batch * key_length
+    sample_index += batch * sample_batch_stride
+    key = of_head(key, batch, head)
+    valid = unpadded(query_padding, position, inside)
+    queries = load_rows(of_head(query, batch, head), position, valid, DIM, WIDTH)
+
+    top = tl.full([ROWS], -INFINITY, tl.float32)
+    total, seen = tl.zeros([ROWS], tl.float32), tl.zeros([ROWS], tl.int32)
+    if SHARED:  # one sample for all queries: a matmul
+        for first in range(0, samples, KEYS):
+            sample = first + tl.arange(0, KEYS)
+            index = tl.load(sample_index + sample, sample < samples, other=0)
+            if STRATIFIED:
+                index = _rank_in_stretch(index, sample, samples, key_length)
+            usable = (sample < samples) & (index >= 0) & (index < key_length)
+            usable = unpadded(key_padding, index, usable)
+            keys = load_rows(key, index, usable, DIM, WIDTH)
+            scores = tl.dot(queries, tl.trans(keys), input_precision=PRECISION) * scale
+            first_reader = tl.where(usable, index.to(tl.int32) if HIDES_LATER else 0, 2**31 - 1)
+            visible = position[:, None] >= first_reader[None, :]
+            top = tl.maximum(top, tl.max(tl.where(visible, scores, -INFINITY), 1))
+            total += tl.sum(tl.where(visible, scores, 0.0), 1)
+            seen += tl.sum(visible.to(tl.int32), 1)
+    else:
+        own_sample = sample_index + position.to(tl.int64) * sample_query_stride
+        for sample in range(samples):
+            index = tl.load(own_sample + sample, valid, other=-1)
+            usable = (index >= 0) & (index <= position if HIDES_LATER else index < key_length)
+            usable = unpadded(key_padding, index, usable)
+            keys = load_rows(key, index, usable, DIM, WIDTH)
+            score = tl.sum(queries.to(tl.float32) * keys.to(tl.float32), 1) * scale
+            top = tl.maximum(top, tl.where(usable, score, -INFINITY))
+            total += tl.where(usable, score, 0.0)
+            seen += usable.to(tl.int32)
+
+    # A NaN score reaches the result through the total.
+    mean = total / tl.maximum(key_length if INFORMER else seen, 1).to(tl.float32)
+    result = tl.where(valid, tl.where(seen > 0, top - mean, 0.0), -INFINITY)
+    tl.store(measure + flat_head * query_length + position, result, inside)
+
+
+def measure(
+    query: Tensor, key: Tensor, sample_index: Tensor,
+    query_padding: Tensor | None, key_padding: Tensor | None,
+    scale: float, causal: bool, informer: bool, stratified: bool, measure: Tensor,
+) -> None:  # fmt: skip
+    if not measure.numel():
+        return
+    (batch, heads, query_length, dim), key_length = query.shape, key.shape[2]
+    samples, device = sample_index.shape[2], query.device
+    if stratified and key_padding is not None:
+        draws, sample_index = sample_index, sample_index.new_empty((batch, 1, samples))
+        arguments = (draws, as_bytes(key_padding), sample_index, samples, key_length)
+        launch(stratify_kernel, batch * samples, device, *arguments)
+        stratified = False
+
+    strides = [sample_index.stride(i) if sample_index.shape[i] > 1 else 0 for i in (0, 1)]
+    shared, tiles = strides[1] == 0, tiles_for(_TILES, query, dim)
+    if not shared:
+        tiles = tiles._replace(rows=streamed_rows(dim), warps=4)
+    launch(
+        measure_kernel, batch * heads * tile_count(query_length, tiles.rows), device,
+        rows(query), rows(key, heads), sample_index, as_bytes(query_padding), as_bytes(key_padding),
+        measure, *strides, heads, query_length, key_length, samples, scale,
+        SHARED=shared, STRATIFIED=stratified, HIDES_LATER=causal and not informer,
+        INFORMER=informer, DIM=dim, WIDTH=width(dim), ROWS=tiles.rows, KEYS=tiles.keys,
+        PRECISION=precision(query, dim), num_warps=tiles.warps, num_stages=tiles.stages,
+    )  # fmt: skip

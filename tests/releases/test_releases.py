@@ -1,0 +1,70 @@
+"""What earlier releases pickled and exported still opens, and gives the same results.
+
+Never remake these files: they stand for models that users have saved. make.py made them.
+"""
+
+import pickle
+import pkgutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from pandas.testing import assert_frame_equal
+from torch.testing import assert_close
+
+import probsparse  # noqa: F401 (exported programs name its ops)
+from yformer import Forecaster, read_series
+
+HERE = Path(__file__).parent
+FORMATS = HERE.parent / "forecasting" / "formats"
+
+
+def each(pattern):
+    paths = sorted(HERE.glob(f"*/{pattern}"))
+    return pytest.mark.parametrize("path", paths, ids=[f"{x.parent.name}-{x.stem}" for x in paths])
+
+
+@each("modules.pt")
+def test_pickled_modules(path):
+    for module, inputs, expected in torch.load(path, weights_only=False).values():
+        torch.manual_seed(1)
+        assert_close(module(*inputs), expected)
+        output = module.train()(*inputs)
+        assert not isinstance(output, torch.Tensor) or output.requires_grad
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch reads no later version's programs")
+@each("*.pt2")
+def test_exported_programs(path):
+    program = torch.export.load(path)
+    (x, padding), _ = program.example_inputs
+    output = program.module()(x.requires_grad_(), padding)
+    assert_close(output, torch.load(path.with_name("exported.pt"))[path.stem])
+    assert torch.autograd.grad(output.sum(), x)[0].any()
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 pickled the arrays")
+@each("*.pickle")
+def test_pickled_forecasters(path, tmp_path):
+    forecaster, table = (
+        pickle.loads(path.read_bytes()),
+        read_series(FORMATS / "table.csv", id="shop"),
+    )
+    forecaster.save(tmp_path / "again")
+    expected = pd.read_csv(FORMATS / f"{path.stem}.csv", parse_dates=["time"])
+    for opened in (forecaster, Forecaster.load(tmp_path / "again", device="cpu")):
+        assert_frame_equal(opened.predict(table), expected, check_dtype=False, rtol=1e-4)
+
+
+def test_a_pickle_finds_its_moved_classes_in_a_new_process():
+    script = "import pickle; print(pickle.loads(b'cyformer.networks.ensemble\\nEnsemble\\n.'))"
+    assert b"recipes.default" in subprocess.check_output([sys.executable, "-c", script])
+
+
+def test_the_class_that_a_pickled_hugging_face_informer_names():
+    kind = pkgutil.resolve_name("probsparse.integrations._transformers_informer:InformerAttention")
+    assert kind.__base__.__name__ == "InformerProbSparseAttention"

@@ -1,0 +1,72 @@
+"""Fits a ridge regression for each of several histories, and blends them."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ...data.split import Split
+from ...data.timeline import Cycle
+from ...data.windows import Windows
+from ...linear import ridge
+from ...linear.modules import Blend, Linear
+from .shares import shares
+
+_SAMPLES = 6000  # of the validation rows, and of the training rows behind a profile
+_LEAST_MEMORY, _MOST_MEMORY = 8, 96  # rows; see ridge.solve
+
+
+@torch.no_grad()
+def fit(split: Split, histories: Sequence[int], season: int, cycle: Cycle | None) -> Blend:
+    """A member for each history, with the cycle's profile taken off. The longest comes without it
+    as well, since a profile that grows with the level is better read from the history."""
+    longest, memory = max(histories), min(max(season, _LEAST_MEMORY), _MOST_MEMORY)
+    validation = ridge.samples(split.validation(longest), _SAMPLES)
+    members = [plain := ridge.with_effects(split, longest, validation, memory).linear]
+    training = ridge.samples(split.training(longest), _SAMPLES)
+    profile = _profile(plain, cycle, training) if cycle else plain.profile
+    targets, known = plain.effects.shape
+    for history in (x for x in histories if cycle or x < longest):
+        linear = Linear(history, split.horizon, targets, known, cycle)
+        linear.effects, linear.profile = plain.effects, profile
+        members.append(ridge.solve(linear, split, validation, memory).linear)
+    errors = [
+        torch.stack([member(batch.inputs).future - batch.future for member in members])
+        for batch in map(validation.batch, validation.pieces())
+    ]
+    blend = Blend(members)
+    # A history that is shorter than the horizon seldom has much to say of its far end.
+    doubts = torch.tensor([max(split.horizon / len(x.weight), 1.0) for x in members])
+    blend.shares = shares(torch.cat(errors, 1), split.validation_rows / split.horizon, doubts)
+    return blend
+
+
+@torch.no_grad()
+def refitted(blend: Blend, split: Split) -> Blend:
+    """The blend solved on another split's training rows, with the same penalties and shares."""
+    blend = copy.deepcopy(blend)
+    members = [x for x in blend.members if isinstance(x, Linear)]
+    plain, cycle = members[0], members[-1].cycle
+    training = split.training(len(plain.weight))
+    if plain.effects.any():
+        plain.effects = ridge.effects(plain, training)
+    profile = _profile(plain, cycle, ridge.samples(training, _SAMPLES)) if cycle else plain.profile
+    for linear, share in zip(members, blend.shares, strict=True):
+        if share > 0:
+            linear.effects = plain.effects
+            linear.profile = profile if linear.cycle else linear.profile
+            ridge.solve(linear, split, None, linear.memory)
+    return blend
+
+
+def _profile(plain: Linear, cycle: Cycle, training: Windows) -> Tensor:
+    """Each target's mean at each phase, less the known effects and its window's mean."""
+    sums, counts = torch.zeros(2, training.per_window, cycle.phases, dtype=torch.float64)
+    for inputs, past, future in map(training.batch, training.pieces()):
+        rows = torch.cat([past, future], 1)[..., 0] - plain.explained(inputs)
+        rows -= rows.nanmean(1, keepdim=True)
+        places = (inputs.column[:, None] * cycle.phases + inputs.phases(cycle)).flatten()
+        sums.view(-1).index_add_(0, places, rows.nan_to_num().flatten().double())
+        counts.view(-1).index_add_(0, places, (~rows.isnan()).flatten().double())
+    return (sums / counts.clamp(min=1)).float()
