@@ -76,7 +76,8 @@ def _launch_everything(call: Call) -> None:
     dropout = (empty(), 0.5, 0.1) if call.extras else (None, 0.5, 0.0)
     forward: Any = (x, x, x, index, padding, padding, *dropout, *modes, y, index.float())
     kernels.attend(*forward)
-    kernels.attend_backward(*forward, x, y, y, y)
+    forward += (x, y, y, y)
+    kernels.attend_backward(*forward)
     if call.informer:
         return
 
@@ -86,7 +87,8 @@ def _launch_everything(call: Call) -> None:
     blocks.pick(x, x, tree, reach, reach, reach, 0.5, picks)
     picked: Any = (x, x, x, picks, order, reach, *dropout, y, measure)
     blocks.attend_blocks(*picked)
-    blocks.attend_blocks_backward(*picked, x, y, y.float(), y.float())
+    picked += (x, y, y.float(), y.float())
+    blocks.attend_blocks_backward(*picked)
 
 
 def compile_call(call: Call) -> list[resources.Usage]:

@@ -1,5 +1,5 @@
 // Dropout as a pure function of (seed, head, query, key), so the backward pass can regenerate it.
-// probsparse/hashing.py computes the same bits.
+// probsparse/core/dropout.py computes the same bits.
 #pragma once
 
 #include "common/problem.h"

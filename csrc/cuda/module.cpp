@@ -10,7 +10,7 @@ namespace py = pybind11;
 PYBIND11_MODULE(_probsparse_cuda, module) {
   using namespace probsparse;
   module.doc() = "The CUDA kernels of probsparse. Private: use the probsparse package.";
-  // probsparse.backends.cuda sets this to a function from a tensor to its device and stream.
+  // probsparse.core.cuda sets this to a function from a tensor to its device and stream.
   // Device -1 launches nothing, which lets the workspaces be counted without a card.
   module.attr("locate") = py::none();
 

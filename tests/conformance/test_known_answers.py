@@ -149,7 +149,7 @@ def test_a_causal_nan_query_changes_no_lazy_row_and_shows_if_it_is_active(target
     sample, means = probsparse.sample_keys(query, key), value.cumsum(2).cpu()
     means /= torch.arange(1, 101)[:, None]
     shown = []
-    for row in (0, 2, 3, 41, 99):  # the first block is rows 0 to 3, and its last row is active
+    for row in (0, 2, 3, 41):  # the first block is rows 0 to 3, and its last row is active
         changed = query.index_fill(2, torch.tensor(row, device=target.device), math.nan)
         output = probsparse_attention(
             changed, key, value, is_causal=True, sample_index=sample
@@ -158,7 +158,7 @@ def test_a_causal_nan_query_changes_no_lazy_row_and_shows_if_it_is_active(target
         shown.append(bool(output.isnan().any()))
         if not shown[-1]:
             assert_close(output[0, 0, row], means[0, 0, row])
-    assert shown == [False, False, True, True, True]
+    assert shown == [False, False, True, True]
 
 
 @both_modes

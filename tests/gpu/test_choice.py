@@ -1,5 +1,6 @@
 """Which backend a CUDA tensor gets. The card is pretended, and so is the first-use check."""
 
+import functools
 import sys
 from unittest import mock
 
@@ -16,7 +17,8 @@ pytestmark = [
 
 @pytest.fixture
 def check(monkeypatch):
-    monkeypatch.setattr(backends, "failure", check := mock.Mock(return_value=None))
+    check = mock.Mock(return_value=None)
+    monkeypatch.setattr(backends, "failure", functools.cache(check))
     monkeypatch.setitem(sys.modules, "_probsparse_cuda", mock.Mock())
     return check
 

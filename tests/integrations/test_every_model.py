@@ -5,14 +5,11 @@ import os
 
 import pytest
 import torch
+import transformers as hf
+from transformers.models.auto import modeling_auto
 
 import probsparse
-
-hf = pytest.importorskip("transformers")
-
-from transformers.models.auto import modeling_auto  # noqa: E402
-
-from support import tiny_models  # noqa: E402
+from support import tiny_models
 
 MATCHES, REFUSED, INPUT_REFUSED = "match", "refused by convert", "refused for the input"
 QUICK = {

@@ -1,4 +1,4 @@
-// What the kernels of the folded layer are asked to do. probsparse/layer/steps.py defines them.
+// What the kernels of the folded layer are asked to do. See probsparse/folded/reference.py.
 //
 // A Tensor here is a batch of matrices: it has one head, and any number of columns.
 #pragma once

@@ -1,0 +1,161 @@
+"""The figures in the docs are those of the recorded runs in bench/results."""
+
+import contextlib
+import functools
+import io
+import re
+import statistics
+from argparse import Namespace
+from pathlib import Path
+from unittest import mock
+
+import pytest
+
+from bench.attention import results, suite, tables
+from bench.forecasting import accuracy, full_size, papers, suites, sweeps, tokens
+from yformer.benchmark import runs
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "bench" / "results"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted(RESULTS.glob("*.md"))]
+COMMANDS = {x.__name__.split(".")[-1]: x for x in (accuracy, full_size, papers, suites, tokens)}
+
+
+class Recorded(runs.Sweep):
+    """A sweep that has only the recorded runs and baselines, and so needs no data."""
+
+    def __init__(self, data, path, any_code):
+        self._data, self._done = data, runs.read(path)[::-1]
+        self._checksum = next(x["run"]["data"] for x in self._done if self._is_ours(x))
+
+    def _is_ours(self, record):
+        run = record["run"]
+        return (run["dataset"], run["features"]) == (self._data.name, self._data.features)
+
+    def baselines(self, horizon):
+        records = runs.read(RESULTS / "baselines.jsonl")
+        (found,) = (x for x in records if self._is_ours(x) and x["run"]["horizon"] == horizon)
+        return {name: x for name, x in found.items() if name != "run"}
+
+
+@functools.cache
+def printed(file):
+    """What the file's own command prints from it."""
+    if file == "results.csv":
+        return tables.summary(results.read(RESULTS / file)[0])
+
+    def load(name, features, folder):
+        return Namespace(name=name, features=features, validation=range(10**6))
+
+    with (
+        mock.patch("sys.argv", ["", "--results", str(RESULTS / file), "--any-code"]),
+        mock.patch.object(sweeps, "_on_each_core", lambda work, x, _: [work(*y) for y in x]),
+        mock.patch.object(sweeps.datasets, "load", load),
+        mock.patch.object(runs, "Sweep", Recorded),
+        mock.patch.object(runs, "append", None),
+        contextlib.redirect_stdout(io.StringIO()) as text,
+    ):
+        COMMANDS[file.removesuffix(".jsonl")].main()
+    return text.getvalue()
+
+
+def rows(text):
+    return [
+        [x.strip() for x in line.split("|")[1:-1]] for line in text.splitlines() if line[:1] == "|"
+    ]
+
+
+def value(cell):
+    return float(cell) if re.fullmatch(r"\d+\.\d+", cell) else cell
+
+
+MARKED = [
+    pytest.param(*found, id=f"{page.stem}-{i}")
+    for page in PAGES
+    for i, found in enumerate(re.findall(r"<!-- from (\S+) -->\n((?:\|.*\n)+)", page.read_text()))
+]
+
+
+@pytest.mark.parametrize(("file", "table"), MARKED)
+def test_a_marked_table_has_its_files_rows(file, table):
+    """A page may leave out the last columns."""
+    known = [list(map(value, row)) for row in rows(printed(file))]
+    for row in (list(map(value, row)) for row in rows(table)[2:]):
+        assert row in [x[: len(row)] for x in known]
+
+
+def test_every_file_has_a_marked_table():
+    files = {x.name for x in RESULTS.iterdir() if x.suffix in (".csv", ".jsonl")}
+    assert files - {x.values[0] for x in MARKED} == {"baselines.jsonl"}
+
+
+def says(page, *phrases):
+    text = " ".join((ROOT / page).read_text().split())
+    for phrase in phrases:
+        assert phrase in text
+
+
+def test_the_attentions_headline():
+    found, _ = results.read(RESULTS / "results.csv")
+    kernel, layer, step = suite.HEADLINE, suite.LAYER, suite.MODEL_SIZES[1]
+    for ours, name in [
+        (kernel, "neuralforecast"),
+        (kernel.but(backward=True), "sdpa"),
+        (layer, "multihead"),
+        (layer.but(backward=True), "multihead"),
+        (step.but(contender="informer-converted"), "informer"),
+    ]:
+        both = ours.but(contender=name), ours
+        (slow, fast), (large, small) = map(found.ms, both), map(found.mib, both)
+        gain = f"{slow / fast:.{0 if slow > 10 * fast else 1 if slow > 2 * fast else 2}f}"
+        times = f"| {slow:,.0f} ms | {fast:,.0f} ms | {gain} |"
+        says("README.md", times, f"| {large:,.0f} and {small:,.0f} |")
+    gains = [found.ms(suite.dense(x)) / found.ms(x) for x in suite.modes(layer)]
+    short, long = (
+        found.ms(x.but(contender="sdpa")) / found.ms(x)
+        for x in (suite.BLOCKS, suite.BLOCKS.but(length=65_536))
+    )
+    says(
+        "README.md",
+        f"a layer is {min(gains):.0f} to {max(gains):.0f} times as fast",
+        f"{short:.1f} times as fast as dense SDPA at length 16,384, and {long:.0f} times at 65,536",
+    )
+    peaks = [found.mib(y.but(backward=x)) for y in (layer, suite.dense(layer)) for x in suite.BOTH]
+    sentence = (
+        "{:.0f} MiB, and {:.0f} with backward. `nn.MultiheadAttention` takes {:.0f} and {:.0f}."
+    )
+    says("docs/performance.md", sentence.format(*peaks))
+
+
+def test_the_forecasters_headline():
+    mase, wql = re.findall(r"TiRex's: ([\d.]+)", printed("suites.jsonl"))
+    says("docs/accuracy.md", f"MASE is {mase} of TiRex's, and the WQL {wql}")
+    pattern = r"lower in (\d+) of \d+ cells, ([\d.]+) in geometric mean, at worst ([\d.]+)"
+    found = re.findall(pattern, printed("accuracy.jsonl"))
+    for (lower, ratio, worst), (_, earlier, _) in zip(found[::2], found[1::2], strict=True):
+        says("docs/accuracy.md", f"| {lower} | {ratio} | {worst} | {earlier} |")
+    table = rows(printed("suites.jsonl"))
+    prices = statistics.geometric_mean(float(x[1]) / float(x[4]) for x in table[-2:])
+    held = [float(x[-3].rstrip("%")) for x in table if x[-3].endswith("%") and x[-3][0] != "i"]
+    says(
+        "README.md",
+        f"a pretrained forecaster | {float(mase):.2f} |",
+        f"fitted daily | {prices:.2f} |",
+        f"a tuned ridge regression | {float(found[1][1]):.2f} |",
+        f"DUET, as published | {float(found[-1][1]):.2f} |",
+        f"held from {min(held):.0f}% to {max(held):.0f}%",
+    )
+
+
+def test_what_is_said_of_the_papers_cells():
+    table = [x for x in rows(printed("papers.jsonl")) if len(x) == 7 and x[0][0] == "E"]
+    ours, _, informer, _, last, ridge = zip(
+        *([float(y.split()[0]) for y in x[1:]] for x in table), strict=True
+    )
+    best = list(map(min, ours, informer))
+    says(
+        "docs/models.md",
+        f"ahead of Informer in {sum(map(float.__lt__, ours, informer))} of the {len(table)} cells",
+        f"Informer in {sum(map(float.__lt__, ridge, best))} cells",
+        f"the last value in {sum(map(float.__lt__, last, best))}.",
+    )
