@@ -1,4 +1,4 @@
-# Every target sets up what it needs in a virtual environment.
+# Every target but gpu-check sets up what it needs in a virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -9,7 +9,7 @@ PYTEST := -n auto --maxprocesses 8 --dist worksteal
 KERNEL_TESTS := tests/conformance tests/layer/test_kernels.py
 SOURCES := $(shell find csrc build_support -type f -not -name '*.pyc') setup.py pyproject.toml
 
-.PHONY: demo test lint bench sanitize gpu-report clean
+.PHONY: demo test lint bench sanitize gpu-check gpu-report clean
 .PHONY: test-slow test-install test-clang test-arm test-models test-oldest test-triton
 
 demo: $(VENV)/installed
@@ -54,6 +54,7 @@ test-triton: $(addprefix test-triton-,$(TRITONS))
 test-triton-%: $(VENV)/extra-test
 	test -d build/triton-$* || $(INSTALL) --no-deps --target build/triton-$* triton==$* 'numpy<2.4'
 	PYTHONPATH=build/triton-$* $(BIN)/python -m bench.gpu.triton_compile $(if $(filter 3.3.%,$*),--may-spill)
+	PYTHONPATH=build/triton-$*:. $(BIN)/python tests/gpu/settled_launches.py
 	PYTHONPATH=build/triton-$* $(BIN)/pytest $(PYTEST) tests/conformance -k 'triton and random'
 
 # From a wheel, an sdist and a git URL. It also downloads the default torch, which is gigabytes.
@@ -82,12 +83,18 @@ sanitize:
 		--maxprocesses 8 tests/conformance tests/attention/test_cpu.py tests/attention/test_ops.py \
 		tests/attention/test_memory.py tests/layer tests/gpu/test_cuda.py -k 'not triton and not removing'
 
-# Compiles every GPU kernel for every target, and prints the tables of docs/gpu.md. Needs no GPU.
+# For someone with a card. It uses $(PYTHON) as it is, and needs no network.
+PAGE ?= build/gpu-check/page.md
+gpu-check:
+	$(PYTHON) -m bench.gpu.check --page '$(PAGE)'
+
+# Compiles every GPU kernel for every target, and prints the counts and the estimate. Needs no GPU.
 gpu-report: $(VENV)/extra-test
 	$(BIN)/python -m bench.gpu.triton_compile --all
 	TRITON_INTERPRET=1 $(BIN)/python -m bench.gpu.triton_traffic
 	$(BIN)/python -m bench.gpu.cuda_compile
 	$(BIN)/python -m bench.gpu.memory
+	$(BIN)/python -m bench.gpu.estimate
 
 clean:
 	rm -rf $(VENV) build demo *.egg-info *.so _probsparse_cuda.py

@@ -17,6 +17,8 @@ from .ninja_file import (
 )
 
 DEFAULT_TARGETS = (75, 86, 89, 120)
+_OLDEST = 70  # the first with tensor cores
+_UNBUILT = "this nvcc cannot build the kernels for that"
 _NAMED_TARGETS = {
     "turing": "7.5",
     "ampere": "8.0;8.6",
@@ -45,7 +47,7 @@ def _output(*command: str) -> str:
 
 def choose_targets(requested: str, present: str, known: str) -> list[int]:
     """From TORCH_CUDA_ARCH_LIST, nvidia-smi's compute capabilities, and nvcc's list of targets."""
-    supported = {int(x) for x in re.findall(r"compute_(\d+)", known)}
+    supported = {int(x) for x in re.findall(r"compute_(\d+)", known) if int(x) >= _OLDEST}
     if not supported:
         raise BuildError("nvcc did not list its targets; version 11.7 or later is needed")
     if requested.strip():
@@ -53,11 +55,12 @@ def choose_targets(requested: str, present: str, known: str) -> list[int]:
         targets = set()
         for entry in re.findall(r"[^;,\s]+", entries):
             match = re.fullmatch(r"(\d+)\.(\d)[af]?(\+ptx)?", entry)
-            if not match or int(match[1] + match[2]) not in supported:
-                raise BuildError(
-                    f"TORCH_CUDA_ARCH_LIST has {entry!r}, which this nvcc does not know"
-                )
-            targets.add(int(match[1] + match[2]))
+            if match and int(match[1] + match[2]) in supported:
+                targets.add(int(match[1] + match[2]))
+            else:
+                print(f"probsparse: skipping {entry!r} of TORCH_CUDA_ARCH_LIST: {_UNBUILT}")
+        if not targets:
+            raise BuildError(f"TORCH_CUDA_ARCH_LIST has {requested!r}, and {_UNBUILT}")
         return sorted(targets)
     cards = {int(a + b) for a, b in re.findall(r"^(\d+)\.(\d)\s*$", present, re.MULTILINE)}
     # A card newer than the compiler runs the PTX of the newest target before it.
@@ -73,9 +76,10 @@ def compile_kernels(folder: Path, target: Path, targets: list[int] | None = None
         _output("nvidia-smi", "--query-gpu=compute_cap", "--format=csv,noheader"),
         _output(nvcc, "--list-gpu-arch"),
     )
-    # The kernels use nothing newer than sm_75, so one PTX serves every target, and later cards too.
-    ptx = f"compute_{min(targets)}"
-    code = [f"-gencode=arch={ptx},code={x}" for x in (*(f"sm_{x}" for x in targets), ptx)]
+    # The kernels use nothing newer than sm_80, so its PTX serves every later card.
+    ptx = [f"compute_{min(x, 80)}" for x in targets]
+    code = [f"-gencode=arch={source},code=sm_{x}" for source, x in zip(ptx, targets, strict=True)]
+    code.append(f"-gencode=arch={max(ptx)},code={max(ptx)}")
     host = "/MD,/EHsc,/bigobj" if WINDOWS else "-fPIC,-fvisibility=hidden"
     base = [nvcc, *flags_from("NVCCFLAGS")]
     command = [*base, "-std=c++17", "-O2", f"-Xcompiler={host}", *include_flags()]

@@ -10,6 +10,8 @@ from . import __version__, backend_for
 from .core import backends
 from .core.family import UnavailableError
 
+_GPU_DTYPES = (torch.float32, torch.float16, torch.bfloat16)
+
 
 def _report(name: str, devices: list[torch.device]) -> bool:
     """Prints the backend's lines, and returns False if it is there but wrong."""
@@ -26,7 +28,9 @@ def _report(name: str, devices: list[torch.device]) -> bool:
         except UnavailableError as error:
             print(f"{'':<11}{family} on {device}: not available: {error}")
             continue
-        failure = backends.failure(family, name, device)
+        dtypes = (torch.float32,) if device.type == "cpu" else _GPU_DTYPES
+        found = ((x, backends.failure(family, name, device, x)) for x in dtypes)
+        failure = next((f"in {dtype}, {why}" for dtype, why in found if why), None)
         print(f"{'':<11}{family} on {device}: {failure or 'matches the reference'}")
         passed &= failure is None
     return passed

@@ -1,5 +1,6 @@
 """The public functions. Each checks its arguments into a Pattern and Options for the code below."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,10 +8,12 @@ from torch import Tensor
 
 from . import variants
 from .core import backends, checks, draws, masks, tracing
+from .core.family import Form
 from .core.options import Options
 from .core.tensors import widen
 from .queries import indices, ops, reference, sampling
 from .queries.calls import AttendCall, MeasureCall, SelectCall
+from .queries.selfcheck import SELECTING, form
 
 
 def probsparse_attention(
@@ -117,11 +120,13 @@ def sparsity_measure(
     options = _stage_options(variant, query.shape[3], scale=scale)
     if sample_index is None:
         return reference.exact_measure(query, key, pattern, options.scale)
-    call = MeasureCall(
-        query, key, indices.sample_index(sample_index, query, key), *pattern[:2], options.scale,
-        bool(is_causal), options.variant.informer_rules, False, backend_for(query),
+    scoring = (
+        indices.sample_index(sample_index, query, key), *pattern[:2], options.scale,
+        bool(is_causal), options.variant.informer_rules, False,
     )  # fmt: skip
-    return ops.measure(call, tracing.mode(query, key))
+    mode = tracing.mode(query, key)
+    backend = _backend(query, lambda: form((query, key, key), scoring, 1, False, True, None, mode))
+    return ops.measure(MeasureCall(query, key, *scoring, backend), mode)
 
 
 def select_queries(
@@ -144,7 +149,8 @@ def select_queries(
         raise ValueError(f"count is {count}, but measure has only {measure.shape[2]} queries")
     online = not _stage_options(variant).variant.informer_rules and bool(is_causal)
     measure, mode = widen(measure.detach()).contiguous(), tracing.mode(measure)
-    backend = "reference" if mode.jit else backend_for(measure)  # a trace would fix the op's count
+    # A trace would fix the op's count.
+    backend = "reference" if mode.jit else _backend(measure, lambda: SELECTING)
     return ops.select(SelectCall(measure, count, online, backend), mode)
 
 
@@ -178,10 +184,17 @@ def sparse_attention(
         variant, query.shape[3], scale=scale, dropout_p=dropout_p, generator=generator
     )
     mode = tracing.mode(query, key, value)
+    index = indices.query_index(query_index, query)
+    seed = draws.dropout_seed(query.device, options, mode)
+    rules = bool(is_causal), options.variant.informer_rules
+    scoring = (index[:1, :1], *pattern[:2], options.scale, *rules, False)
+    backend = backends.choose(
+        ops.FAMILY, query, mode,
+        lambda: form((query, key, value), scoring, index.shape[2], False, True, seed, mode),
+    )  # fmt: skip
     call = AttendCall(
-        query, key, value, indices.query_index(query_index, query), *pattern[:2],
-        draws.dropout_seed(query.device, options, mode), options.scale, options.dropout_p,
-        bool(is_causal), options.variant.informer_rules, backends.choose(ops.FAMILY, query, mode),
+        query, key, value, index, *pattern[:2], seed, options.scale, options.dropout_p, *rules,
+        backend,
     )  # fmt: skip
     return ops.attend(call, mode)[0]
 
@@ -194,8 +207,12 @@ def backend_for(tensor: Tensor) -> str:
     """
     if not isinstance(tensor, Tensor):
         raise TypeError(f"tensor must be a tensor, not {type(tensor).__name__}")
-    # No derivative is asked for, so no transform is an obstacle.
-    return backends.choose(ops.FAMILY, tensor, tracing.Mode(onnx=tracing.mode().onnx))
+    return _backend(tensor, tuple)
+
+
+def _backend(like: Tensor, form_of_call: Callable[[], Form]) -> str:
+    """For a stage without a derivative, to which no transform is an obstacle."""
+    return backends.choose(ops.FAMILY, like, tracing.Mode(onnx=tracing.mode().onnx), form_of_call)
 
 
 def _stage_options(variant: str, head_dim: int = 1, **given: Any) -> Options:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from . import folded, variants
-from .core import checks, masks, self_attention, tracing
+from .core import backends, checks, masks, reading, self_attention, tracing
 from .core.diagonal import on_main_diagonal
 from .core.options import Pattern
 
@@ -141,35 +141,32 @@ class ProbSparseAttention(nn.Module):
         k = q if key is query else self._batch_first(key)
         v = k if value is key else self._batch_first(value)
         if attn_mask is not None:
-            is_causal = _is_causal(attn_mask, q, k) or is_causal
+            is_causal = _is_causal(attn_mask, q, k, is_causal)
         pattern = self._pattern(q, k, query_padding_mask, key_padding_mask, is_causal, batched)
         options = variants.options(
             self.variant, self.head_dim, self.factor, None, self.dropout if self.training else 0.0,
             fixed_sample=not self.training, need_weights=need_weights,
         )  # fmt: skip
 
-        projections, out_proj = self._in_projections(), self.out_proj
+        out_proj, attend = self.out_proj, options.variant.attend
         foldable = options.variant.selects_queries and not (extra or need_weights)
         if foldable and folded.may_gain(q, k) and folded.is_plain(out_proj):
+            projections = *self._in_projections(), folded.Projection(out_proj.weight, out_proj.bias)
             result = folded.layer(
-                (q, k, v), (*projections, folded.Projection(out_proj.weight, out_proj.bias)),
-                self.num_heads, pattern, options,
+                (q, k, v), projections, self.num_heads, pattern, options,
                 training=self.training, batch_first=self.batch_first or not batched,
             )  # fmt: skip
             if result is not None:
                 return result if batched else result[0], None
 
-        parts = zip((query, key, value), projections, strict=True)
-        q, k, v = [self._batch_first(F.linear(x, *projection)) for x, projection in parts]
-        attend = options.variant.attend
+        q, k, v = self._project(query, key, value)
         if extra:  # these keys go in front, where a causal query sees them too
             k, v = self._extend(k, self.bias_k), self._extend(v, self.bias_v)
             if pattern.key_padding is not None:
                 pattern = pattern._replace(key_padding=F.pad(pattern.key_padding, (extra, 0)))
             if is_causal:
                 pattern, attend = pattern._replace(diagonal=extra), on_main_diagonal
-        heads = (self.num_heads, self.head_dim)
-        q, k, v = checks.inputs(*[torch.unflatten(x, 2, heads).transpose(1, 2) for x in (q, k, v)])
+        q, k, v = checks.inputs(q, k, v)
         output, weights = attend(q, k, v, pattern, options)
         output = output.transpose(1, 2).flatten(2)
         if weights is not None:
@@ -210,9 +207,21 @@ class ProbSparseAttention(nn.Module):
     def _batch_first(self, x: Tensor) -> Tensor:
         return x[None] if x.dim() == 2 else x if self.batch_first else x.transpose(0, 1)
 
+    def _project(self, *inputs: Tensor) -> Sequence[Tensor]:
+        """The query, key and value as [B, H, L, D].
+
+        In self-attention a GPU gets one matmul, since its host pays for each launch. A CPU is
+        better off with three, whose gradients need not be copied together.
+        """
+        x, weight, heads = inputs[0], self.in_proj_weight, (self.num_heads, self.head_dim)
+        if x is inputs[1] is inputs[2] and weight is not None and backends.on_accelerator(x):
+            packed = self._batch_first(F.linear(x, weight, self.in_proj_bias))
+            return [x.transpose(1, 2) for x in packed.view(*packed.shape[:2], 3, *heads).unbind(2)]
+        parts = zip(inputs, self._in_projections(), strict=True)
+        rows = [self._batch_first(F.linear(x, *projection)) for x, projection in parts]
+        return [torch.unflatten(x, 2, heads).transpose(1, 2) for x in rows]
+
     def _in_projections(self) -> list[folded.Projection]:
-        # Three matmuls, not one packed one: splitting that would cost a copy of all three
-        # gradients in the backward pass.
         weight, bias = self.in_proj_weight, self.in_proj_bias
         if weight is None:
             weights: Sequence[Tensor] = self.q_proj_weight, self.k_proj_weight, self.v_proj_weight
@@ -222,10 +231,11 @@ class ProbSparseAttention(nn.Module):
         return [folded.Projection(*pair) for pair in zip(weights, biases, strict=True)]
 
     def _extend(self, x: Tensor, learned: Tensor | None) -> Tensor:
-        parts = [] if learned is None else [learned.to(x.dtype).expand(x.shape[0], -1, -1)]
+        shape = (x.shape[0], self.num_heads, 1, self.head_dim)
+        parts = [] if learned is None else [learned.to(x.dtype).view(1, *shape[1:]).expand(shape)]
         if self.add_zero_attn:
-            parts.append(x.new_zeros(x.shape[0], 1, x.shape[2]))
-        return torch.cat([*parts, x], 1)
+            parts.append(x.new_zeros(shape))
+        return torch.cat([*parts, x], 2)
 
     def _nested(
         self, x: Tensor, need_weights: bool, mask: Tensor | None, average: bool, is_causal: bool
@@ -244,17 +254,25 @@ class ProbSparseAttention(nn.Module):
         return torch.nested.as_nested_tensor(items, layout=x.layout), weights
 
 
-def _is_causal(mask: Tensor, query: Tensor, key: Tensor) -> bool:
-    """True for the causal mask, False for one that hides nothing. In a graph it must be causal."""
+def _is_causal(mask: Tensor, query: Tensor, key: Tensor, said: bool) -> bool:
+    """The mask must be the causal one or hide nothing. In a graph it must be the causal one."""
     hides, lengths = masks.hidden("attn_mask", mask), (query.shape[1], key.shape[1])
     if mask.dim() not in (2, 3) or mask.shape[-2] != lengths[0] or mask.shape[-1] != lengths[1]:
         raise ValueError(f"attn_mask must be {list(lengths)}, not {list(mask.shape)}")
-    if tracing.can_read(hides) and not tracing.unwrapped(hides).any():
+    checks.tensor("attn_mask", mask, query)
+    in_a_graph = not tracing.can_read(hides)
+
+    def hides_any() -> Tensor:
+        return tracing.unwrapped(hides).any()
+
+    if not (said or in_a_graph or reading.ask(mask, "hides any", hides_any)):
         return False
-    found = masks.read("attn_mask", ~hides, tuple(mask.shape), hides, _ONLY_CAUSAL)
-    for padding in found[:2]:
-        if padding is not None:
-            checks.holds(~padding, _ONLY_CAUSAL)
-    if lengths[0] != lengths[1] or found.diagonal not in (None, 0):
+    if lengths[0] != lengths[1]:
         raise ValueError(_ONLY_CAUSAL)
+
+    def is_allowed() -> Tensor:
+        matches = hides == masks.beyond(0, hides)
+        return matches if in_a_graph else matches | ~hides_any()
+
+    reading.require(mask, _ONLY_CAUSAL, is_allowed)
     return True

@@ -3,6 +3,8 @@
 import dataclasses
 from dataclasses import dataclass
 
+import torch
+
 LAYERS = ("layer", "layer-informer", "layer-blocks", "layer-projected", "multihead")
 MODELS = ("yformer", "yformer-dense", "informer", "informer-converted")
 
@@ -27,6 +29,13 @@ class Case:
 
     def but(self, **changes: object) -> "Case":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    def padding_mask(self, device: str) -> torch.Tensor | None:
+        """The items fill three quarters to all of the length."""
+        if not self.padding:
+            return None
+        kept = torch.linspace(0.75 * self.length, self.length, self.batch, device=device)
+        return torch.arange(self.length, device=device) >= kept[:, None]
 
     @property
     def width(self) -> int:

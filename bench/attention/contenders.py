@@ -145,10 +145,7 @@ def _attention(case: Case, device: str) -> Attention:
         return lambda *inputs: module(*(x.transpose(1, 2) for x in inputs), None)[0]
     if case.contender == "huggingface":
         return _huggingface(case)
-    padding = None
-    if case.padding:  # items fill three quarters to all of the length
-        kept = torch.linspace(0.75 * case.length, case.length, case.batch, device=device)
-        padding = torch.arange(case.length, device=device) >= kept[:, None]
+    padding = case.padding_mask(device)
     return functools.partial(
         revisions.load("probsparse", case.revision).probsparse_attention,
         is_causal=case.causal,

@@ -19,11 +19,12 @@ def step(case: Case, device: str) -> Callable[[], Tensor]:
     if case.causal and case.contender == "multihead":  # it asks for the mask, but does not read it
         mask = nn.Transformer.generate_square_subsequent_mask(case.length, torch.device(device))
     x, gradient = torch.randn(2, case.batch, case.length, case.width, dtype=dtype, device=device)
+    padding = case.padding_mask(device)
     leaves = [x.requires_grad_(), *module.parameters()]
 
     @torch.set_grad_enabled(case.backward)
     def run() -> Tensor:
-        output, _ = module(x, x, x, need_weights=False, attn_mask=mask, is_causal=case.causal)
+        output, _ = module(x, x, x, padding, False, mask, is_causal=case.causal)
         return torch.autograd.grad(output, leaves, gradient)[0] if case.backward else output
 
     return run
@@ -31,10 +32,12 @@ def step(case: Case, device: str) -> Callable[[], Tensor]:
 
 def _module(case: Case) -> nn.Module:
     if case.contender == "multihead":
-        return nn.MultiheadAttention(case.width, case.heads, batch_first=True)
+        return nn.MultiheadAttention(case.width, case.heads, case.dropout, batch_first=True)
     kind = revisions.load("probsparse", case.revision).ProbSparseAttention
     variant = _VARIANTS.get(case.contender, "standard")
-    module = kind(case.width, case.heads, batch_first=True, factor=case.factor, variant=variant)
+    module = kind(
+        case.width, case.heads, case.dropout, batch_first=True, factor=case.factor, variant=variant
+    )
     if case.contender == "layer-projected":  # a hooked projection is always called
         module.out_proj.register_forward_hook(lambda *_: None)
     return module

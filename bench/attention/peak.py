@@ -53,7 +53,7 @@ def _resident_peak() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS
 
 
-def _measure(case: Case) -> int:
+def measure(case: Case) -> int:
     # A small run first, which loads the code and starts the threads. Shorter blocks run dense.
     batch, length = (1, 1632) if case.contender == "blocks" else (2, 64)
     with contenders.settings(case):
@@ -79,4 +79,4 @@ def _measure(case: Case) -> int:
 
 
 if __name__ == "__main__":
-    print(_measure(Case(**json.loads(sys.argv[1]))))
+    print(measure(Case(**json.loads(sys.argv[1]))))

@@ -80,7 +80,7 @@ class _Addressed:
 
 
 @contextlib.contextmanager
-def _without_launches(backend: str) -> Iterator[None]:
+def without_launches(backend: str) -> Iterator[None]:
     load = backends.load
     silence: contextlib.AbstractContextManager[Any]
     if backend == "triton":
@@ -109,7 +109,7 @@ def count(case: Case) -> Count:
     """Of our own contenders, `case.backend` names the launchers."""
     with contextlib.ExitStack() as stack:
         if case.backend:
-            stack.enter_context(_without_launches(case.backend))
+            stack.enter_context(without_launches(case.backend))
         counter = stack.enter_context(Counter("meta"))
         step = contenders.prepare(case, "meta")
         inputs = counter.peak = counter.held

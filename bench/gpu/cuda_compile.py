@@ -1,26 +1,23 @@
-"""Compiles the CUDA kernels for all four targets: `python -m bench.gpu.cuda_compile`.
+"""Compiles the CUDA kernels for every target: `python -m bench.gpu.cuda_compile`.
 
 Their shared memory is dynamic, so it does not show here. A static_assert in launch.cuh holds it to
 sm_75's limit, which is the lowest.
 """
 
 import re
-import subprocess
 import sys
 from pathlib import Path
 
-import triton
-
 from build_support import cuda
 
-from . import resources
+from . import instructions, resources
+
+TARGETS = (75, 80, 86, 89, 90, 100, 120)
 
 
 def inspect(library: Path) -> list[resources.Usage]:
-    """With the cuobjdump in Triton's wheel, since not every nvcc comes with one."""
-    command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", str(library)]
     usages = []
-    for section in subprocess.check_output(command, text=True).split("arch = sm_")[1:]:
+    for section in instructions.cuobjdump("-res-usage", library).split("arch = sm_")[1:]:
         target = int(section.split()[0])
         for symbol, (registers, stack, _) in resources.parse_cuobjdump(section).items():
             name, width = re.findall(r"\d([a-z_]+)_kernel(?:ILi(\d+))?", symbol)[-1]
@@ -32,7 +29,7 @@ def inspect(library: Path) -> list[resources.Usage]:
 
 def main() -> int:
     library = Path("build/gpu-report/kernels.so")
-    cuda.compile_kernels(library.parent, library, list(cuda.DEFAULT_TARGETS))
+    cuda.compile_kernels(library.parent, library, list(TARGETS))
     usages = inspect(library)
     print(resources.table(f"CUDA C++, {len(usages)} kernels. Registers:", usages))
     problems = [problem for usage in usages for problem in usage.problems()]

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 from .. import markdown
 
-SHARED_BYTES = {75: 65_536, 80: 166_912, 86: 101_376, 89: 101_376, 120: 101_376}  # for a block
+# The most that a block may have, by target.
+SHARED_BYTES = {75: 65_536, 80: 166_912, 90: 232_448, 100: 232_448}
+SHARED_BYTES |= dict.fromkeys((86, 89, 120), 101_376)
 DIMS = (32, 64, 128, 256)
 
 

@@ -8,28 +8,23 @@ import argparse
 import dataclasses
 import multiprocessing
 import re
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import torch
 import triton
-from triton.backends.compiler import GPUTarget
 
 from probsparse.blocks import layout
 from probsparse.blocks import triton as blocks
 from probsparse.queries import triton as kernels
 from probsparse.queries.sampling import sparse_count
 
-from . import resources
+from . import instructions, null_driver, resources
 
-TARGETS = (86, 120, 80, 89)
-_CUOBJDUMP = str(Path(triton.__file__).parent / "backends" / "nvidia" / "bin" / "cuobjdump")
+TARGETS = (86, 120, 80, 89, 90, 100)
 
 
 class Call(NamedTuple):
@@ -43,19 +38,6 @@ class Call(NamedTuple):
     tf32: bool = False
     heads: int = 8
     columns_apart: bool = False
-
-
-class _Driver(NamedTuple):
-    target: int
-
-    def get_current_target(self) -> GPUTarget:
-        return GPUTarget("cuda", self.target, 32)
-
-    def get_current_device(self) -> int:
-        return self.target  # Triton caches kernels by device
-
-    def get_current_stream(self, device: int) -> int:
-        return 0
 
 
 def _launch_everything(call: Call) -> None:
@@ -72,7 +54,10 @@ def _launch_everything(call: Call) -> None:
     modes = (call.causal, call.informer)
     sample = empty(1, length if call.informer else 1, count)
     kernels.measure(x, x, sample, padding, padding, 0.5, *modes, not call.informer, measure)
-    kernels.select(measure, call.causal and not call.informer, index)
+    kernels.select(measure, online := call.causal and not call.informer, index)
+    kernels.measure_and_select(
+        x, x, sample, padding, padding, 0.5, *modes, not call.informer, online, measure, index
+    )
     dropout = (empty(), 0.5, 0.1) if call.extras else (None, 0.5, 0.0)
     forward: Any = (x, x, x, index, padding, padding, *dropout, *modes, y, index.float())
     kernels.attend(*forward)
@@ -92,14 +77,8 @@ def _launch_everything(call: Call) -> None:
 
 
 def compile_call(call: Call) -> list[resources.Usage]:
-    compiled, run = [], triton.runtime.JITFunction.run
-
-    def compile_only(kernel: Any, *arguments: Any, **options: Any) -> None:
-        compiled.append(run(kernel, *arguments, **{**options, "warmup": True}))
-
     torch.set_float32_matmul_precision("high" if call.tf32 else "highest")
-    triton.runtime.driver.set_active(_Driver(call.target))
-    with mock.patch.object(triton.runtime.JITFunction, "run", compile_only):
+    with null_driver.compiling(call.target) as compiled:
         _launch_everything(call)
     return [_inspect(kernel, call) for kernel in compiled]
 
@@ -108,19 +87,22 @@ def _inspect(kernel: Any, call: Call) -> resources.Usage:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(kernel.asm["cubin"])
         file.flush()
-        command = [_CUOBJDUMP, "-res-usage", file.name]
-        text = subprocess.check_output(command, text=True)
+        text = instructions.cuobjdump("-res-usage", file.name)
     registers, stack, _ = resources.parse_cuobjdump(text)[kernel.name]
     ptx, layouts, faults = kernel.asm["ptx"], kernel.asm["ttgir"], []
     products = re.findall(r"= tt\.dot .*-> tensor<\w+, #(\w+)>", layouts)
     exact = kernel.name == "pick_kernel"  # in float32, so that every backend picks alike
     if not exact and (call.dtype != "float32" or call.tf32):
-        if any(not x.startswith("mma") for x in products) or bool(products) != ("mma.sync" in ptx):
+        multiplies = bool(re.search(r"tt\.dot |warp_group_dot|tc_gen5_mma", layouts))
+        issues = bool(re.search(r"mma\.sync|wgmma\.mma_async|tcgen05\.mma", ptx))
+        if any(not x.startswith("mma") for x in products) or multiplies != issues:
             faults.append("a matrix product is not on the tensor cores")
     elif "tf32" in ptx:
         faults.append("float32 is rounded to TF32")
     if re.search(r"\b(atom|red)\.", ptx):
         faults.append("uses atomics")
+    if (getattr(kernel.metadata, "tmem_size", 0) or 0) > 512:
+        faults.append("needs more tensor memory than an SM has")
     name = kernel.name.removesuffix("_kernel")
     dim = 0 if name.startswith(("select", "stratify")) else call.dim
     return resources.Usage(
@@ -137,12 +119,14 @@ def representative() -> list[Call]:
         Call(89, "float32", 64, causal=True, extras=True),
         Call(120, "float16", 32, 4096, informer=True),
         Call(86, "float32", 256, 1, heads=1),
+        Call(90, "bfloat16", 64, informer=True),
+        Call(100, "float16", 64, informer=True),
     ]
 
 
-def everything() -> Iterator[Call]:
+def everything(targets: list[int]) -> Iterator[Call]:
     """Each target and head size, with the least and the most that a kernel can be asked to do."""
-    for target in TARGETS:
+    for target in targets:
         for dim in resources.DIMS:
             for dtype in ("float16", "float32"):
                 yield Call(target, dtype, dim)
@@ -158,9 +142,10 @@ def everything() -> Iterator[Call]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--all", action="store_true", help="every target, dtype and head size")
+    parser.add_argument("--targets", type=int, nargs="+", default=TARGETS, help="for --all")
     parser.add_argument("--may-spill", action="store_true", help="report spills, but pass")
     options = parser.parse_args()
-    calls = list(everything() if options.all else representative())
+    calls = list(everything(options.targets) if options.all else representative())
     usages: list[resources.Usage] = []
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         for part in pool.map(compile_call, calls):

@@ -15,40 +15,27 @@ from unittest import mock
 
 import numpy as np
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from triton.runtime import interpreter
 
 import probsparse
 
 from .. import markdown
+from .work import TorchWork, Work
 
 
 @dataclass
 class Traffic:
     launches: list[str] = field(default_factory=list)
-    by_torch: list[str] = field(default_factory=list)
-    bytes: int = 0
+    operations: list[Work] = field(default_factory=list)  # torch's
+    accessed: int = 0  # by the kernels
 
+    @property
+    def by_torch(self) -> list[str]:
+        return [x.name for x in self.operations]
 
-class _TorchWork(TorchDispatchMode):
-    def __init__(self, traffic: Traffic) -> None:
-        super().__init__()
-        self.traffic = traffic
-
-    def __torch_dispatch__(self, op: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
-        if op.namespace == "probsparse":
-            with self:
-                return op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *arguments)
-        result, name = op(*arguments, **options or {}), op.__name__
-        if not (op.is_view or "empty" in name or "_unsafe_view" in name):
-            self.traffic.by_torch.append(name)
-            tensors = {id(x): x for x in tree_leaves((arguments, result)) if torch.is_tensor(x)}
-            sizes = [min(x.nbytes, x.untyped_storage().nbytes()) for x in tensors.values()]
-            if name.startswith(("gather", "index.", "scatter_", "index_add_", "index_put_")):
-                sizes[0] = min(sizes[0], sizes[-1])  # it touches only the rows that it names
-            self.traffic.bytes += sum(sizes)
-        return result
+    @property
+    def bytes(self) -> float:
+        return self.accessed + sum(x.bytes for x in self.operations)
 
 
 @contextlib.contextmanager
@@ -58,7 +45,7 @@ def counting() -> Iterator[Traffic]:
 
     def count(pointers: Any, mask: Any) -> None:
         elements = np.broadcast_to(mask.data, pointers.data.shape).sum()
-        traffic.bytes += int(elements) * pointers.get_element_ty().primitive_bitwidth // 8
+        traffic.accessed += int(elements) * pointers.get_element_ty().primitive_bitwidth // 8
 
     def counted_load(self: Any, pointers: Any, mask: Any, other: Any, *rest: Any) -> Any:
         if other is None and not mask.data.all():
@@ -81,7 +68,7 @@ def counting() -> Iterator[Traffic]:
         # The interpreter's own copies to the host and back are not ours.
         mock.patch.object(executor, "_init_args_hst", lambda _, *given: given),
         mock.patch.object(executor, "_restore_args_dev"),
-        _TorchWork(traffic),
+        TorchWork(traffic.operations),
     ):
         yield traffic
 

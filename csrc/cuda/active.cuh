@@ -43,6 +43,11 @@ struct SplitJob {
   }
 };
 
+// In tensor_attend.cu and tensor_attend_backward.cu. Each takes the place of its pass's main
+// launch, and returns false for inputs that the tensor cores do not take.
+bool launch_on_tensor_cores(const SplitJob<AttendProblem>& job, const Context& context);
+bool launch_on_tensor_cores(const SplitJob<AttendBackwardProblem>& job, const Context& context);
+
 // The head that a block works on, and which of the head's `parts` the block is.
 struct Head {
   PROBSPARSE_DEVICE Head(const AttendProblem& p, unsigned parts)
@@ -66,6 +71,7 @@ struct Head {
   // Bit j says that first + j is an active row.
   PROBSPARSE_DEVICE unsigned active_bits(int first) const {
     unsigned bits = 0;
+#pragma unroll 1
     for (int slot = lane(); slot < slots; slot += 32) {
       const int offset = position(slot) - first;
       if (offset >= 0 && offset < kRun) bits |= 1u << offset;

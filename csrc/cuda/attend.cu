@@ -206,7 +206,9 @@ void run(const AttendProblem& p, const Context& context) {
     using Shared = AttendShared<kWidth>;
     const Job job(p, kWidth, true, context);
     const int64_t blocks = job.heads() * job.keys.chunks * Shared::row_blocks(p.slots);
-    launch<Shared>(attend_kernel<kWidth>, blocks, kThreads, job, context);
+    if (!launch_on_tensor_cores(job, context)) {
+      launch<Shared>(attend_kernel<kWidth>, blocks, kThreads, job, context);
+    }
     launch<LazyShared<kWidth>>(merge_kernel<kWidth>, job.heads() * job.roles(), kThreads, job,
                                context);
   });

@@ -237,8 +237,10 @@ void run(const AttendBackwardProblem& p, const Context& context) {
     const int64_t heads = job.heads();
     launch<LazyShared<kWidth>>(sum_lazy_kernel<kWidth>, heads * job.queries.chunks, kThreads, job,
                                context);
-    launch<BackwardShared<kWidth>>(attend_backward_kernel<kWidth>, heads * job.keys.chunks,
-                                   kThreads, job, context);
+    if (!launch_on_tensor_cores(job, context)) {
+      launch<BackwardShared<kWidth>>(attend_backward_kernel<kWidth>, heads * job.keys.chunks,
+                                     kThreads, job, context);
+    }
     launch<NoShared>(grad_query_kernel<kWidth>, heads * job.roles(), kThreads, job, context);
   });
 }

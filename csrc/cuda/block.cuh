@@ -9,7 +9,7 @@
 
 #define PROBSPARSE_DEVICE __device__ __forceinline__
 
-extern __shared__ float4 probsparse_shared[];
+extern __shared__ __align__(32) float4 probsparse_shared[];
 
 namespace probsparse::cuda {
 

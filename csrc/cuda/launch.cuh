@@ -26,6 +26,10 @@ inline void check_length(int64_t length) {
   if (length > 1 << 30) throw std::length_error("the cuda backend takes lengths up to 2^30");
 }
 
+// The architecture whose source the current device runs: 75 for sm_75. A later card may run the PTX
+// of an earlier one.
+int compiled_for();
+
 struct NoShared {};
 
 // `Shared` is the layout of the kernel's shared memory.

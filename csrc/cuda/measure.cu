@@ -1,5 +1,5 @@
 // Sampled-key scoring and the sparsity measure.
-#include "cuda/launch.cuh"
+#include "cuda/sampler.cuh"
 #include "cuda/tile.cuh"
 
 namespace probsparse::cuda {
@@ -38,52 +38,6 @@ __global__ void __launch_bounds__(kSegments) stratify_kernel(const StratifyJob j
     job.keys[int64_t{blockIdx.x} * job.samples + sample] = position;
   }
 }
-
-// One head's queries and sample, and the running maximum and sum of one query's scores.
-struct Sampler {
-  PROBSPARSE_DEVICE Sampler(const MeasureProblem& p, int queries_per_block)
-      : p(p), length(static_cast<int>(p.query_length)) {
-    const unsigned parts = (length - 1) / queries_per_block + 1;
-    flat_head = blockIdx.x / parts;
-    start = blockIdx.x % parts * queries_per_block;
-    batch = flat_head / static_cast<unsigned>(p.heads);
-  }
-
-  PROBSPARSE_DEVICE Rows rows(const Tensor& tensor) const {
-    return Rows(tensor, p.key_dim, batch, flat_head - batch * p.heads);
-  }
-
-  // -1 past the end, and for padding.
-  PROBSPARSE_DEVICE int query(int position) const {
-    return position < length && !p.query_padding.at(batch, position) ? position : -1;
-  }
-
-  // -1 past the end, for padding, and for an index out of range.
-  PROBSPARSE_DEVICE int key(int position, int sample) const {
-    if (sample >= p.samples || position < 0) return -1;
-    int64_t at =
-        p.sample_index[batch * p.sample_batch_stride + position * p.sample_query_stride + sample];
-    if (p.stratified) at = rank_in_stretch(at, sample, p.samples, p.key_length);
-    return at < 0 || at >= p.key_length || p.key_padding.at(batch, at) ? -1 : static_cast<int>(at);
-  }
-
-  PROBSPARSE_DEVICE bool sees(int position, int key) const {
-    return key >= 0 && (key <= position || !p.causal || p.informer);
-  }
-
-  // A NaN score reaches the result through `sum`.
-  PROBSPARSE_DEVICE void write(int position, float top, float sum, int seen) const {
-    if (member() != 0 || position >= length) return;
-    const float mean = __fdividef(sum, static_cast<float>(p.informer ? p.key_length : seen));
-    static_cast<float*>(p.measure)[flat_head * length + position] = query(position) < 0 ? -INFINITY
-                                                                    : seen > 0          ? top - mean
-                                                                                        : 0;
-  }
-
-  const MeasureProblem& p;
-  int64_t flat_head, batch;
-  int length, start;
-};
 
 template <int kWidth>
 struct MeasureShared {
@@ -134,7 +88,8 @@ __global__ void __launch_bounds__(kThreads, 3)
     for (int i = 0; i < Block::kM; ++i) {
       const float largest = reduce<kTeamSize>(top[i], Max{}),
                   total = reduce<kTeamSize>(sum[i], Sum{});
-      head.write(first + Block::row(i), largest, total, reduce<kTeamSize>(seen[i], Sum{}));
+      const int count = reduce<kTeamSize>(seen[i], Sum{});
+      if (member() == 0) head.write(first + Block::row(i), largest, total, count);
     }
   }
 }
@@ -164,7 +119,7 @@ __global__ void __launch_bounds__(kThreads, 3)
       if (head.sees(position, key)) top = fmaxf(top, score), sum += score, ++seen;
     }
   });
-  head.write(head.start + team(), top, sum, seen);
+  if (member() == 0) head.write(head.start + team(), top, sum, seen);
 }
 
 }  // namespace
@@ -178,6 +133,7 @@ void run(const MeasureProblem& problem, const Context& context) {
     launch<StratifyShared>(stratify_kernel, p.batch, kSegments, job, context);
     p.sample_index = keys, p.sample_batch_stride = p.samples, p.stratified = false;
   }
+  if (p.sample_query_stride == 0 && launch_on_tensor_cores(p, context)) return;
   const auto blocks = [&](int queries) {
     return p.batch * p.heads * ceil_div(p.query_length, queries);
   };

@@ -1,7 +1,8 @@
-// Four columns at a time between a strided tensor and float registers. Only this file sees a
-// tensor's dtype and strides, so no kernel is instantiated for each dtype.
+// Four or eight columns at a time between a strided tensor and registers. Only this file sees a
+// tensor's strides, and only the tensor cores' kernels are instantiated for each dtype.
 #pragma once
 
+#include <cuda_bf16.h>
 #include <cuda_fp16.h>
 
 #include "cuda/block.cuh"
@@ -9,6 +10,7 @@
 namespace probsparse::cuda {
 
 // A format has an Element, a Vector of four of them, and the conversions of an element's bits.
+// The 16-bit ones also name the tensor cores' Operand.
 struct Float32 {
   using Element = unsigned;
   using Vector = uint4;
@@ -17,6 +19,7 @@ struct Float32 {
 };
 
 struct Float16 {
+  using Operand = __half;
   using Element = unsigned short;
   using Vector = ushort4;
   static PROBSPARSE_DEVICE float widen(Element bits) {
@@ -25,16 +28,15 @@ struct Float16 {
   static PROBSPARSE_DEVICE Element narrow(float x) { return __half_as_ushort(__float2half_rn(x)); }
 };
 
-// By hand, since sm_75 has no instruction for it.
 struct BFloat16 {
+  using Operand = __nv_bfloat16;
   using Element = unsigned short;
   using Vector = ushort4;
   static PROBSPARSE_DEVICE float widen(Element bits) {
     return __uint_as_float(static_cast<unsigned>(bits) << 16);
   }
   static PROBSPARSE_DEVICE Element narrow(float x) {
-    const unsigned bits = __float_as_uint(x);
-    return static_cast<Element>(x == x ? (bits + 0x7fffu + (bits >> 16 & 1u)) >> 16 : 0x7fc0u);
+    return __bfloat16_as_ushort(__float2bfloat16_rn(x));
   }
 };
 
@@ -106,6 +108,41 @@ struct Rows {
       if (column + 1 < dim) to[1] = bits.y;
       if (column + 2 < dim) to[2] = bits.z;
       if (column + 3 < dim) to[3] = bits.w;
+    }
+  }
+
+  // The rest is for 16-bit elements, whose bits are moved as they are.
+  PROBSPARSE_DEVICE bool by_eights() const {
+    return column_stride == 1 && (dim | row_stride) % 8 == 0 &&
+           reinterpret_cast<uintptr_t>(data) % 16 == 0;
+  }
+
+  // Only if `by_eights`.
+  PROBSPARSE_DEVICE uint4 load_eight(int position, int column) const {
+    if (position < 0 || column >= dim) return {0, 0, 0, 0};
+    return *reinterpret_cast<const uint4*>(row<Float16>(position) + column);
+  }
+
+  PROBSPARSE_DEVICE uint4 gather_eight(int position, int column) const {
+    uint4 v{0, 0, 0, 0};
+#pragma unroll 1
+    for (int at = position < 0 ? -1 : min(column + 8, dim) - 1; at >= column; --at) {
+      v = {v.x << 16 | row<Float16>(position)[at * column_stride], v.y << 16 | v.x >> 16,
+           v.z << 16 | v.y >> 16, v.w << 16 | v.z >> 16};
+    }
+    return v;
+  }
+
+  PROBSPARSE_DEVICE void store_eight(int position, int column, uint4 v) const {
+    unsigned short* to = row<Float16>(position) + column;
+    if (by_eights()) {
+      if (column < dim) *reinterpret_cast<uint4*>(to) = v;
+      return;
+    }
+#pragma unroll 1
+    for (int k = 0; k < min(8, dim - column); ++k) {
+      to[k] = static_cast<unsigned short>(v.x);
+      v = {v.x >> 16 | v.y << 16, v.y >> 16 | v.z << 16, v.z >> 16 | v.w << 16, v.w >> 16};
     }
   }
 

@@ -53,7 +53,8 @@ __global__ void __launch_bounds__(kMostThreads) select_top_kernel(const SelectPr
   for_own_ranks([&](int rank) { second = max(second, min(best, rank)), best = max(best, rank); });
   const int top = reduce_block(best, Max{}, s.scratch);
   int cut = bisect(kNever, top, slots, [&](int bound) {
-    return reduce_block((best > bound) + (second > bound), Sum{}, s.scratch);
+    const int firsts = __syncthreads_count(best > bound);
+    return firsts + __syncthreads_count(second > bound);
   });
   if (count_above(cut) > slots) cut = bisect(cut + 1, top, slots, count_above);
 

@@ -8,9 +8,10 @@ from torch.nn import functional as F
 
 from ..core import backends, draws, tracing
 from ..core.options import Attended, Options, Pattern
-from ..core.tensors import identity_values, zero_padding
+from ..core.tensors import for_each_head, identity_values, zero_padding
 from . import layout, ops, reference
 from .calls import AttendBlocksCall, PickCall
+from .selfcheck import form
 
 _NARROWEST_MASK = 2048  # dense attention is not worth a mask that is larger both ways
 
@@ -30,7 +31,10 @@ def attend(
         if output is not None:
             return output, None
 
-    backend = backends.choose(ops.FAMILY, query, mode, lambda: layout.slots(key.shape[2], factor))
+    backend = backends.choose(
+        ops.FAMILY, query, mode, lambda: form(query, key, value, pattern, options.dropout_p),
+        lambda: layout.slots(key.shape[2], factor),
+    )  # fmt: skip
     if backend == "reference" and mode.jit and not mode.onnx:
         raise RuntimeError("a trace of the reference backend's blocks would hold for one length")
     view = layout.lay_out(query, key, pattern, factor)
@@ -64,6 +68,9 @@ def _dense(
         earlier = column <= row[:, None] + diagonal
         visible = earlier if visible is None else visible & earlier
     blind = None if visible is None else ~visible.any(-1, keepdim=True)
+    if not query.is_cpu and (visible is not None or query.dtype == torch.float32):
+        # Only flash attention takes grouped heads, so such a call would get the quadratic kernel.
+        key, value = for_each_head(key, query), for_each_head(value, query)
     output = F.scaled_dot_product_attention(
         query,
         key,

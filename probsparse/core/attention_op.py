@@ -38,8 +38,9 @@ def attention_op(
     )  # fmt: skip
 
     def differentiate(c: Any, results: list[Tensor], given: list[Tensor], _: object) -> Any:
-        call = backward_kind(*c[:-1], *results, *given, c.backend)
-        return dict(enumerate(backward(call, backward_mode(call.output, call.grad_output))))
+        if (mode := backward_mode(results[0], given[0])).eager:
+            return dict(enumerate(gradients(c, *results, *given)))
+        return dict(enumerate(backward(backward_kind(*c[:-1], *results, *given, c.backend), mode)))
 
     return Op(
         name, kind, run, fake,

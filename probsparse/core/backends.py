@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from . import cpu, cuda, tracing, triton
-from .family import Family, UnavailableError
+from .family import Family, Form, UnavailableError
 
 COMPILED = {"cpu": cpu, "triton": triton, "cuda": cuda}
 NAMES = ("reference", *COMPILED)
@@ -48,9 +48,11 @@ def use_backend(name: str) -> Iterator[None]:
 
 
 def choose(
-    family: str, like: Tensor, mode: tracing.Mode, slots: Callable[[], int] | None = None
-) -> str:
+    family: str, like: Tensor, mode: tracing.Mode, form_of_call: Callable[[], Form] = tuple,
+    slots: Callable[[], int] | None = None,
+) -> str:  # fmt: skip
     """The backend for a call on tensors like this one. `slots` counts a row's, if it may matter."""
+    form = tuple(form_of_call()) if on_accelerator(like) else ()
     obstacle = ""
     if mode.onnx:
         obstacle = _ONNX
@@ -58,11 +60,16 @@ def choose(
         obstacle = "it has no forward-mode derivative"
     elif mode.compiled and mode.transformed:
         obstacle = "torch.compile cannot apply torch.func's transforms to it"
-    name = _choose(_chosen, family, like.device, like.dtype, obstacle)
+    name = _choose(_chosen, family, like.device, like.dtype, obstacle, form)
     if slots and (most := _most_slots(family, name)) and slots() > most:
         obstacle = f"its {family} kernels keep at most {most} for a query"
-        name = _choose(_chosen, family, like.device, like.dtype, obstacle)
+        name = _choose(_chosen, family, like.device, like.dtype, obstacle, form)
     return name
+
+
+def on_accelerator(x: Tensor) -> bool:
+    """A GPU backend that is run on CPU tensors, as by Triton's interpreter, counts as one."""
+    return not x.is_cpu or _chosen in ("triton", "cuda")
 
 
 def is_named() -> bool:
@@ -79,11 +86,17 @@ def load(family: str, name: str) -> Any:
 
 
 @functools.cache
-def failure(family: str, name: str, device: torch.device) -> str | None:
+def failure(
+    family: str,
+    name: str,
+    device: torch.device,
+    dtype: torch.dtype = torch.float32,
+    form: Form = (),
+) -> str | None:
     """What the family's self-check finds wrong on this backend, or None."""
     # A new thread is free of the caller's no_grad, inference mode, autocast and tracing.
     with ThreadPoolExecutor(1) as pool:
-        error = pool.submit(FAMILIES[family].self_check, name, device).exception()
+        error = pool.submit(FAMILIES[family].self_check, name, device, dtype, form).exception()
     if error is None:
         return None
     return f"its check against the reference failed ({type(error).__name__}: {error})"
@@ -107,26 +120,31 @@ def _most_slots(family: str, name: str) -> int:
 
 @tracing.constant
 def _choose(
-    name: str | None, family: str, device: torch.device, dtype: torch.dtype, obstacle: str
-) -> str:
+    name: str | None, family: str, device: torch.device, dtype: torch.dtype, obstacle: str,
+    form: Form = (),
+) -> str:  # fmt: skip
     """`obstacle` is the reason that no compiled backend takes this call, if there is one."""
     if not (name := name or os.environ.get("PROBSPARSE_BACKEND")):
-        return _fastest(family, device, dtype, obstacle)
+        return _fastest(family, device, dtype, obstacle, form)
     _known(name, "PROBSPARSE_BACKEND")
-    if name != "reference" and (reason := obstacle or _refusal(family, name, device, dtype)):
+    if name != "reference" and (reason := obstacle or _refusal(family, name, device, dtype, form)):
         raise UnavailableError(f"probsparse cannot use the {name} backend: {reason}")
     return name
 
 
 @functools.cache
-def _fastest(family: str, device: torch.device, dtype: torch.dtype, obstacle: str) -> str:
+def _fastest(
+    family: str, device: torch.device, dtype: torch.dtype, obstacle: str, form: Form
+) -> str:
     if obstacle == _ONNX or device.type == "meta":  # nothing is computed, so nothing is slower
         return "reference"
     names, reasons = ["cpu"], []
     if device.type == "cuda":
         names = ["triton", "cuda"] if torch.cuda.get_device_capability(device)[0] >= 8 else ["cuda"]
     for name in (*names, "reference"):
-        if name == "reference" or not (why := obstacle or _refusal(family, name, device, dtype)):
+        if name == "reference" or not (
+            why := obstacle or _refusal(family, name, device, dtype, form)
+        ):
             break
         reasons.append(f"Not the {name} backend: {why}.")
     if reasons:
@@ -140,7 +158,9 @@ def _warn_once(message: str) -> None:
 
 
 @functools.cache
-def _refusal(family: str, name: str, device: torch.device, dtype: torch.dtype) -> str | None:
+def _refusal(
+    family: str, name: str, device: torch.device, dtype: torch.dtype, form: Form
+) -> str | None:
     """Why the backend cannot run the family here, or None if it can."""
     try:
         COMPILED[name].require(device, dtype)
@@ -149,4 +169,4 @@ def _refusal(family: str, name: str, device: torch.device, dtype: torch.dtype) -
         return str(error)
     if device.type == "cpu" or os.environ.get("PROBSPARSE_SELF_CHECK") == "0":
         return None
-    return failure(family, name, device)
+    return failure(family, name, device, dtype, form)

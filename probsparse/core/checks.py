@@ -33,9 +33,11 @@ def inputs(*tensors: Tensor, grouped: bool = False) -> tuple[Tensor, ...]:
     if isinstance(tensors[0], Tensor) and autocasting(tensors[0]):
         tensors = tuple(x.to(autocast_dtype(x)) if isinstance(x, Tensor) else x for x in tensors)
     query, key, value = tensors[0], tensors[1], tensors[-1]
+    shapes = []
     for name, x in zip(_NAMES, tensors, strict=False):
-        tensor(name, x, query, _AXES)
-        (batch, heads, _, dim), wanted = x.shape, query.shape
+        tensor(name, x, None if x is query else query, _AXES)
+        shapes.append(x.shape)
+        (batch, heads, _, dim), wanted = shapes[-1], shapes[0]
         if not 1 <= dim <= MAX_HEAD_DIM:
             raise ValueError(f"{name} has head size {dim}; it must be 1 to {MAX_HEAD_DIM}")
         if x.dtype != query.dtype:
@@ -45,9 +47,9 @@ def inputs(*tensors: Tensor, grouped: bool = False) -> tuple[Tensor, ...]:
             raise ValueError(
                 f"{name} has batch and heads {[batch, heads]}, but query has {list(wanted[:2])}"
             )
-    if key.shape[3] != query.shape[3]:
+    if shapes[1][3] != wanted[3]:
         raise ValueError(f"key has head size {key.shape[3]}, but query has {query.shape[3]}")
-    if value.shape[2] != key.shape[2]:
+    if shapes[-1][2] != shapes[1][2]:
         raise ValueError(f"value has length {value.shape[2]}, but key has {key.shape[2]}")
     return tensors
 

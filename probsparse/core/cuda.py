@@ -35,6 +35,8 @@ def _on_its_device(stage: Callable[..., None]) -> Callable[..., None]:
     def run(first: Tensor, *rest: Any) -> None:
         if not first.is_cuda or first.dtype == torch.float64:
             raise ValueError("the cuda backend needs CUDA tensors that are not float64")
+        if first.device.index == torch.cuda.current_device():
+            return stage(first, *rest)
         with torch.cuda.device(first.device):  # puts the caller's device back afterwards
             stage(first, *rest)
 

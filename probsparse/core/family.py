@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import torch
 
+Form = tuple[int, ...]
+
 
 class UnavailableError(RuntimeError):
     """A backend cannot run here. The message says why."""
@@ -18,7 +20,9 @@ class Family(NamedTuple):
     name: str
     stages: tuple[str, ...]
     triton: str  # the package of its Triton kernels, which is imported on first use
-    self_check: Callable[[str, torch.device], None]  # raises if a backend's kernels are wrong
+    # It takes a backend, a device, a dtype and the form of a call, whose fields the family defines.
+    # It raises if the kernels that such a call runs are wrong. An empty form is a typical one.
+    self_check: Callable[[str, torch.device, torch.dtype, Form], None]
 
     def within(self, module: Any) -> Any:
         """Returns the compiled module, if it has this family's kernels."""

@@ -1,9 +1,11 @@
 """Reads masks into a Pattern. What cannot be honoured is an error, and is never ignored."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from . import checks, tracing
+from . import checks, reading, tracing
 from .options import Pattern
 
 # An additive mask hides a key with -inf, or with a large negative number such as -1e4 or -1e9.
@@ -43,9 +45,10 @@ def hidden(name: str, mask: Tensor) -> Tensor:
     if not mask.is_floating_point():
         raise TypeError(f"{name} must be boolean or floating point, not {mask.dtype}")
     hides = mask <= _HIDING
-    checks.holds(
-        hides | (mask == 0),
+    reading.require(
+        mask,
         f"{name} may hold only 0 and -inf: ProbSparse attention cannot add a bias to the scores",
+        lambda: hides | (mask == 0),
     )
     return hides
 
@@ -80,27 +83,43 @@ def read(
     if hides.shape[-1] == 1:
         return Pattern(hides[..., 0], None, diagonal)
 
-    row, column = (torch.arange(n, device=mask.device) for n in (queries, keys))
     if is_causal:
-        hides = hides | (column > row[:, None])
-    in_a_graph = not tracing.can_read(hides) or tracing.mode().jit
-    if not in_a_graph and not tracing.unwrapped(hides != (column > row[:, None])).any():
+        hides = hides | beyond(0, hides)
+    if not tracing.can_read(hides) or tracing.mode().jit:
+        diagonal = 0 if is_causal else keys - queries if causal_in_a_graph else None
+        rows, columns = hides.all(-1), hides.all(-2)
+        checks.holds(hides == _as_mask(rows, columns, diagonal, hides), refusal)
+        return Pattern(rows, columns, diagonal)
+
+    def always(question: str, condition: Callable[[], Tensor]) -> bool:
+        asked = question, is_causal
+        return bool(reading.ask(mask, asked, lambda: tracing.unwrapped(condition()).all()))
+
+    def furthest_seen() -> Tensor:
+        last_seen = keys - 1 - hides.flip(-1).to(torch.uint8).argmin(-1)
+        ahead = last_seen - torch.arange(queries, device=mask.device)
+        return tracing.unwrapped(ahead.masked_fill(rows, -queries)).max()
+
+    def alike_in_heads(name: str, x: Tensor) -> Tensor:
+        several = x.dim() > 1 and x.shape[-2] > 1
+        return x[..., :1, :] if several and always(name, lambda: x == x[..., :1, :]) else x
+
+    if always("causal", lambda: hides == beyond(0, hides)):
         return Pattern(diagonal=0)  # the commonest mask needs no more passes
     rows, columns = hides.all(-1), hides.all(-2)
+    if is_causal or not always("padding", lambda: hides == _as_mask(rows, columns, None, hides)):
+        diagonal = 0 if is_causal else reading.ask(mask, "diagonal", furthest_seen)
+        if not always("both", lambda: hides == _as_mask(rows, columns, diagonal, hides)):
+            raise ValueError(refusal)
+    return Pattern(alike_in_heads("rows", rows), alike_in_heads("columns", columns), diagonal)
+
+
+def beyond(diagonal: int, like: Tensor) -> Tensor:
+    """True where a key lies beyond the diagonal, for the last two sizes of `like`."""
+    row, column = (torch.arange(n, device=like.device) for n in like.shape[-2:])
+    return column > row[:, None] + diagonal
+
+
+def _as_mask(rows: Tensor, columns: Tensor, diagonal: int | None, like: Tensor) -> Tensor:
     padding = rows[..., None] | columns[..., None, :]
-    if in_a_graph:
-        diagonal = 0 if is_causal else keys - queries if causal_in_a_graph else None
-    elif not is_causal and tracing.unwrapped(hides != padding).any():
-        last_seen = keys - 1 - hides.flip(-1).to(torch.uint8).argmin(-1)
-        diagonal = int(tracing.unwrapped((last_seen - row).masked_fill(rows, -queries)).max())
-    if diagonal is not None:
-        padding = padding | (column > row[:, None] + diagonal)
-    checks.holds(hides == padding, refusal)
-    return Pattern(_alike_in_heads(rows), _alike_in_heads(columns), diagonal)
-
-
-def _alike_in_heads(padding: Tensor) -> Tensor:
-    if padding.dim() < 2 or not tracing.can_read(padding):
-        return padding
-    first = padding[..., :1, :]
-    return first if tracing.unwrapped(padding == first).all() else padding
+    return padding if diagonal is None else padding | beyond(diagonal, like)

@@ -35,13 +35,13 @@ def empty(
     dtype = dtype or like.dtype
     if (
         type(like) not in tracing.PLAIN_TYPES
-        or (size := math.prod(shape) * dtype.itemsize) < _SMALLEST
         or not like.is_cpu
+        or (size := math.prod(shape) * dtype.itemsize) < _SMALLEST
         or torch.are_deterministic_algorithms_enabled()  # under which torch fills fresh memory
     ):
         if strides:
             return like.new_empty_strided(shape, strides, dtype=dtype)
-        return like.new_empty(shape, dtype=dtype)
+        return like.new_empty(*shape, dtype=dtype)  # torch parses a tuple more slowly
     _forget_spent()
     if size > _limit() or not _lock.acquire(blocking=False):
         return like.new_empty(0, dtype=dtype).set_(_fresh(size), 0, shape, strides)
@@ -57,9 +57,9 @@ def empty_rows(
     like: Tensor, dim: int, heads: int | None = None, dtype: torch.dtype | None = None
 ) -> Tensor:
     """[B, H, L, dim] in the layout of `like`, so that merging the heads again needs no copy."""
-    batch, length, heads = like.shape[0], like.shape[2], like.shape[1] if heads is None else heads
-    interleaved = like.stride(1) < like.stride(2)
-    strides = (length * heads * dim, dim, heads * dim, 1) if interleaved else ()
+    (batch, own_heads, length, _), (_, head_stride, row_stride, _) = like.shape, like.stride()
+    heads = own_heads if heads is None else heads
+    strides = (length * heads * dim, dim, heads * dim, 1) if head_stride < row_stride else ()
     return empty(like, (batch, heads, length, dim), dtype, strides)
 
 

@@ -1,5 +1,6 @@
 """The one way in which a stage becomes a torch.library op, and the routes by which it is run."""
 
+import itertools
 import sys
 import typing
 from collections.abc import Callable, Sequence
@@ -119,7 +120,7 @@ class Op:
                 given = tuple(given[0])
             saved, needs = ctx.saved_tensors, ctx.needs_input_grad
             call, kept = kind(*saved[:count], *ctx.options), list(saved[count:])
-            wanted = [i for i, needed in enumerate(needs) if needed]
+            wanted = list(itertools.compress(itertools.count(), needs))
             pairs = zip(given, ctx.shapes, strict=False)
             found = batching.over_batched_gradients(
                 lambda gradients: gradient.backward(call, kept, gradients, wanted),

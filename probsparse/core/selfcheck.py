@@ -10,14 +10,29 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from . import tracing
 from .ops import Op
 
-# This is loose enough for TF32, which the user may have allowed. A broken kernel is off by more.
-_TOLERANCE = 2e-2
+# This share of a result's largest element is loose enough for bfloat16 and TF32. A broken kernel is
+# off by more.
+_TOLERANCE = 3e-2
 _runs = itertools.count()
 
 
 def new_generator() -> torch.Generator:
     """Each check has other inputs, so that freed memory cannot hold the right results."""
     return torch.Generator().manual_seed(next(_runs))
+
+
+def moved(call: Any, device: torch.device) -> Any:
+    return tree_map_only(Tensor, lambda x: x.to(device, copy=True), call)
+
+
+def require_close(name: str, ours: Tensor, theirs: Tensor) -> None:
+    """Integers must be equal."""
+    allowed = 0.0
+    if theirs.is_floating_point():
+        ours, theirs = ours.float(), theirs.float()
+        allowed = _TOLERANCE * max(theirs.nan_to_num(0, 0, 0).abs().max().item(), 0.1)
+    if not torch.allclose(ours.cpu(), theirs, rtol=0, atol=allowed):
+        raise ArithmeticError(f"{name} is wrong")
 
 
 def compare(op: Op, call: Any, device: torch.device, unordered: bool = False) -> Tensor:
@@ -29,11 +44,13 @@ def compare(op: Op, call: Any, device: torch.device, unordered: bool = False) ->
         if not output.requires_grad:
             return [output.sort().values if unordered else output]
         leaves = [x for x in call if isinstance(x, Tensor) and x.requires_grad]
-        return [output, *torch.autograd.grad(output, leaves, leaves[0].detach().flip(2))]
+        given = torch.randn(output.shape, generator=torch.Generator().manual_seed(0))
+        return [output, *torch.autograd.grad(output, leaves, given.to(output))]
 
-    moved = tree_map_only(Tensor, lambda x: x.to(device, copy=True), call)
-    actual, expected = results(moved), results(call._replace(backend="reference"))
-    for i, (ours, theirs) in enumerate(zip(actual, expected, strict=True)):
-        if not torch.allclose(ours.cpu(), theirs, rtol=0, atol=_TOLERANCE):
-            raise ArithmeticError(f"{op.name}{'_backward' * bool(i)} is wrong")
+    expected = results(call._replace(backend="reference"))
+    # A second call takes the launches that the first has settled. Both results are held, so that
+    # the second cannot find the first's in its memory.
+    for actual in [results(moved(call, device)) for _ in range(2)]:
+        for i, pair in enumerate(zip(actual, expected, strict=True)):
+            require_close(op.name + "_backward" * bool(i), *pair)
     return expected[0].detach()

@@ -34,7 +34,7 @@ def may_gain(query: Tensor, key: Tensor) -> bool:
     """A first look, so quick that even the smallest layer does not feel it. On a GPU the folded
     plans' many launches would take longer than the matmuls that they save."""
     mode = tracing.mode(query, key)
-    if mode.transformed or mode.jit or mode.subclassed or not query.is_cpu:
+    if mode.transformed or mode.jit or mode.subclassed or backends.on_accelerator(query):
         return False
     return mode.compiled or not plans.is_small(max(query.numel(), key.numel()) * query.size(-1))
 

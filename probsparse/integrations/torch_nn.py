@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .. import variants
-from ..core import checks, masks
+from ..core import masks, reading
 from ..core.options import Pattern
 from ..modules import ProbSparseAttention
 
@@ -41,10 +41,11 @@ def check_target_padding(
     )
     if isinstance(mask, Tensor) and competing:
         padding = masks.hidden("tgt_key_padding_mask", mask)
-        checks.holds(
-            padding[..., 1:] | ~padding[..., :-1],
+        reading.require(
+            mask,
             f"{name} is a {type(layer).__name__} with a forward of its own, whose cross attention "
             "would let padded targets change later ones; pad the target on the right",
+            lambda: padding[..., 1:] | ~padding[..., :-1],
         )
 
 

@@ -8,7 +8,8 @@ from ..core.diagonal import on_main_diagonal
 from ..core.options import Attended, Options, Pattern
 from ..core.tensors import identity_values
 from . import ops, reference, sampling
-from .calls import AttendCall, MeasureCall, SelectCall
+from .calls import AttendCall, MeasureAndSelectCall, MeasureCall, SelectCall
+from .selfcheck import form
 
 
 def attend(
@@ -18,15 +19,7 @@ def attend(
     if causal and (pattern.diagonal != 0 or query.shape[2] != key.shape[2]):
         return on_main_diagonal(query, key, value, pattern, options)
     mode, padding = tracing.mode(query, key, value), (pattern.query_padding, pattern.key_padding)
-    backend = backends.choose(ops.FAMILY, query, mode)
-
-    sample_index, stratified, seed = sampling.draw(query, key, pattern, options, mode)
-    scoring = MeasureCall(
-        query.detach(), key.detach(), sample_index, *padding,
-        options.scale, causal, informer, stratified, backend,
-    )  # fmt: skip
-    query_index = _select(ops.measure(scoring, mode), pattern, options, backend, mode)
-    del scoring, sample_index  # Informer's sample may be as large as the output
+    query_index, seed, backend = _choose_active(query, key, value, pattern, options, mode)
     call = AttendCall(
         query, key, value, query_index, *padding, seed,
         options.scale, options.dropout_p, causal, informer, backend,
@@ -37,14 +30,40 @@ def attend(
     return output, reference.attend(call._replace(value=identity_values(key)))
 
 
+def _choose_active(
+    query: Tensor, key: Tensor, value: Tensor, pattern: Pattern, options: Options,
+    mode: tracing.Mode,
+) -> tuple[Tensor, Tensor | None, str]:  # fmt: skip
+    """The active queries, the dropout's seed, and the backend. Informer's sample may be as large as
+    the output, and is freed on return."""
+    sample_index, stratified, seed = sampling.draw(query, key, pattern, options, mode)
+    scoring = (
+        sample_index, pattern.query_padding, pattern.key_padding, options.scale,
+        pattern.diagonal is not None, options.variant.informer_rules, stratified,
+    )  # fmt: skip
+    online = selects_online(pattern, options)
+    count = sampling.sparse_count(query.shape[2], options.factor)
+    apart = pattern.unimportant is not None or isinstance(online, Tensor) or mode.jit
+    backend = backends.choose(
+        ops.FAMILY, query, mode,
+        lambda: form((query, key, value), scoring, count, online is True, apart, seed, mode),
+    )  # fmt: skip
+    if backend == "reference" or not mode.eager:  # a kernel that is called directly leaves no graph
+        query, key = query.detach(), key.detach()
+    if apart:
+        measure = ops.measure(MeasureCall(query, key, *scoring, backend), mode)
+        return _select(measure, pattern, count, online, backend, mode), seed, backend
+    both = MeasureAndSelectCall(query, key, *scoring, online is not False, count, backend)
+    return ops.measure_and_select(both, mode)[1], seed, backend
+
+
 def _select(
-    measure: Tensor, pattern: Pattern, options: Options, backend: str, mode: tracing.Mode
-) -> Tensor:
+    measure: Tensor, pattern: Pattern, count: int, online: bool | Tensor, backend: str,
+    mode: tracing.Mode,
+) -> Tensor:  # fmt: skip
     if pattern.unimportant is not None:
         measure = measure.masked_fill(pattern.unimportant[:, None], torch.finfo(measure.dtype).min)
-    count = sampling.sparse_count(measure.shape[2], options.factor)
     backend = "reference" if mode.jit else backend  # a trace would fix the op's count
-    online = selects_online(pattern, options)
     index = ops.select(call := SelectCall(measure, count, online is not False, backend), mode)
     if isinstance(online, Tensor):
         return index.where(online[:, None, None], ops.select(call._replace(online=False), mode))

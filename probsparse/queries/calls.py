@@ -25,6 +25,23 @@ class SelectCall(NamedTuple):
     backend: str
 
 
+class MeasureAndSelectCall(NamedTuple):
+    """The fields of both calls above."""
+
+    query: Tensor
+    key: Tensor
+    sample_index: Tensor
+    query_padding: Tensor | None
+    key_padding: Tensor | None
+    scale: float
+    causal: bool
+    informer: bool
+    stratified: bool
+    online: bool
+    count: int  # type: ignore[assignment]
+    backend: str
+
+
 class AttendCall(NamedTuple):
     query: Tensor
     key: Tensor

@@ -8,7 +8,7 @@ from ..core.attention_op import Gradients, attention_op
 from ..core.ops import Op
 from ..core.tensors import ACCUMULATOR
 from . import reference
-from .calls import AttendCall, MeasureCall, SelectCall
+from .calls import AttendCall, MeasureAndSelectCall, MeasureCall, SelectCall
 
 FAMILY = "queries"
 
@@ -31,8 +31,31 @@ def _run_select(c: SelectCall) -> Tensor:
     return result
 
 
+def _new_both(c: MeasureAndSelectCall) -> tuple[Tensor, Tensor]:
+    query, (batch, heads, length, _) = c.query, c.query.shape
+    return (
+        query.new_empty(batch, heads, length, dtype=ACCUMULATOR[query.dtype]),
+        query.new_empty(batch, heads, c.count, dtype=torch.int64),
+    )
+
+
+def _run_both(c: MeasureAndSelectCall) -> tuple[Tensor, Tensor]:
+    kernels, (measure, index) = backends.load(FAMILY, c.backend), _new_both(c)
+    if hasattr(kernels, "measure_and_select"):
+        kernels.measure_and_select(*c[:-2], measure, index)
+    else:
+        kernels.measure(*c[:-3], measure)
+        kernels.select(measure, c.online, index)
+    return measure, index
+
+
+def _define_both(c: MeasureAndSelectCall) -> tuple[Tensor, Tensor]:
+    measure = reference.measure(MeasureCall(*c[:-3], c.backend))
+    return measure, reference.select(SelectCall(measure, c.count, c.online, c.backend))
+
+
 def _new_output(c: AttendCall) -> tuple[Tensor, Tensor]:
-    log_sum = c.query.new_empty(c.query_index.shape, dtype=ACCUMULATOR[c.query.dtype])
+    log_sum = c.query.new_empty(*c.query_index.shape, dtype=ACCUMULATOR[c.query.dtype])
     return memory.empty_rows(c.query, c.value.shape[3]), log_sum
 
 
@@ -43,13 +66,14 @@ def _run_attend(c: AttendCall) -> tuple[Tensor, Tensor]:
 
 def gradients(c: AttendCall, output: Tensor, log_sum: Tensor, grad_output: Tensor) -> Gradients:
     """The kernels give each query head's share of a grouped key or value apart."""
-    heads, inputs = c.query.shape[1], (c.query, c.key, c.value)
-    shares = [memory.empty_rows(x, x.shape[3], heads) for x in inputs]
+    inputs, shapes = c[:3], (c.query.shape, c.key.shape, c.value.shape)
+    heads = shapes[0][1]
+    shares = [memory.empty_rows(inputs[i], shapes[i][3], heads) for i in range(3)]
     backends.load(FAMILY, c.backend).attend_backward(*c[:-1], output, log_sum, grad_output, *shares)
-    for i, x in enumerate(inputs):
-        if x.shape[1] != heads:
-            groups = shares[i].unflatten(1, (x.shape[1], -1))
-            shares[i] = torch.sum(groups, 2, out=memory.empty_rows(x, x.shape[3]))
+    for i in (1, 2):
+        if shapes[i][1] != heads:
+            groups = shares[i].unflatten(1, (shapes[i][1], -1))
+            shares[i] = torch.sum(groups, 2, out=memory.empty_rows(inputs[i], shapes[i][3]))
     return shares[0], shares[1], shares[2]
 
 
@@ -58,6 +82,10 @@ measure = Op(
     multiplications=lambda c: c.query.numel() * c.sample_index.shape[2],
 )  # fmt: skip
 select = Op("select", SelectCall, _run_select, _new_selection, definition=reference.select)
+measure_and_select = Op(
+    "measure_and_select", MeasureAndSelectCall, _run_both, _new_both, definition=_define_both,
+    multiplications=lambda c: c.query.numel() * c.sample_index.shape[2],
+)  # fmt: skip
 attend = attention_op(
     "attend", AttendCall, _run_attend, _new_output, gradients=gradients,
     definition=reference.attend, scores=lambda c: c.query_index.numel() * c.key.shape[2],

@@ -10,7 +10,7 @@ from ..core import draws, tracing
 from ..core.options import Options, Pattern
 from . import indices
 
-_MOST_REMEMBERED = 1 << 14  # fixed draws
+_MOST_REMEMBERED = 1 << 16  # fixed draws
 _POWERS_OF_E = tuple(int(math.exp(k)) for k in range(24))
 
 
@@ -70,23 +70,34 @@ def stratify(draws: Tensor, key_length: int, key_padding: Tensor | None) -> Tens
     return torch.zeros_like(place).scatter(1, place, position).gather(1, rank)[:, None]
 
 
-def _fixed_draws(count: int, device: torch.device, mode: tracing.Mode) -> Tensor:
+def _fixed_draws(
+    count: int, device: torch.device, mode: tracing.Mode, high: int | None = None
+) -> Tensor:
     """These stand in for random draws where the result must not depend on any generator."""
-    if mode.eager and device.type == "cpu" and count <= _MOST_REMEMBERED:
-        return _remembered_draws(count)
-    return _quadratic_draws(count, device)
+    if mode.eager and count <= _MOST_REMEMBERED:
+        if device.type == "cpu":
+            return _remembered_draws(count, device, high, None)
+        # A graph would hold their address for longer than they are remembered.
+        if device.type == "cuda" and not torch.cuda.is_current_stream_capturing():
+            stream = torch.cuda.current_stream(device).cuda_stream
+            return _remembered_draws(count, device, high, stream)
+    return _quadratic_draws(count, device, high)
 
 
 @functools.lru_cache(maxsize=64)
-def _remembered_draws(count: int) -> Tensor:
+def _remembered_draws(
+    count: int, device: torch.device, high: int | None, stream: int | None
+) -> Tensor:
+    """Each stream has its own, since it would not wait for another to finish making them."""
     with torch.inference_mode(False):  # a later call may save them for its backward pass
-        return _quadratic_draws(count, torch.device("cpu"))
+        return _quadratic_draws(count, device, high)
 
 
-def _quadratic_draws(count: int, device: torch.device) -> Tensor:
+def _quadratic_draws(count: int, device: torch.device, high: int | None) -> Tensor:
     # Two rounds of a quadratic modulo a prime are plain arithmetic, which any exporter can follow.
     x = torch.arange(1, count + 1, device=device) * 1_327_217_885 % 2_147_483_647
-    return (x * x + 12_345) % 2_147_483_647
+    x = (x * x + 12_345) % 2_147_483_647
+    return x if high is None else x % high
 
 
 def _sample_per_query(
@@ -95,7 +106,7 @@ def _sample_per_query(
     """Informer's sample, drawn as its code draws it, so that seeds carry over: [1, Lq, U]."""
     keys, size = keys if keys else 1, queries * count
     if options.fixed_sample:
-        return (_fixed_draws(size, device, mode) % keys).view(1, queries, count)
+        return _fixed_draws(size, device, mode, keys).view(1, queries, count)
     # A CUDA graph would replay a copy from the host, with one sample for ever.
     eager_gpu = device.type == "cuda" and not mode.compiled
     captured = eager_gpu and torch.cuda.is_current_stream_capturing()

@@ -1,21 +1,103 @@
-"""A small problem on which a backend's kernels must match the reference."""
+"""A small problem on which the kernels that a call runs must match the reference."""
+
+import operator
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-from ..core.selfcheck import compare, new_generator
-from . import ops
-from .calls import AttendCall, MeasureCall, SelectCall
+from ..core import tracing
+from ..core.selfcheck import compare, moved, new_generator, require_close
+from . import ops, reference
+from .calls import AttendCall, MeasureAndSelectCall, MeasureCall, SelectCall
 
 
-def self_check(backend: str, device: torch.device) -> None:
-    generator, mask = new_generator(), torch.arange(80) >= torch.tensor([[80], [70]])
-    query, key, value = torch.randn(3, 2, 2, 80, 32, generator=generator, dtype=torch.float32)
-    sample = torch.randint(80, (1, 1, 12), generator=generator)
-    scoring = MeasureCall(query, key, sample, mask, mask, 0.25, True, False, False, backend)
-    measure = compare(ops.measure, scoring, device)
-    for online in (False, True):
-        index = compare(ops.select, SelectCall(measure, 12, online, backend), device)
-    query, key, value = (x.clone().requires_grad_() for x in (query, key, value))
-    seed = torch.tensor(2**40 + 5)
-    call = AttendCall(query, key, value, index, mask, mask, seed, 0.25, 0.25, True, False, backend)
+class Form(NamedTuple):
+    """What decides which kernels a call runs. The default runs some of each."""
+
+    dim: int = 32
+    value_dim: int = 32
+    query_length: int = 80
+    key_length: int = 80
+    samples: int = 12
+    slots: int = 12
+    query_padding: bool = True
+    key_padding: bool = True
+    causal: bool = True
+    informer: bool = False
+    own_samples: bool = False
+    stratified: bool = True
+    online: bool = True
+    apart: bool = False  # the measure and the selection are launched apart, and both selections
+    dropout: bool = True
+    backward: bool = True
+
+
+# A length of 0 stands for a short and a long one.
+SELECTING = Form(query_length=0, apart=True, dropout=False, backward=False)
+
+
+def form(
+    inputs: tuple[Tensor, Tensor, Tensor], scoring: tuple[Any, ...], slots: int, online: bool,
+    apart: bool, seed: Tensor | None, mode: tracing.Mode,
+) -> tuple[int, ...]:  # fmt: skip
+    """A Form's fields. Each size stands for all those that get the same kernels."""
+    query, key, value = inputs
+    sample, query_padding, key_padding, _, causal, informer, stratified = scoring
+    wanted = query.requires_grad or key.requires_grad or value.requires_grad
+    (_, _, queries, dim), keys, samples = query.shape, key.shape[2], sample.shape[2]
+    if mode.compiled or mode.jit:  # a graph may serve any length, and must not branch on it
+        sizes, own_samples = (0, 0, 12, 12), informer
+    else:
+        few, own_samples = 12 if slots <= 64 else 70, sample.shape[1] > 1
+        queries = 80 if queries <= 1024 else 1100 if queries <= 256 * slots else 257 * few
+        keys = queries if causal else 80 if keys <= 1024 else 1100
+        sizes = queries, keys, 12 if samples <= 64 else 70, few
+    return (
+        operator.index(dim), operator.index(value.shape[3]), *sizes,
+        query_padding is not None, key_padding is not None,
+        causal, informer, own_samples, stratified, online, apart, seed is not None,
+        wanted and torch.is_grad_enabled(),
+    )  # fmt: skip
+
+
+def self_check(backend: str, device: torch.device, dtype: torch.dtype, fields: Any) -> None:
+    f = Form(*fields)
+    for length in (80, 1100) if f.query_length == 0 else ():
+        self_check(backend, device, dtype, f._replace(query_length=length, key_length=length))
+    if f.query_length == 0:
+        return
+    generator, queries, keys = new_generator(), f.query_length, f.key_length
+    query, key, value = (
+        torch.randn(1, 2, *shape, generator=generator, dtype=torch.float32).to(dtype)
+        for shape in ((queries, f.dim), (keys, f.dim), (keys, f.value_dim))
+    )
+    padding = [
+        torch.arange(length)[None] % 9 == 4 if padded else None
+        for length, padded in ((queries, f.query_padding), (keys, f.key_padding))
+    ]
+    sample = torch.randint(
+        keys, (1, queries if f.own_samples else 1, f.samples), generator=generator
+    )
+    modes = f.dim**-0.5, f.causal, f.informer
+    scoring = MeasureCall(query, key, sample, padding[0], padding[1], *modes, f.stratified, backend)
+    if f.apart:
+        measure = compare(ops.measure, scoring, device)
+        for online in (False, True):
+            index = compare(ops.select, SelectCall(measure, f.slots, online, backend), device)
+    else:  # rounding may turn a near tie, so the selection is judged on the backend's own measure
+        both = MeasureAndSelectCall(*scoring[:-1], f.online, f.slots, backend)
+        measure, index = (
+            x.cpu() for x in ops.measure_and_select(moved(both, device), tracing.EAGER)
+        )
+        require_close("measure", measure, reference.measure(scoring))
+        require_close(
+            "select", index, reference.select(SelectCall(measure, f.slots, f.online, backend))
+        )
+    query, key, value = (x.clone().requires_grad_(f.backward) for x in (query, key, value))
+    seed, dropout_p = (torch.tensor(2**40 + 5), 0.25) if f.dropout else (None, 0.0)
+    call = AttendCall(
+        query, key, value, index, padding[0], padding[1], seed, modes[0], dropout_p, *modes[1:],
+        backend,
+    )  # fmt: skip
     compare(ops.attend, call, device)

@@ -13,10 +13,11 @@ from support.cases import Case, with_gradients
 
 both_modes = pytest.mark.parametrize("causal", [False, True])
 both_variants = pytest.mark.parametrize("variant", ["standard", "informer"])
+both_widths = pytest.mark.parametrize("dtype", [torch.float32, torch.float16], ids=["32", "16"])
 
 
-def randn(target, *shape):
-    return torch.randn(shape).to(target.device)
+def randn(target, *shape, dtype=torch.float32):
+    return torch.randn(shape).to(target.device, dtype)
 
 
 def test_causal_rows_are_running_means(target):
@@ -92,9 +93,12 @@ def test_the_module_does_not_mix_heads_with_time(target):
 
 
 @pytest.mark.parametrize("filler", ["random", math.nan, math.inf])
-@pytest.mark.parametrize("cut", [1, 37, 64, 149])
-def test_the_future_changes_no_causal_output(target, cut, filler):
-    inputs = randn(target, 3, 1, 2, 150, 8)
+@pytest.mark.parametrize(
+    ("cut", "dtype"),
+    [(1, torch.float32), (37, torch.float16), (64, torch.bfloat16), (149, torch.float32)],
+)
+def test_the_future_changes_no_causal_output(target, cut, dtype, filler):
+    inputs = randn(target, 3, 1, 2, 150, 8, dtype=dtype)
     changed = inputs.clone()
     changed[..., cut:, :] = (
         9 * torch.randn_like(inputs[..., cut:, :]) if filler == "random" else filler
@@ -126,8 +130,9 @@ def test_cross_attention_counts(target, variant):
     assert active.sum(-1).tolist() == [[25, 25]]
 
 
-def test_nan_reaches_the_outputs_that_depend_on_it(target):
-    clean = randn(target, 3, 1, 2, 100, 8)
+@both_widths
+def test_nan_reaches_the_outputs_that_depend_on_it(target, dtype):
+    clean = randn(target, 3, 1, 2, 100, 8, dtype=dtype)
 
     def with_nan(which, **options):
         inputs = clean.clone()
@@ -175,7 +180,10 @@ def test_inputs_that_are_all_special_do_not_crash(target, causal, variant, fille
 @both_modes
 @both_variants
 def test_what_padding_holds_changes_nothing(target, causal, variant):
-    case = Case(causal=causal, variant=variant, query_padding="holes", key_padding="holes")
+    dtype = torch.float16 if variant == "standard" else torch.float32
+    case = Case(
+        causal=causal, variant=variant, dtype=dtype, query_padding="holes", key_padding="holes"
+    )
     query_padding, key_padding = (m[:, None, :, None] for m in case.masks(target.device))
     masks = (query_padding, key_padding, key_padding, query_padding)
 
@@ -197,8 +205,9 @@ def test_what_padding_holds_changes_nothing(target, causal, variant):
 
 
 @both_modes
-def test_a_query_that_sees_no_key_gives_zeros(target, causal):
-    tensors = randn(target, 4, 2, 1, 70, 8)
+@both_widths
+def test_a_query_that_sees_no_key_gives_zeros(target, causal, dtype):
+    tensors = randn(target, 4, 2, 1, 70, 8, dtype=dtype)
     padding = (torch.arange(70) < torch.tensor([[70], [66]])).to(target.device)
     results = with_gradients(
         lambda *x: probsparse_attention(*x, key_padding_mask=padding, is_causal=causal), *tensors

@@ -98,8 +98,9 @@ def test_select(target, online, kind):
         {"query_length": 40, "key_length": 9000, "key_padding": "holes"},
         {"query_length": 9000, "key_length": 40, "query_padding": "holes"},
         {"query_length": 4200, "key_length": 4200, "causal": True, "key_padding": "left"},
+        {"query_length": 4200, "key_length": 4200, "causal": True, "dtype": torch.float16},
     ],
-    ids=["long keys", "long queries", "long causal"],
+    ids=["long keys", "long queries", "long causal", "long causal in 16 bits"],
 )
 def test_sequences_long_enough_to_be_split(target, threads, changes):
     threads(2)

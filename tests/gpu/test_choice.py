@@ -33,9 +33,9 @@ def choose(capability, name=None):
     return chosen
 
 
-def test_triton_is_checked_once_and_then_used(check):
+def test_triton_is_checked_once_for_each_dtype_and_then_used(check):
     assert choose((8, 6)) == "triton"
-    assert check.call_count == 1
+    assert [x.args[3] for x in check.call_args_list] == [torch.float16, torch.float32]
 
 
 def test_the_check_can_be_turned_off(check, monkeypatch):
@@ -46,13 +46,13 @@ def test_the_check_can_be_turned_off(check, monkeypatch):
 
 def test_the_rtx_20_series_gets_the_cuda_kernels_behind_the_same_check(check):
     assert choose((7, 5)) == "cuda"
-    assert check.call_count == 1
+    assert check.call_count == 2
     with pytest.raises(RuntimeError, match="needs sm_80"):
         choose((7, 5), "triton")
 
 
 def test_a_failed_check_warns_with_its_cause_unless_the_backend_was_named(check):
-    check.side_effect = ["dK is wrong", None]
+    check.side_effect = lambda _, name, *rest: "dK is wrong" if name == "triton" else None
     with pytest.warns(RuntimeWarning, match="using the cuda.*Not the triton backend: dK is wrong"):
         assert choose((8, 6)) == "cuda"
     with pytest.raises(RuntimeError, match="dK is wrong"):

@@ -100,7 +100,7 @@ def test_the_page_of_a_card_has_a_row_for_what_runs_out_of_memory(monkeypatch):
                 "max_memory_allocated": lambda: allocator.peak,
             }
             with mock.patch.multiple(torch.cuda, **statistics):
-                assert peak._measure(dense) == expected
+                assert peak.measure(dense) == expected
         found = {x: results.Result(1e3 * min(y), peak_mib=5) for x, y in times.items()}
         found |= {x: results.Result(note=peak.DOES_NOT_FIT) for x in cases if x not in times}
         text = page.page(results.Results(found))

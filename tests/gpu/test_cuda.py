@@ -16,6 +16,8 @@ CASES = [
     Case(1, 1, 40, 40, 130, 130, causal=True, dtype=torch.bfloat16),
     Case(1, 1, 300, 70, 8, 8),
     Case(1, 1, 100, 100, 40, 40, causal=True),
+    Case(1, 1, 300, 300, 64, 64, causal=True, dtype=torch.float16, key_padding="holes"),
+    Case(1, 1, 300, 90, 20, 32, dtype=torch.bfloat16, layouts=("sliced",) * 4),
 ]
 
 
@@ -25,21 +27,53 @@ def controls():
         yield controls
 
 
-def results(case):
+def results(case, factor=9):
     return with_gradients(
         lambda *x: probsparse.probsparse_attention(
-            *x, factor=9, dropout_p=0.1, generator=case.generator(4), **case.options()
+            *x, factor=factor, dropout_p=0.1, generator=case.generator(4), **case.options()
         ),
         *case.tensors(),
     )
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_order_of_threads_and_blocks_changes_no_bit(controls, case):
-    expected = results(case)
+@pytest.mark.parametrize("factor", [9, 14])  # one block of active rows, and two
+def test_the_order_of_threads_and_blocks_changes_no_bit(controls, case, factor):
+    expected = results(case, factor)
     for order in (1, 2, 3):
         controls.set_order(order)
-        assert all(map(torch.equal, results(case), expected))
+        assert all(map(torch.equal, results(case, factor), expected))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "architecture", "dim", "expected"),
+    [
+        (torch.float16, 75, 128, True),
+        (torch.bfloat16, 80, 20, True),
+        (torch.bfloat16, 75, 64, False),
+        (torch.float16, 80, 130, False),
+        (torch.float32, 80, 64, False),
+    ],
+)
+def test_which_calls_use_the_tensor_cores(controls, dtype, architecture, dim, expected):
+    controls.set_architecture(architecture)
+    controls.forget_barriers()
+    results(Case(1, 1, 40, 40, dim, dim, dtype=dtype))
+    files = {x.split(":")[0] for x in controls.barriers_passed().decode().split()}
+    names = ("measure", "attend", "attend_backward")
+    assert [f"tensor_{x}.cu" in files for x in names] == [expected] * 3
+
+
+def test_a_missing_barrier_is_noticed_in_each_kernel_on_the_tensor_cores(controls):
+    controls.forget_barriers()
+    expected = results(CASES[5])
+    sites = [x for x in controls.barriers_passed().decode().split() if x.startswith("tensor_")]
+    noticed = set()
+    for site in sites:
+        if (file := site.split(":")[0]) not in noticed:
+            controls.skip_barrier(f"{site} ".encode())
+            noticed |= set() if all(map(torch.equal, results(CASES[5]), expected)) else {file}
+    assert len(noticed) == 3
 
 
 def test_removing_a_barrier_is_noticed(controls):

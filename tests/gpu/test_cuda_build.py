@@ -56,10 +56,12 @@ def test_without_a_driver_a_launch_is_a_python_error_and_the_report_is_quiet(cor
         ("", "6.1\n", [75, 86, 89]),
         ("8.0;9.0a 7.5+PTX", "8.6\n", [75, 80, 90]),
         ("Turing;Ampere+PTX", "", [75, 80, 86]),
+        ("6.1 7.0;8.6 12.0+PTX Pascal", "", [86]),
     ],
 )
-def test_targets(requested, present, expected):
+def test_targets(requested, present, expected, capsys):
     assert cuda.choose_targets(requested, present, KNOWN) == expected
+    assert ("skipping '7.0'" in capsys.readouterr().out) == ("7.0" in requested)
 
 
 @pytest.mark.parametrize(

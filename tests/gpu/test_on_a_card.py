@@ -109,12 +109,12 @@ def test_a_layer_under_autocast_never_waits(capability, causal):
 def test_a_backend_that_fails_its_check_hands_over_to_the_next():
     with (
         card.installed() as cards,
-        mock.patch.object(backends.load("queries", "triton"), "measure"),
+        mock.patch.object(backends.load("queries", "triton"), "measure_and_select"),
     ):
         x = torch.randn(1, 1, 40, 8, device="cuda")
         with pytest.warns(RuntimeWarning, match="using the cuda.*measure is wrong"):
             probsparse.probsparse_attention(x, x, x)
-        assert cards.launches.count("attend") == 2  # its own check, and the call
+        assert cards.launches.count("attend") == 3  # twice in its own check, and the call
 
 
 def test_the_report_checks_each_backend_on_each_card(capsys):

@@ -57,8 +57,7 @@ def test_launches(traffic, length, padding):
         forward = len(counted.launches)
         torch.autograd.grad(output, inputs, grad_output)
     assert counted.by_torch == ["randint.default"]
-    assert forward == 3 + bool(padding) + (length > 1024)
-    assert len(counted.launches) - forward == 2 + (length > 1024)
+    assert (forward, len(counted.launches) - forward) == ((2, 1) if length <= 1024 else (5, 3))
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float32])

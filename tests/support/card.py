@@ -130,7 +130,9 @@ class _Operations(TorchDispatchMode):
             elif device.type == "cuda" and not (op.is_view or "empty" in name):
                 self.cards.launches.append(name)
             fresh = [x for x in _tensors(result) if not any(x is y for y in given)]
-            _put([] if op.is_view and name != "lift_fresh" else fresh, device)
+            # In inference mode, operations such as `to` count as views even where they copy.
+            copies = name == "lift_fresh" or (cards and torch.is_inference_mode_enabled())
+            _put(fresh if copies or not op.is_view else [], device)
             return result
 
 

@@ -83,6 +83,8 @@ def watched():
     def note(op, call, result):
         if op.name == "select":
             seen["measure"], seen["index"] = call.measure.cpu().clone(), result
+        elif op.name == "measure_and_select":
+            seen["measure"], seen["index"] = result[0].cpu().clone(), result[1]
 
     with mock.patch.object(sampling, "draw", drawing), watching_ops(note):
         yield seen

@@ -112,5 +112,6 @@ def installed():
             yield controls
         finally:
             controls.set_order(0)
+            controls.set_architecture(80)
             controls.skip_barrier(b"")
             forget()

@@ -30,28 +30,50 @@ def width(dim: int) -> int:
     return max(16, 1 << (dim - 1).bit_length())
 
 
-def precision(like: Tensor, dim: int) -> str:
-    """For float32 matmuls, where Triton's own default is TF32. Above 128 those tiles do not fit."""
+def allows_tf32() -> bool:
     matmul = torch.backends.cuda.matmul
     # torch 2.9 added fp32_precision, and refuses to read the older flag once that is set.
-    allowed = (
-        matmul.fp32_precision == "tf32" if hasattr(matmul, "fp32_precision") else matmul.allow_tf32
-    )
-    return "tf32" if allowed and like.dtype == torch.float32 and dim <= 128 else "ieee"
+    setting = getattr(matmul, "fp32_precision", None)
+    return bool(matmul.allow_tf32 if setting is None else setting == "tf32")
+
+
+def precision(like: Tensor, dim: int) -> str:
+    """For float32 matmuls, where Triton's own default is TF32. Above 128 those tiles do not fit."""
+    return "tf32" if like.dtype == torch.float32 and dim <= 128 and allows_tf32() else "ieee"
 
 
 def tile_count(count: int, size: int) -> int:
     return max(-(-count // size), 1)
 
 
-def launch(
-    kernel: Any, programs: int, device: torch.device, *arguments: Any, **options: Any
-) -> None:
-    """On the device's current stream. Only the grid's first axis reaches past 65,535."""
+class Launch(NamedTuple):
+    kernel: Any
+    programs: int
+    arguments: tuple[Any, ...]
+    options: dict[str, Any]  # the kernel's constants, and the compiler's settings
+
+    def run(self) -> Any:
+        """Launches on the current device and stream, and returns the compiled kernel."""
+        masks_as_bytes = (
+            x.view(torch.uint8) if isinstance(x, Tensor) and x.dtype == torch.bool else x
+            for x in self.arguments
+        )
+        return self.kernel[(self.programs,)](*masks_as_bytes, **self.options)
+
+
+def planned(kernel: Any, programs: int, *arguments: Any, **options: Any) -> Launch:
+    """The grid has one axis, since only the first reaches past 65,535."""
     if programs >= 2**31:
         raise ValueError("batch times heads is too large for one launch; split the batch")
     # Told that it may use every register, the assembler does not spill to fit more programs.
     options["maxnreg"] = min(255, 2048 // options.get("num_warps", 4))
+    return Launch(kernel, programs, arguments, {**options, "enable_fp_fusion": True})
+
+
+def launch(
+    kernel: Any, programs: int, device: torch.device, *arguments: Any, **options: Any
+) -> None:
+    """For a launcher that works on the device between its launches, and so cannot be a `stage`."""
     if programs:
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            kernel[(programs,)](*arguments, **options, enable_fp_fusion=True)
+            planned(kernel, programs, *arguments, **options).run()

@@ -28,11 +28,12 @@ class _Causal(Tensor):
     """The last row of an additive causal mask. To code that computes with it, it is all rows."""
 
     queries: int
+    padded: bool  # the last row may hide a key
 
     @classmethod
-    def of(cls, last_row: Tensor, queries: int) -> "_Causal":
+    def of(cls, last_row: Tensor, queries: int, padded: bool) -> "_Causal":
         mask = last_row.as_subclass(cls)
-        mask.queries = queries
+        mask.queries, mask.padded = queries, padded
         return mask
 
     @classmethod
@@ -44,7 +45,7 @@ class _Causal(Tensor):
                 if not isinstance(result, Tensor):
                     return result
                 if name != "__get__" and result.is_floating_point():
-                    return cls.of(result, args[0].queries)
+                    return cls.of(result, args[0].queries, args[0].padded)
             whole = tree_map_only(cls, lambda x: _last_rows(x, x.queries), (args, kwargs or {}))
             return func(*whole[0], **whole[1])
 
@@ -91,7 +92,9 @@ def _last_row(
         return torch.empty(batch_size, 1, 0, kv_length, dtype=dtype, device=device)
     if cache_position is not None:
         q_length, q_offset, device = len(cache_position), cache_position[0], cache_position.device
-    keep, causal = attention_mask, False
+    padded = attention_mask is not None and not _keeps_all(attention_mask, kv_length)
+    may_skip = options.get("allow_is_causal_skip") or options.get("allow_is_bidirectional_skip")
+    keep, causal = attention_mask if padded or not may_skip else None, False
     if mask_function is not getattr(masking_utils, "bidirectional_mask_function", None):
         # Windows, chunks and packing all hide the first key from some query, and an overlay shows
         # only some queries their next key. So two keys for each query tell the pattern.
@@ -100,9 +103,15 @@ def _last_row(
         first = batch[:1] * 0
         sees_next = mask_function(batch, first, query[:, :-1], query[:, 1:])
         causal = q_length > 1 and "allow_is_bidirectional_skip" not in options
-        causal = causal and not (tracing.can_read(sees_next) and bool(sees_next.any()))
-        checks.holds(mask_function(batch, first, query, first), PATTERN)
-        checks.holds(sees_next != causal, PATTERN)
+        sees_first = mask_function(batch, first, query, first)
+        if tracing.can_read(sees_next):  # the host waits once for all three
+            facts = [tracing.unwrapped(x).all() for x in (sees_first, sees_next, ~sees_next)]
+            all_see_first, all_see_next, none_sees_next = torch.stack(facts).tolist()
+            causal = causal and none_sees_next
+            if not (all_see_first and (causal or all_see_next)):
+                raise ValueError(PATTERN)
+        else:
+            checks.holds(sees_first.all() & (sees_next != causal).all(), PATTERN)
 
         filled = q_offset + q_length
         if q_length > 1:
@@ -120,7 +129,14 @@ def _last_row(
         return row
     # A graph cannot hold the subclass. Two rows say as much, and fail in code that expects all.
     eager = tracing.can_read(row) and not tracing.mode().jit
-    return _Causal.of(row, q_length) if eager else _last_rows(row, 2)
+    return _Causal.of(row, q_length, padded) if eager else _last_rows(row, 2)
+
+
+def _keeps_all(attention_mask: Tensor, keys: int) -> bool:
+    """Without a mask, a call that is handed to torch's attention can reach its fastest kernel."""
+    if not tracing.can_read(attention_mask) or tracing.mode().jit or attention_mask.shape[1] < keys:
+        return False
+    return bool(tracing.unwrapped(attention_mask).all())
 
 
 def read(mask: Tensor | None, query: Tensor, key: Tensor, said_causal: bool) -> Pattern:
@@ -134,9 +150,12 @@ def read(mask: Tensor | None, query: Tensor, key: Tensor, said_causal: bool) -> 
         raise ValueError(f"attention_mask must be [B, 1, 1 or Lq, Lk], not {list(mask.shape)}")
     if mask.shape[2] == 0 < queries:
         raise ValueError(PATTERN)
-    if isinstance(mask, _Causal) or mask.shape[2] == 2 < queries:
+    if isinstance(mask, _Causal) and not mask.padded and mask.shape[3] == keys:
+        return Pattern(diagonal=keys - queries)
+    if (own := isinstance(mask, _Causal)) or mask.shape[2] == 2 < queries:
         with torch._C.DisableTorchFunctionSubclass():
-            padding = masks.hidden("attention_mask", mask[:, 0, -1]).expand(batch, -1)
+            row = mask[:, 0, -1]
+            padding = (row != 0 if own else masks.hidden("attention_mask", row)).expand(batch, -1)
         filled = padding.shape[1]
         pattern = masks.from_padding(
             query, key, None, F.pad(padding, (0, keys - filled), value=True), False

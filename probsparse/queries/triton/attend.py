@@ -4,12 +4,14 @@ A short sequence takes one launch, which reads K and V once. A long one is split
 leaves a partial softmax and a sum of values for each chunk of keys, and the second merges them.
 """
 
+from collections.abc import Iterator
+
 import triton
 import triton.language as tl
 from torch import Tensor
 
 from ...core.dropout import dropout_gain, dropout_threshold
-from ...core.triton.launch import launch, precision, tile_count, tiles_for, width
+from ...core.triton.launch import Launch, planned, precision, tile_count, tiles_for, width
 from ...core.triton.rows import (
     Rows,
     count_unpadded,
@@ -29,12 +31,12 @@ from ...core.triton.softmax import (
     survives,
 )
 from .active import active_rows, lazy_weight, store_lazy_rows, sum_of_chunks, visibility
-from .chunks import as_bytes, split, streamed_rows, workspace
+from .chunks import split, streamed_rows, workspace
 
 _SIZES = ["heads", "query_length", "key_length", "slots", "chunks", "chunk_length"]
 _TILES = {
-    16: {64: (64, 32, 4, 3), 128: (64, 16, 8, 3), 256: (32, 16, 8, 2)},
-    32: {32: (64, 32, 8, 2), 128: (64, 16, 8, 2), 256: (16, 16, 8, 1)},
+    16: {64: (64, 32, 4, 3), 128: (64, 16, 8, 3), 256: (32, 16, 8, 3)},
+    32: {128: (64, 16, 8, 2), 256: (16, 16, 8, 1)},
 }
 
 
@@ -66,7 +68,7 @@ def _first_nonfinite(
     return nonfinite
 
 
-@triton.jit(do_not_specialize=[*_SIZES, "threshold"])
+@triton.jit(do_not_specialize=[*_SIZES, "threshold"], do_not_specialize_on_alignment=["seed"])
 def attend_kernel(
     query: Rows, key: Rows, value: Rows, output: Rows,
     query_index: tl.tensor, query_padding: tl.tensor, key_padding: tl.tensor, log_sum: tl.tensor,
@@ -212,11 +214,11 @@ def merge_kernel(
         )  # fmt: skip
 
 
-def attend(
+def plan_attend(
     query: Tensor, key: Tensor, value: Tensor, query_index: Tensor,
     query_padding: Tensor | None, key_padding: Tensor | None, seed: Tensor | None,
     scale: float, dropout_p: float, causal: bool, informer: bool, output: Tensor, log_sum: Tensor,
-) -> None:  # fmt: skip
+) -> Iterator[Launch]:  # fmt: skip
     batch, heads, query_length, dim = query.shape
     (key_length, value_dim), slots = value.shape[2:], query_index.shape[2]
     keys, queries = split(key_length, slots), split(query_length, slots)
@@ -227,14 +229,14 @@ def attend(
         workspace(query, all_heads, keys.chunks, width(value_dim)),
     )  # fmt: skip
     common = (
-        rows(value, heads), rows(output), query_index, as_bytes(query_padding),
-        as_bytes(key_padding), log_sum, *partials, heads, query_length, key_length, slots,
+        rows(value, heads), rows(output), query_index, query_padding,
+        key_padding, log_sum, *partials, heads, query_length, key_length, slots,
         keys.chunks,
     )  # fmt: skip
     modes = {"CAUSAL": causal, "INFORMER": informer and causal, "FEW": slots <= 64}
     tiles, gain = tiles_for(_TILES, query, max(dim, value_dim)), dropout_gain(dropout_p)
-    launch(
-        attend_kernel, all_heads * keys.chunks * tile_count(slots, tiles.rows), query.device,
+    yield planned(
+        attend_kernel, all_heads * keys.chunks * tile_count(slots, tiles.rows),
         rows(query), rows(key, heads), *common, keys.length,
         scale, seed if dropout_p else None, dropout_threshold(dropout_p), gain,
         **modes, PRECISION=precision(query, max(dim, value_dim)), DIM=dim, WIDTH=width(dim),
@@ -243,8 +245,8 @@ def attend(
     )  # fmt: skip
     if not whole:
         step = streamed_rows(value_dim)
-        launch(
-            merge_kernel, all_heads * (queries.chunks + triton.cdiv(slots, step)), query.device,
+        yield planned(
+            merge_kernel, all_heads * (queries.chunks + triton.cdiv(slots, step)),
             *common, queries.chunks, queries.length, gain,
             **modes, DIM=value_dim, WIDTH=width(value_dim), ROWS=step,
         )  # fmt: skip

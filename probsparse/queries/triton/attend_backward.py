@@ -2,7 +2,10 @@
 
 The first sums the lazy rows' gradients. In the second a program owns a chunk of keys: it recomputes
 their weights and dropout, writes their dK and dV, and leaves its share of dQ. The third adds those.
+Where one program has a whole head, the second does all three.
 """
+
+from collections.abc import Iterator
 
 import torch
 import triton
@@ -10,7 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from ...core.dropout import dropout_gain, dropout_threshold
-from ...core.triton.launch import launch, precision, tiles_for, width
+from ...core.triton.launch import Launch, planned, precision, tiles_for, width
 from ...core.triton.matmul import add_weighted, row_products
 from ...core.triton.rows import (
     Rows,
@@ -31,7 +34,7 @@ from .active import (
     sum_of_chunks,
     visibility,
 )
-from .chunks import as_bytes, split, streamed_rows, workspace
+from .chunks import split, streamed_rows, workspace
 
 _SIZES = ["heads", "query_length", "slots", "query_chunks", "chunk_length"]
 _TILES = {
@@ -49,6 +52,38 @@ def _lazy_gradients(
     """dO, with zeros for the active and padded rows."""
     tile = load_rows(grad_output, at, unpadded(query_padding, at, at < stop), DIM, WIDTH)
     return tl.where(is_selected(query_index, slots, at, FEW)[:, None], 0.0, tile.to(tl.float32))
+
+
+@triton.jit
+def _sum_lazy(
+    grad_output: Rows, start: tl.tensor, stop: tl.tensor, query_index: tl.tensor, slots: tl.tensor,
+    query_padding: tl.tensor, key_padding: tl.tensor, RUNNING_MEAN: tl.constexpr, FEW: tl.constexpr,
+    DIM: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    total, count = tl.zeros([ROWS, WIDTH], tl.float32), count_unpadded(key_padding, start)
+    for first in range(start, stop, ROWS):
+        at = first + tl.arange(0, ROWS)
+        tile = _lazy_gradients(
+            grad_output, at, stop, query_index, slots, query_padding, FEW, DIM, WIDTH
+        )
+        if RUNNING_MEAN:
+            valid = unpadded(key_padding, at, at < stop).to(tl.int32)
+            tile *= lazy_weight(count + tl.cumsum(valid, 0))[:, None]
+            count += tl.sum(valid)
+        total += tile
+    return tl.sum(total, 0)
+
+
+@triton.jit
+def _zero_lazy_rows(
+    grad_query: Rows, start: tl.tensor, stop: tl.tensor, query_index: tl.tensor, slots: tl.tensor,
+    query_padding: tl.tensor, FEW: tl.constexpr, DIM: tl.constexpr, WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> None:  # fmt: skip
+    zeros = tl.zeros([ROWS, WIDTH], tl.float32)
+    for first in range(start, stop, ROWS):
+        at = first + tl.arange(0, ROWS)
+        store_lazy_rows(grad_query, zeros, at, stop, query_index, slots, query_padding, FEW, DIM)
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -70,19 +105,12 @@ def sum_lazy_kernel(
     if key_padding is not None:
         key_padding += batch * query_length
 
-    total, count = tl.zeros([ROWS, WIDTH], tl.float32), count_unpadded(key_padding, start)
-    for first in range(start, stop, ROWS):
-        at = first + tl.arange(0, ROWS)
-        tile = _lazy_gradients(
-            grad_output, at, stop, query_index, slots, query_padding, FEW, DIM, WIDTH
-        )
-        if RUNNING_MEAN:
-            valid = unpadded(key_padding, at, at < stop).to(tl.int32)
-            tile *= lazy_weight(count + tl.cumsum(valid, 0))[:, None]
-            count += tl.sum(valid)
-        total += tile
+    total = _sum_lazy(
+        grad_output, start, stop, query_index, slots, query_padding, key_padding,
+        RUNNING_MEAN, FEW, DIM, WIDTH, ROWS,
+    )  # fmt: skip
     lazy_sums += tl.program_id(0).to(tl.int64) * WIDTH
-    tl.store(lazy_sums + tl.arange(0, WIDTH), tl.sum(total, 0))
+    tl.store(lazy_sums + tl.arange(0, WIDTH), total)
 
 
 @triton.jit
@@ -132,30 +160,32 @@ def _differentiate(
     return grad_queries, grad_keys, grad_values
 
 
-@triton.jit(do_not_specialize=[*_SIZES, "key_length", "chunks", "threshold"])
+@triton.jit(
+    do_not_specialize=[*_SIZES, "key_length", "chunks", "threshold"],
+    do_not_specialize_on_alignment=["seed"],
+)
 def attend_backward_kernel(
     query: Rows, key: Rows, value: Rows, output: Rows, grad_output: Rows,
-    grad_key: Rows, grad_value: Rows, partial_rows: Rows, lazy_sums: tl.tensor,
+    grad_query: Rows, grad_key: Rows, grad_value: Rows, partial_rows: Rows, lazy_sums: tl.tensor,
     query_index: tl.tensor, query_padding: tl.tensor, key_padding: tl.tensor, log_sum: tl.tensor,
     heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
     chunks: tl.tensor, query_chunks: tl.tensor, chunk_length: tl.tensor,
     scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
     CAUSAL: tl.constexpr, RUNNING_MEAN: tl.constexpr, FEW: tl.constexpr, ONE_BLOCK: tl.constexpr,
     DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-    ROWS: tl.constexpr, TURNS: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
+    ROWS: tl.constexpr, TURNS: tl.constexpr, KEYS: tl.constexpr, STREAMED: tl.constexpr,
+    PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     """With ONE_BLOCK of active rows, they and their dQ stay on chip, and are multiplied in TURNS
-    parts. More rows are read again for each tile of keys."""
+    parts. More rows are read again for each tile of keys. Without a workspace, it finishes."""
     flat_head, chunk = (tl.program_id(0) // chunks).to(tl.int64), tl.program_id(0) % chunks
     batch, head = flat_head // heads, flat_head % heads
     query, key = of_head(query, batch, head), of_head(key, batch, head)
     value, output = of_head(value, batch, head), of_head(output, batch, head)
     grad_key, grad_value = of_head(grad_key, batch, head), of_head(grad_value, batch, head)
     grad_output = of_head(grad_output, batch, head)
-    partial_rows = of_head(partial_rows, flat_head, chunk)
     query_index += flat_head * slots
     log_sum += flat_head * slots
-    lazy_sums += flat_head * query_chunks * VALUE_WIDTH
     if query_padding is not None:
         query_padding += batch * query_length
     if key_padding is not None:
@@ -164,7 +194,17 @@ def attend_backward_kernel(
     start = chunk * chunk_length
     stop = tl.minimum(start + chunk_length, key_length)
     count = count_unpadded(key_padding, stop if CAUSAL else key_length)
-    lazy_sum = sum_of_chunks(lazy_sums, chunk + 1 if CAUSAL else 0, query_chunks, VALUE_WIDTH)
+    if lazy_sums is not None:
+        partial_rows = of_head(partial_rows, flat_head, chunk)
+        lazy_sums += flat_head * query_chunks * VALUE_WIDTH
+        lazy_sum = sum_of_chunks(lazy_sums, chunk + 1 if CAUSAL else 0, query_chunks, VALUE_WIDTH)
+    elif CAUSAL:
+        lazy_sum = tl.zeros([VALUE_WIDTH], tl.float32)
+    else:
+        lazy_sum = _sum_lazy(
+            grad_output, 0, query_length, query_index, slots, query_padding, None,
+            False, FEW, VALUE_DIM, VALUE_WIDTH, STREAMED,
+        )  # fmt: skip
     if not CAUSAL:
         lazy_sum *= lazy_weight(count)
     if ONE_BLOCK:
@@ -242,7 +282,22 @@ def attend_backward_kernel(
             lazy_sum += tl.sum(lazy, 0)
         store_rows(grad_key, at, at < stop, tl.where(valid[:, None], grad_keys * scale, 0.0), DIM)
         store_rows(grad_value, at, at < stop, tl.where(valid[:, None], grad_values, 0.0), VALUE_DIM)
-    if ONE_BLOCK:
+    if lazy_sums is None:
+        grad_query = of_head(grad_query, batch, head)
+        store_rows(grad_query, position, position >= 0, grad_queries * scale, DIM)
+        _zero_lazy_rows(
+            grad_query,
+            0,
+            query_length,
+            query_index,
+            slots,
+            query_padding,
+            FEW,
+            DIM,
+            WIDTH,
+            STREAMED,
+        )
+    elif ONE_BLOCK:
         store_rows(partial_rows, slot, slot < slots, grad_queries, DIM)
 
 
@@ -261,15 +316,13 @@ def grad_query_kernel(
     if query_padding is not None:
         query_padding += flat_head // heads * query_length
 
-    total = tl.zeros([ROWS, WIDTH], tl.float32)
     if role < query_chunks:
-        stop = tl.minimum((role + 1) * chunk_length, query_length)
-        for first in range(role * chunk_length, stop, ROWS):
-            at = first + tl.arange(0, ROWS)
-            store_lazy_rows(
-                grad_query, total, at, stop, query_index, slots, query_padding, FEW, DIM
-            )
+        start, stop = role * chunk_length, tl.minimum((role + 1) * chunk_length, query_length)
+        _zero_lazy_rows(
+            grad_query, start, stop, query_index, slots, query_padding, FEW, DIM, WIDTH, ROWS
+        )
     else:
+        total = tl.zeros([ROWS, WIDTH], tl.float32)
         slot = (role - query_chunks) * ROWS + tl.arange(0, ROWS)
         for chunk in range(chunks):
             total += load_rows(
@@ -279,47 +332,51 @@ def grad_query_kernel(
         store_rows(grad_query, position, position >= 0, total * scale, DIM)
 
 
-def attend_backward(
+def plan_attend_backward(
     query: Tensor, key: Tensor, value: Tensor, query_index: Tensor,
     query_padding: Tensor | None, key_padding: Tensor | None, seed: Tensor | None,
     scale: float, dropout_p: float, causal: bool, informer: bool,
     output: Tensor, log_sum: Tensor, grad_output: Tensor,
     grad_query: Tensor, grad_key: Tensor, grad_value: Tensor,
-) -> None:  # fmt: skip
-    (batch, heads, query_length, dim), device = query.shape, query.device
+) -> Iterator[Launch]:  # fmt: skip
+    batch, heads, query_length, dim = query.shape
     (key_length, value_dim), slots = value.shape[2:], query_index.shape[2]
     keys, queries = split(key_length, slots), split(query_length, slots)
-    query_padding, key_padding = as_bytes(query_padding), as_bytes(key_padding)
     all_heads, running_mean, few = batch * heads, causal and not informer, slots <= 64
-    lazy_sums = workspace(query, all_heads, queries.chunks, width(value_dim))
-    partial_rows = rows(workspace(query, all_heads, keys.chunks, slots, dim))
+    tiles = tiles_for(_TILES, query, max(dim, value_dim))
+    whole = keys.chunks == queries.chunks == 1 and slots <= tiles.rows
+    lazy_sums = None if whole else workspace(query, all_heads, queries.chunks, width(value_dim))
+    partial_rows = None if whole else rows(workspace(query, all_heads, keys.chunks, slots, dim))
 
-    if not causal or queries.chunks > 1:  # a causal chunk needs only the chunks after it
-        launch(
-            sum_lazy_kernel, all_heads * queries.chunks, device,
+    if not whole and (not causal or queries.chunks > 1):  # a causal chunk needs only the later ones
+        yield planned(
+            sum_lazy_kernel, all_heads * queries.chunks,
             rows(grad_output), query_index, query_padding, key_padding if running_mean else None,
             lazy_sums, heads, query_length, slots, *queries, RUNNING_MEAN=running_mean, FEW=few,
             DIM=value_dim, WIDTH=width(value_dim), ROWS=streamed_rows(value_dim),
         )  # fmt: skip
-    tiles = tiles_for(_TILES, query, max(dim, value_dim))
     at_once = 16 if query.dtype == torch.float32 else tiles.rows  # without tensor cores
     if slots > tiles.rows:  # reading them again needs more registers
         tiles = tiles._replace(rows=min(at_once, 32), keys=16, warps=8, stages=1)
-    launch(
-        attend_backward_kernel, all_heads * keys.chunks, device,
-        *(rows(x, heads) for x in (query, key, value, output, grad_output, grad_key, grad_value)),
+    yield planned(
+        attend_backward_kernel, all_heads * keys.chunks,
+        *(rows(x, heads) for x in (query, key, value, output, grad_output)),
+        rows(grad_query), rows(grad_key), rows(grad_value),
         partial_rows, lazy_sums, query_index, query_padding, key_padding, log_sum,
         heads, query_length, key_length, slots, keys.chunks, queries.chunks, keys.length,
         scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
         CAUSAL=causal, RUNNING_MEAN=running_mean, FEW=few, ONE_BLOCK=slots <= tiles.rows,
         DIM=dim, WIDTH=width(dim), VALUE_DIM=value_dim, VALUE_WIDTH=width(value_dim),
         ROWS=tiles.rows, TURNS=max(tiles.rows // at_once, 1), KEYS=tiles.keys,
+        STREAMED=streamed_rows(max(dim, value_dim)),
         PRECISION=precision(query, max(dim, value_dim)),
         num_warps=tiles.warps, num_stages=tiles.stages,
     )  # fmt: skip
+    if whole:
+        return
     step = streamed_rows(dim)
-    launch(
-        grad_query_kernel, all_heads * (queries.chunks + triton.cdiv(slots, step)), device,
+    yield planned(
+        grad_query_kernel, all_heads * (queries.chunks + triton.cdiv(slots, step)),
         rows(grad_query), partial_rows, query_index, query_padding,
         heads, query_length, slots, keys.chunks, *queries, scale,
         FEW=few, DIM=dim, WIDTH=width(dim), ROWS=step,

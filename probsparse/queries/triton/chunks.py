@@ -1,4 +1,4 @@
-"""How a long sequence is split into chunks that fill the GPU, and their masks and workspaces."""
+"""How a long sequence is split into chunks that fill the GPU, and their workspaces."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...core.triton.launch import tile_count, width
 
-_LONGEST_WHOLE, _SHORTEST_CHUNK, _MOST_CHUNKS, _TILE = 1024, 512, 128, 64
+LONGEST_WHOLE, _SHORTEST_CHUNK, _MOST_CHUNKS, _TILE = 1024, 512, 128, 64
 
 
 class Split(NamedTuple):
@@ -21,8 +21,8 @@ def split(length: int, slots: int) -> Split:
     Each chunk has a partial result for each active row. Chunks are long enough that all of these
     together stay near an eighth of the values' size.
     """
-    if length <= _LONGEST_WHOLE:
-        return Split(1, _LONGEST_WHOLE)
+    if length <= LONGEST_WHOLE:
+        return Split(1, LONGEST_WHOLE)
     least = max(_SHORTEST_CHUNK, 8 * slots, tile_count(length, _MOST_CHUNKS))
     chunk = tile_count(min(least, length), _TILE) * _TILE
     return Split(tile_count(length, chunk), chunk)
@@ -31,10 +31,6 @@ def split(length: int, slots: int) -> Split:
 def streamed_rows(dim: int) -> int:
     """Rows at a time in a kernel that has no matmul."""
     return min(64, 2048 // width(dim))
-
-
-def as_bytes(mask: Tensor | None) -> Tensor | None:
-    return None if mask is None else mask.view(torch.uint8)
 
 
 def workspace(like: Tensor, *shape: int) -> Tensor:

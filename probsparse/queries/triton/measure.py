@@ -1,27 +1,62 @@
 """Sampled-key scoring and the sparsity measure."""
 
+from collections.abc import Iterator
+
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...core.triton.launch import launch, precision, tile_count, tiles_for, width
+from ...core.triton.launch import Launch, planned, precision, tile_count, tiles_for, width
 from ...core.triton.rows import INFINITY, Rows, count_unpadded, load_rows, of_head, rows, unpadded
-from .chunks import as_bytes, streamed_rows
+from .chunks import streamed_rows
 
 _TILES = {
-    16: {64: (128, 32, 4, 1), 128: (128, 32, 8, 1), 256: (64, 32, 8, 1)},
+    16: {128: (128, 32, 8, 1), 256: (64, 32, 8, 1)},
     32: {64: (128, 16, 8, 1), 128: (64, 16, 8, 1), 256: (32, 16, 8, 1)},
 }
 
 
 @triton.jit
-def _rank_in_stretch(
+def rank_in_stretch(
     draw: tl.tensor, sample: tl.tensor, samples: tl.tensor, keys: tl.tensor
 ) -> tl.tensor:
     """A draw picks from its own one of `samples` equal stretches of `keys` keys."""
     start = tl.cast(sample, tl.int64) * keys // samples
     stop = (tl.cast(sample, tl.int64) + 1) * keys // samples
     return start + draw % tl.maximum(stop - start, 1)
+
+
+@triton.jit
+def load_sample(
+    key: Rows, index: tl.tensor, wanted: tl.tensor, key_padding: tl.tensor, key_length: tl.tensor,
+    HIDES_LATER: tl.constexpr, DIM: tl.constexpr, WIDTH: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """The sampled keys, and the first query that sees each."""
+    usable = unpadded(key_padding, index, wanted & (index >= 0) & (index < key_length))
+    first_reader = tl.where(usable, index.to(tl.int32) if HIDES_LATER else 0, 2**31 - 1)
+    return load_rows(key, index, usable, DIM, WIDTH), first_reader
+
+
+@triton.jit
+def score_sample(
+    queries: tl.tensor, keys: tl.tensor, position: tl.tensor, first_reader: tl.tensor,
+    scale: tl.tensor, PRECISION: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """The largest, the sum and the count of each query's visible scores."""
+    scores = tl.dot(queries, tl.trans(keys), input_precision=PRECISION) * scale
+    visible = position[:, None] >= first_reader[None, :]
+    top = tl.max(tl.where(visible, scores, -INFINITY), 1)
+    return top, tl.sum(tl.where(visible, scores, 0.0), 1), tl.sum(visible.to(tl.int32), 1)
+
+
+@triton.jit
+def finished(
+    top: tl.tensor, total: tl.tensor, seen: tl.tensor, valid: tl.tensor, key_length: tl.tensor,
+    INFORMER: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """The measure. A NaN score reaches it through the total."""
+    mean = total / tl.maximum(key_length if INFORMER else seen, 1).to(tl.float32)
+    return tl.where(valid, tl.where(seen > 0, top - mean, 0.0), -INFINITY)
 
 
 @triton.jit(do_not_specialize=["samples", "key_length"])
@@ -34,7 +69,7 @@ def stratify_kernel(
     sample = program % samples
     key_padding += (program // samples).to(tl.int64) * key_length
     valid_keys = count_unpadded(key_padding, key_length)
-    rank = _rank_in_stretch(tl.load(draws + sample), sample, samples, valid_keys).to(tl.int32)
+    rank = rank_in_stretch(tl.load(draws + sample), sample, samples, valid_keys).to(tl.int32)
     first, passed = 0, 0
     while (rank >= 0) & (first < key_length):
         position = first + tl.arange(0, 2048)
@@ -76,16 +111,12 @@ def measure_kernel(
             sample = first + tl.arange(0, KEYS)
             index = tl.load(sample_index + sample, sample < samples, other=0)
             if STRATIFIED:
-                index = _rank_in_stretch(index, sample, samples, key_length)
-            usable = (sample < samples) & (index >= 0) & (index < key_length)
-            usable = unpadded(key_padding, index, usable)
-            keys = load_rows(key, index, usable, DIM, WIDTH)
-            scores = tl.dot(queries, tl.trans(keys), input_precision=PRECISION) * scale
-            first_reader = tl.where(usable, index.to(tl.int32) if HIDES_LATER else 0, 2**31 - 1)
-            visible = position[:, None] >= first_reader[None, :]
-            top = tl.maximum(top, tl.max(tl.where(visible, scores, -INFINITY), 1))
-            total += tl.sum(tl.where(visible, scores, 0.0), 1)
-            seen += tl.sum(visible.to(tl.int32), 1)
+                index = rank_in_stretch(index, sample, samples, key_length)
+            keys, first_reader = load_sample(
+                key, index, sample < samples, key_padding, key_length, HIDES_LATER, DIM, WIDTH
+            )
+            more = score_sample(queries, keys, position, first_reader, scale, PRECISION)
+            top, total, seen = tl.maximum(top, more[0]), total + more[1], seen + more[2]
     else:
         own_sample = sample_index + position.to(tl.int64) * sample_query_stride
         for sample in range(samples):
@@ -98,34 +129,32 @@ def measure_kernel(
             total += tl.where(usable, score, 0.0)
             seen += usable.to(tl.int32)
 
-    # A NaN score reaches the result through the total.
-    mean = total / tl.maximum(key_length if INFORMER else seen, 1).to(tl.float32)
-    result = tl.where(valid, tl.where(seen > 0, top - mean, 0.0), -INFINITY)
+    result = finished(top, total, seen, valid, key_length, INFORMER)
     tl.store(measure + flat_head * query_length + position, result, inside)
 
 
-def measure(
+def plan_measure(
     query: Tensor, key: Tensor, sample_index: Tensor,
     query_padding: Tensor | None, key_padding: Tensor | None,
     scale: float, causal: bool, informer: bool, stratified: bool, measure: Tensor,
-) -> None:  # fmt: skip
+) -> Iterator[Launch]:  # fmt: skip
     if not measure.numel():
         return
     (batch, heads, query_length, dim), key_length = query.shape, key.shape[2]
-    samples, device = sample_index.shape[2], query.device
+    samples = sample_index.shape[2]
     if stratified and key_padding is not None:
         draws, sample_index = sample_index, sample_index.new_empty((batch, 1, samples))
-        arguments = (draws, as_bytes(key_padding), sample_index, samples, key_length)
-        launch(stratify_kernel, batch * samples, device, *arguments)
+        arguments = (draws, key_padding, sample_index, samples, key_length)
+        yield planned(stratify_kernel, batch * samples, *arguments)
         stratified = False
 
     strides = [sample_index.stride(i) if sample_index.shape[i] > 1 else 0 for i in (0, 1)]
     shared, tiles = strides[1] == 0, tiles_for(_TILES, query, dim)
     if not shared:
         tiles = tiles._replace(rows=streamed_rows(dim), warps=4)
-    launch(
-        measure_kernel, batch * heads * tile_count(query_length, tiles.rows), device,
-        rows(query), rows(key, heads), sample_index, as_bytes(query_padding), as_bytes(key_padding),
+    yield planned(
+        measure_kernel, batch * heads * tile_count(query_length, tiles.rows),
+        rows(query), rows(key, heads), sample_index, query_padding, key_padding,
         measure, *strides, heads, query_length, key_length, samples, scale,
         SHARED=shared, STRATIFIED=stratified, HIDES_LATER=causal and not informer,
         INFORMER=informer, DIM=dim, WIDTH=width(dim), ROWS=tiles.rows, KEYS=tiles.keys,

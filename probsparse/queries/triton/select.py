@@ -1,10 +1,12 @@
 """Top-u and online selection of the active queries, on the ranks of csrc/common/ranking.h."""
 
+from collections.abc import Iterator
+
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...core.triton.launch import launch, tile_count
+from ...core.triton.launch import Launch, planned, tile_count
 
 _NEVER = tl.constexpr(-0x7F800000)  # the rank of -inf
 _HIGHEST = tl.constexpr(0x7F800001)  # the rank of NaN
@@ -33,18 +35,16 @@ def _count_above(
     return tl.sum(counts)
 
 
-@triton.jit(do_not_specialize=["length", "slots"])
-def select_top_kernel(
+@triton.jit
+def select_top(
     measure: tl.tensor, query_index: tl.tensor, length: tl.tensor, slots: tl.tensor,
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A program bisects for the cut between one head's active and lazy queries.
+    """Bisects for the cut between one head's active and lazy queries.
 
     It bisects first among the two best ranks of each lane, which are in registers. Unless three
     winners share a lane that is the answer, and the row is read three times in all.
     """
-    measure += tl.program_id(0).to(tl.int64) * length
-    query_index += tl.program_id(0).to(tl.int64) * slots
     best, second = tl.full([LANES], _NEVER, tl.int32), tl.full([LANES], _NEVER, tl.int32)
     for first in range(0, length, LANES):
         position = first + tl.arange(0, LANES)
@@ -88,16 +88,13 @@ def select_top_kernel(
         tl.store(query_index + slot, -1, slot < slots)
 
 
-@triton.jit(do_not_specialize=["length", "slots"])
-def select_online_kernel(
-    measure: tl.tensor, query_index: tl.tensor, length: tl.tensor, slots: tl.tensor,
-    SLOTS: tl.constexpr, LANES: tl.constexpr,
+@triton.jit
+def select_online(
+    measure: tl.tensor, query_index: tl.tensor, first_slot: tl.tensor, length: tl.tensor,
+    slots: tl.tensor, SLOTS: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A program fills SLOTS slots, each from its own block of queries and the one before."""
-    groups = tl.cdiv(slots, SLOTS)
-    flat_head = (tl.program_id(0) // groups).to(tl.int64)
-    measure += flat_head * length
-    slot = tl.program_id(0) % groups * SLOTS + tl.arange(0, SLOTS)
+    """Fills SLOTS of a head's slots, each from its own block of queries and the one before."""
+    slot = first_slot + tl.arange(0, SLOTS)
     edge = tl.minimum(slot, slots).to(tl.int64)[:, None]
     before = (tl.maximum(edge - 1, 0) * length // slots).to(tl.int32)
     start = (edge * length // slots).to(tl.int32)
@@ -117,18 +114,40 @@ def select_online_kernel(
         last = tl.where(ranks > _NEVER, position, last)
     first = tl.min(beating, 1)
     choice = tl.where(first < length, first, tl.max(last, 1))
-    tl.store(query_index + flat_head * slots + slot, choice, slot < slots)
+    tl.store(query_index + slot, choice, slot < slots)
 
 
-def select(measure: Tensor, online: bool, query_index: Tensor) -> None:
+@triton.jit(do_not_specialize=["length", "slots"])
+def select_top_kernel(
+    measure: tl.tensor, query_index: tl.tensor, length: tl.tensor, slots: tl.tensor,
+    LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    flat_head = tl.program_id(0).to(tl.int64)
+    select_top(measure + flat_head * length, query_index + flat_head * slots, length, slots, LANES)
+
+
+@triton.jit(do_not_specialize=["length", "slots"])
+def select_online_kernel(
+    measure: tl.tensor, query_index: tl.tensor, length: tl.tensor, slots: tl.tensor,
+    SLOTS: tl.constexpr, LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    groups = tl.cdiv(slots, SLOTS)
+    flat_head = (tl.program_id(0) // groups).to(tl.int64)
+    select_online(
+        measure + flat_head * length, query_index + flat_head * slots,
+        tl.program_id(0) % groups * SLOTS, length, slots, SLOTS, LANES,
+    )  # fmt: skip
+
+
+def plan_select(measure: Tensor, online: bool, query_index: Tensor) -> Iterator[Launch]:
     if not query_index.numel():
         return
     (batch, heads, length), slots = measure.shape, query_index.shape[2]
-    arguments = (measure.device, measure, query_index, length, slots)
+    arguments = (measure, query_index, length, slots)
     if online:
         group, lanes = (32, 32) if length <= 256 * slots else (1, 1024)
         programs = batch * heads * tile_count(slots, group)
-        launch(select_online_kernel, programs, *arguments, SLOTS=group, LANES=lanes)
+        yield planned(select_online_kernel, programs, *arguments, SLOTS=group, LANES=lanes)
     else:
         lanes, warps = (512, 4) if length <= 1024 else (2048, 8)
-        launch(select_top_kernel, batch * heads, *arguments, LANES=lanes, num_warps=warps)
+        yield planned(select_top_kernel, batch * heads, *arguments, LANES=lanes, num_warps=warps)

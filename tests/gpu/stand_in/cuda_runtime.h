@@ -14,6 +14,7 @@
 #define __grid_constant__
 #define __forceinline__ inline
 #define __launch_bounds__(...)
+#define __align__(bytes) __attribute__((aligned(bytes)))
 
 // With CUDA's alignments, so that UBSan notices a misaligned vector.
 struct alignas(8) float2 {
@@ -42,6 +43,9 @@ enum cudaError_t {
   cudaErrorLaunchFailure
 };
 enum cudaFuncAttribute { cudaFuncAttributeMaxDynamicSharedMemorySize };
+struct cudaFuncAttributes {
+  int ptxVersion;
+};
 using cudaStream_t = struct Stream*;
 
 namespace stand_in {
@@ -57,6 +61,9 @@ To same_bits(From from) {
 // Waits for the warp, and returns what each of its lanes offered.
 const uint32_t* exchange(unsigned mask, uint32_t offer, int line);
 int barrier(int vote, const char* file, int line);
+// Each lane of a warp must note the same things, in the same order.
+void note_collective(uintptr_t what);
+extern int architecture;
 cudaError_t allow_shared(const void* kernel, int bytes);
 cudaError_t launch(const void* kernel, const std::function<void()>& body, unsigned blocks,
                    unsigned threads, size_t shared_bytes, cudaStream_t stream);
@@ -64,13 +71,22 @@ cudaError_t launch(const void* kernel, const std::function<void()>& body, unsign
 }  // namespace stand_in
 
 #define __syncthreads() stand_in::barrier(0, __FILE__, __LINE__)
-#define __syncthreads_or(vote) stand_in::barrier(vote, __FILE__, __LINE__)
+#define __syncthreads_count(vote) stand_in::barrier(vote, __FILE__, __LINE__)
+#define __syncthreads_or(vote) (__syncthreads_count(vote) != 0)
 
 template <class T>
 T __shfl_xor_sync(unsigned mask, T x, int distance, int line = __builtin_LINE()) {
   const uint32_t* offers = stand_in::exchange(mask, stand_in::same_bits<uint32_t>(x), line);
   return stand_in::same_bits<T>(offers[threadIdx.x % 32 ^ distance]);
 }
+
+template <class T>
+T __shfl_sync(unsigned mask, T x, int lane, int line = __builtin_LINE()) {
+  return stand_in::same_bits<T>(
+      stand_in::exchange(mask, stand_in::same_bits<uint32_t>(x), line)[lane]);
+}
+
+inline void __syncwarp(int line = __builtin_LINE()) { stand_in::exchange(0xffffffffu, 0, line); }
 
 inline unsigned __ballot_sync(unsigned mask, bool vote, int line = __builtin_LINE()) {
   const uint32_t* votes = stand_in::exchange(mask, vote, line);
@@ -93,6 +109,12 @@ inline cudaError_t cudaSetDevice(int device) {
 inline cudaError_t cudaGetLastError() { return cudaSuccess; }
 inline const char* cudaGetErrorName(cudaError_t) { return "stand-in"; }
 const char* cudaGetErrorString(cudaError_t status);
+
+template <class Job>
+cudaError_t cudaFuncGetAttributes(cudaFuncAttributes* attributes, void (*)(Job)) {
+  attributes->ptxVersion = stand_in::architecture;
+  return cudaSuccess;
+}
 
 template <class Job>
 cudaError_t cudaFuncSetAttribute(void (*kernel)(Job), cudaFuncAttribute, int bytes) {

@@ -14,9 +14,12 @@
 #include <vector>
 
 dim3 threadIdx, blockIdx, blockDim;
-float4 probsparse_shared[4096];
+__align__(32) float4 probsparse_shared[4096];
 
 namespace stand_in {
+
+int architecture = 80;
+
 namespace {
 
 enum class State { kDone, kExchanging, kAtBarrier };
@@ -28,13 +31,14 @@ struct Thread {
   State state;
   int line;
   uint32_t offer;
+  uintptr_t collectives;  // a hash of those since it last waited
 };
 
 Thread threads[1024];
 void* scheduler[5];
 const std::function<void()>* kernel_body;
 uint32_t offers[32];
-int votes, any_vote;
+int votes, counted_votes;
 std::map<const void*, size_t> allowed_shared;
 std::string failure, skipped_barrier, barriers_passed;
 int order;
@@ -86,17 +90,21 @@ bool together(const Thread* first, unsigned count) {
 
 bool run_block(std::minstd_rand& random) {
   do {
-    any_vote = votes, votes = 0;
+    counted_votes = votes, votes = 0;
     for (const unsigned warp : in_order(blockDim.x / 32, random)) {
       Thread* lanes = threads + 32 * warp;
       const std::vector<unsigned> lane_order = in_order(32, random);
       do {
         for (const unsigned lane : lane_order) {
           threadIdx.x = 32 * warp + lane;
+          lanes[lane].collectives = 0;
           transfer(scheduler, lanes[lane].resume);
         }
         if (!together(lanes, 32)) return false;
-        for (int lane = 0; lane < 32; ++lane) offers[lane] = lanes[lane].offer;
+        for (int lane = 0; lane < 32; ++lane) {
+          if (lanes[lane].collectives != lanes->collectives) return false;
+          offers[lane] = lanes[lane].offer;
+        }
       } while (lanes->state == State::kExchanging);
     }
     if (!together(threads, blockDim.x)) return false;
@@ -117,6 +125,11 @@ const uint32_t* exchange(unsigned mask, uint32_t offer, int line) {
   return offers;
 }
 
+void note_collective(uintptr_t what) {
+  uintptr_t& hash = threads[threadIdx.x].collectives;
+  hash = hash * 1000003 + what;
+}
+
 int barrier(int vote, const char* file, int line) {
   if (threadIdx.x == 0 || !skipped_barrier.empty()) {
     const std::string site =
@@ -124,9 +137,9 @@ int barrier(int vote, const char* file, int line) {
     if (site == skipped_barrier) return vote;
     if (barriers_passed.find(site) == std::string::npos) barriers_passed += site;
   }
-  votes |= vote != 0;
+  votes += vote != 0;
   wait(State::kAtBarrier, line);
-  return any_vote;
+  return counted_votes;
 }
 
 cudaError_t allow_shared(const void* kernel, int bytes) {
@@ -155,7 +168,7 @@ cudaError_t launch(const void* kernel, const std::function<void()>& body, unsign
     std::memset(probsparse_shared, 0xff, shared_bytes);
     if (run_block(random)) continue;
     for (Thread& thread : threads) thread.stack.reset();
-    return fail(cudaErrorLaunchFailure, "threads diverged at a barrier or a shuffle");
+    return fail(cudaErrorLaunchFailure, "threads diverged at a barrier, a shuffle or a fragment");
   }
   return cudaSuccess;
 }
@@ -170,8 +183,10 @@ const char* cudaGetErrorString(cudaError_t status) {
 #pragma GCC visibility push(default)
 extern "C" {
 void set_order(int order) { stand_in::order = order; }
+void set_architecture(int architecture) { stand_in::architecture = architecture; }
 void skip_barrier(const char* site) { stand_in::skipped_barrier = site; }
 const char* barriers_passed() { return stand_in::barriers_passed.c_str(); }
+void forget_barriers() { stand_in::barriers_passed.clear(); }
 uintptr_t last_stream() { return stand_in::last_stream; }
 }
 #pragma GCC visibility pop
