@@ -10,7 +10,7 @@ KERNEL_TESTS := tests/conformance tests/layer/test_kernels.py
 SOURCES := $(shell find csrc build_support -type f -not -name '*.pyc') setup.py pyproject.toml
 
 .PHONY: demo test lint bench sanitize gpu-check gpu-report clean
-.PHONY: test-slow test-install test-clang test-arm test-models test-oldest test-triton
+.PHONY: test-slow test-install test-clang test-arm test-models test-oldest test-triton test-quality
 
 demo: $(VENV)/installed
 	$(BIN)/yformer demo
@@ -19,7 +19,7 @@ test: $(VENV)/extra-test
 	$(BIN)/python -m pytest $(PYTEST)
 
 # What takes too long for `make test`. It needs what each part does.
-test-slow: test-clang test-arm test-models test-oldest test-triton sanitize
+test-slow: test-clang test-arm test-models test-oldest test-triton test-quality sanitize
 
 # The CPU core as Clang builds it. It is built apart, and found first on the path.
 CLANG ?= clang++
@@ -28,13 +28,19 @@ test-clang: $(VENV)/extra-test
 		--build-lib build/clang --build-temp build/clang
 	$(BIN)/pytest -o 'pythonpath=build/clang tests .' $(PYTEST) $(KERNEL_TESTS) -k 'avx2 or baseline'
 
-# The NEON kernels, under qemu-user.
+# The NEON kernels, under qemu-user. The second processor has no dot product instruction.
 test-arm: $(VENV)/extra-test
 	PYTHON=$(BIN)/python tests/arm/run.sh $(PYTEST) $(KERNEL_TESTS) -k baseline
+	QEMU_CPU=cortex-a53 PYTHON=$(BIN)/python tests/arm/run.sh $(PYTEST) \
+		tests/conformance/test_blocks.py -k 'baseline and random'
 
 # `convert` on a tiny model of every type that transformers has.
 test-models: $(VENV)/extra-test $(VENV)/extra-peers
 	PROBSPARSE_EVERY_MODEL=1 $(BIN)/pytest $(PYTEST) tests/integrations/test_every_model.py
+
+# The blocks variant's perplexity and retrieval on a pretrained model, which it downloads.
+test-quality: $(VENV)/extra-test
+	PROBSPARSE_QUALITY=1 $(BIN)/pytest tests/integrations/test_quality.py
 
 # On the least version of everything that pyproject.toml allows. That torch is gigabytes.
 OLDEST_PYTHON ?= python3.10

@@ -8,6 +8,7 @@ import torch
 
 from . import blocks, queries
 from .core import checks
+from .core.options import DEFAULT_FACTOR as DEFAULT_FACTOR
 from .core.options import Options, Variant
 
 VARIANTS = {
@@ -15,7 +16,7 @@ VARIANTS = {
     "informer": Variant(queries.attend, selects_queries=True, informer_rules=True),
     "blocks": Variant(blocks.attend),
 }
-DEFAULT, DEFAULT_FACTOR = "standard", 5
+DEFAULT = "standard"
 
 
 def named(name: str) -> Variant:

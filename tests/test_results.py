@@ -86,7 +86,7 @@ def test_a_marked_table_has_its_files_rows(file, table):
 
 def test_every_file_has_a_marked_table():
     files = {x.name for x in RESULTS.iterdir() if x.suffix in (".csv", ".jsonl")}
-    assert files - {x.values[0] for x in MARKED} == {"baselines.jsonl"}
+    assert files - {x.values[0] for x in MARKED} == {"baselines.jsonl", "blocks.jsonl"}
 
 
 def says(page, *phrases):

@@ -1,14 +1,15 @@
 """Quality beside speed for pretrained models under variant="blocks", with no training.
 
-`python -m bench.pretrained NAME ... [--text FILE] [--audio FILE.wav] [--length N] [--keys N]`
+`python -m bench.pretrained NAME ... [--text FILE] [--length N] [--task TASK] [--dtype DTYPE]`
 
-A language model is scored on the text, and a speech model on the audio. Each is loaded from the
-Hugging Face hub or a folder, and takes turns with a converted copy.
+A language model is scored on the text, a speech model on `--audio`, a vision model on `--image`.
+Each is loaded from the Hugging Face hub or a folder, and takes turns with a converted copy.
 """
 
 import argparse
 import copy
-import random
+import functools
+import math
 import statistics
 import time
 import wave
@@ -17,6 +18,7 @@ from pathlib import Path
 from pydoc_data.topics import topics
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import transformers
 from torch import Tensor
@@ -24,10 +26,12 @@ from torch.nn import functional as F
 
 import probsparse
 from bench import markdown
+from bench.attention import activations, generation, retrieval
 from bench.attention.contenders import DEVICE
 
 Pair = tuple[Any, Any]  # dense, and converted
 _LEAST_SECONDS, _FEWEST_TURNS = 10, 2
+_TASKS = ("perplexity", "retrieval", "kernel", "generation")
 
 
 class Row(NamedTuple):
@@ -42,6 +46,14 @@ def default_text() -> str:
     return " ".join(" ".join(paragraphs).split())
 
 
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = function(*arguments, **options)
+    if DEVICE == "cuda":
+        torch.cuda.synchronize()
+    return result, time.perf_counter() - start
+
+
 def in_turns(
     models: Pair,
     inputs: list[Any],
@@ -54,11 +66,8 @@ def in_turns(
     turn = 0
     while turn < max(len(inputs), _FEWEST_TURNS) or sum(times[0]) < _LEAST_SECONDS:
         for i in (0, 1) if turn % 2 else (1, 0):
-            start = time.perf_counter()
-            output = run(models[i], inputs[turn % len(inputs)])
-            if DEVICE == "cuda":
-                torch.cuda.synchronize()
-            times[i].append(time.perf_counter() - start)
+            output, seconds = timed(run, models[i], inputs[turn % len(inputs)])
+            times[i].append(seconds)
             if turn < len(inputs):
                 scores[i].append(score(output, inputs[turn]))
             del output
@@ -84,34 +93,65 @@ def perplexity(models: Pair, tokenizer: Any, text: str, length: int, causal: boo
         models,
         list(zip(windows.to(DEVICE), labels.to(DEVICE), strict=True)),
         lambda model, x: model(x[0][None]).logits[0],
-        lambda logits, x: F.cross_entropy(logits[x[1] >= 0], x[1][x[1] >= 0], reduction="none"),
+        lambda logits, x: F.cross_entropy(
+            logits[x[1] >= 0].float(), x[1][x[1] >= 0], reduction="none"
+        ),
     )
-    quality = [f"{torch.cat(x).mean().exp():.2f}" for x in losses]
+    quality = [f"{torch.cat(x).mean().exp():.3f}" for x in losses]
     return Row(f"{'' if causal else 'masked '}perplexity at {length:,} tokens", quality, seconds)
 
 
-def hidden_keys(models: Pair, tokenizer: Any, text: str, length: int, count: int) -> Row:
-    """A number is planted at a random place in half to all of `length` tokens, and asked for."""
-    tokens, rng, prompts = tokenizer(text, verbose=False).input_ids, random.Random(0), []
-    for _ in range(count):
-        size, key = rng.randint(length // 2, length - 192), str(rng.randint(10_000, 99_999))
-        start = rng.randrange(len(tokens) - size)
-        cut = start + rng.randrange(size)
-        before, after = (
-            tokenizer.decode(x) for x in (tokens[start:cut], tokens[cut : start + size])
-        )
-        prompt = f"{before}\nThe pass key is {key}. Remember it. {key} is the pass key.\n{after}"
-        prompt += "\nWhat is the pass key? The pass key is"
-        prompts.append((tokenizer(prompt, return_tensors="pt").to(DEVICE), key))
-    found, seconds = in_turns(
-        models,
-        prompts,
-        lambda model, x: model.generate(**x[0], max_new_tokens=8, do_sample=False)[0, -8:],
-        lambda answer, x: x[1] in tokenizer.decode(answer),
+def answers(models: Pair, tokenizer: Any, text: str, length: int, texts: int) -> Iterator[Row]:
+    """The time is that of reading a text."""
+    kinds: list[str] = []
+    found: list[list[bool]] = [[], []]
+    seconds = [0.0, 0.0]
+    for seed in range(texts):
+        prompt, questions = retrieval.haystack(tokenizer, text, length, seed)
+        kinds += (x.kind for x in questions)
+        for i, model in enumerate(models):
+            cache, taken = timed(retrieval.read, model, prompt)
+            seconds[i] += taken / texts
+            found[i] += (retrieval.found(model, tokenizer, cache, x) for x in questions)
+    for kind in retrieval.KINDS:
+        dense, ours = ([x for x, y in zip(own, kinds, strict=True) if y == kind] for own in found)
+        both = sum(map(min, dense, ours))
+        quality = [f"{sum(dense)} of {len(dense)}", f"{sum(ours)}, {both} of them dense's"]
+        yield Row(f"{kind}, in {length:,} tokens", quality, seconds)
+
+
+def kernel(models: Pair, tokens: Tensor, factor: int) -> Row:
+    """The attention alone, on a sample of the model's own activations."""
+    ours = functools.partial(
+        probsparse.scaled_dot_product_attention, variant="blocks", factor=factor
     )
-    both = sum(a and b for a, b in zip(*found, strict=True))
-    quality = [f"{sum(found[0])} of {count}", f"{sum(found[1])}, {both} of them dense's"]
-    return Row(f"keys found in up to {length:,} tokens", quality, seconds)
+    groups, seconds = activations.sample(models[1], tokens), [0.0, 0.0]
+    errors = []
+    for x in groups:
+        options = {"is_causal": x.causal, "scale": x.scale, "enable_gqa": True}
+        runs = [timed(f, *x[:3], **options) for f in (F.scaled_dot_product_attention, ours)]
+        seconds = [total + run[1] for total, run in zip(seconds, runs, strict=True)]
+        exact, actual = (run[0].float() for run in runs)
+        errors.append(((actual - exact).norm() / exact.norm()).item())
+    quality = ["", f"off by {statistics.mean(errors):.1%}"]
+    return Row(f"the kernel on {len(groups)} layers' heads, at {len(tokens):,}", quality, seconds)
+
+
+def embeddings(models: Pair, paths: list[Path], length: int) -> Row:
+    """Each image is resized to about `length` patches, and normalised as for ImageNet."""
+    from PIL import Image
+
+    patches = math.isqrt(length)
+    side, like = patches * models[0].config.patch_size, next(models[0].parameters())
+    mean, deviation = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
+    images = (np.array(Image.open(x).convert("RGB").resize((side, side))) for x in paths)
+    inputs = [((torch.tensor(x) / 255 - mean) / deviation).movedim(2, 0).to(like) for x in images]
+    vectors, seconds = in_turns(
+        models, inputs, lambda model, x: model(x[None])[0][0, 0], lambda vector, _: vector.float()
+    )
+    cosines = F.cosine_similarity(torch.stack(vectors[0]), torch.stack(vectors[1]))
+    quality = ["1", f"{cosines.mean():.4f}, at worst {cosines.min():.4f}"]
+    return Row(f"cosine of the CLS vector at {patches**2 + 1:,} tokens", quality, seconds)
 
 
 def read_audio(path: Path, rate: int) -> Tensor:
@@ -150,7 +190,7 @@ def transcripts(models: Pair, name: str, paths: list[Path]) -> Row:
 def evaluate(name: str, options: argparse.Namespace) -> Iterator[Row]:
     config = transformers.AutoConfig.from_pretrained(name)
     dense = getattr(transformers, config.architectures[0]).from_pretrained(
-        name, dtype=torch.float32, attn_implementation="sdpa"
+        name, dtype=getattr(torch, options.dtype), attn_implementation="sdpa"
     )
     dense = dense.to(DEVICE).eval()
     models = (
@@ -162,15 +202,32 @@ def evaluate(name: str, options: argparse.Namespace) -> Iterator[Row]:
             raise SystemExit(f"{name} is a speech model, so it needs --audio")
         yield transcripts(models, name, options.audio)
         return
+    if dense.main_input_name == "pixel_values":
+        if not options.image:
+            raise SystemExit(f"{name} is a vision model, so it needs --image")
+        yield embeddings(models, options.image, options.length or 4096)
+        return
     causal = dense.can_generate()
     if config.is_encoder_decoder or not (causal or type(dense).__name__.endswith("MaskedLM")):
-        raise SystemExit(f"{name} is not a causal or masked language model, nor a speech model")
+        raise SystemExit(
+            f"{name} is not a causal or masked language model, nor one of speech or images"
+        )
     tokenizer = transformers.AutoTokenizer.from_pretrained(name)
     text = options.text.read_text(encoding="utf-8") if options.text else default_text()
-    length = min(options.length, config.max_position_embeddings, tokenizer.model_max_length)
-    yield perplexity(models, tokenizer, text, length, causal)
-    if causal and options.keys:
-        yield hidden_keys(models, tokenizer, text, length, options.keys)
+    length = options.length or min(8192, config.max_position_embeddings, tokenizer.model_max_length)
+    tasks = {*(options.task or ["perplexity"]), *["retrieval"] * bool(options.keys)}
+    if "perplexity" in tasks:
+        yield perplexity(models, tokenizer, text, length, causal)
+    if causal and "retrieval" in tasks:
+        yield from answers(models, tokenizer, text, length, max(-(-options.keys // 28), 1))
+    tokens = torch.tensor(tokenizer(text, verbose=False).input_ids, device=DEVICE)
+    if len(tokens) < length + 64:
+        raise SystemExit(f"the text has {len(tokens)} tokens, and {length + 64} are needed")
+    if "kernel" in tasks:
+        yield kernel(models, tokens[:length], options.factor)
+    if causal and "generation" in tasks:
+        seconds = generation.seconds(*models, tokens, length)
+        yield Row(f"a generated token after {length:,}", ["", ""], seconds)
 
 
 @torch.inference_mode()
@@ -179,14 +236,17 @@ def main() -> None:
     parser.add_argument("names", nargs="+")
     parser.add_argument("--text", type=Path, help="by default, Python's help topics")
     parser.add_argument("--audio", type=Path, action="append", help="a WAV file; repeatable")
-    parser.add_argument("--length", type=int, default=8192, help="or the model's longest")
-    parser.add_argument("--keys", type=int, default=0, help="how many hidden keys to ask for")
+    parser.add_argument("--image", type=Path, action="append", help="repeatable")
+    parser.add_argument("--length", type=int, help="by default 8,192, or the model's longest")
+    parser.add_argument("--task", choices=_TASKS, action="append", help="repeatable")
+    parser.add_argument("--keys", type=int, default=0, help="retrieval questions, 28 to a text")
+    parser.add_argument("--dtype", choices=("float32", "bfloat16", "float16"), default="float32")
     parser.add_argument("--factor", type=int, default=5)
     options = parser.parse_args()
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     rows = (
-        (name, task, *quality, f"{dense:.2f}", f"{dense / sparse:.2f}")
+        (name, task, *quality, f"{dense:.3g}", f"{dense / sparse:.2f}")
         for name in options.names
         for task, quality, (dense, sparse) in evaluate(name, options)
     )

@@ -1,6 +1,6 @@
 """An estimate of our speed beside dense attention on three RTX cards. It needs no GPU.
 
-`python -m bench.gpu.estimate [--json] [--kernels]`. docs/gpu.md has the formula.
+`python -m bench.gpu.estimate [--json] [--kernels] [--blocks]`. docs/gpu.md has the formula.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from unittest import mock
 from .. import markdown
 from ..attention import contenders
 from ..attention.case import Case
-from . import memory
+from . import blocks, memory
 from .work import CARDS, Card, Work
 
 SHAPES = ((32, 720), (8, 2880), (1, 16_384), (1, 65_536))
@@ -84,24 +84,46 @@ def rows(chosen: Sequence[Case], cards: Sequence[Card] = CARDS) -> Iterator[Row]
     with _workers() as pool:
         work = dict(zip(needed, pool.map(_launches, needed, chunksize=8), strict=True))
         host = pool.submit(_host, needed).result()
-    for (card, case), (ours, dense) in pairs.items():
-        device = {x: sum(y.microseconds(card) for y in work[x]) for x in (ours, dense)}
-        yield {
-            "card": card.name,
-            "case": title(case),
-            "backend": card.backend,
-            "host_us": round(host[ours], 1),
-            "launches": len(work[ours]),
-            "device_us": round(device[ours], 1),
-            "dense_host_us": round(host[dense], 1),
-            "dense_launches": len(work[dense]),
-            "dense_device_us": round(device[dense], 1),
-            "speed_up": round(max(host[dense], device[dense]) / max(host[ours], device[ours]), 2),
-            "kernels": [
-                {"name": x.name, **{key: round(y, 1) for key, y in x.bounds(card).items()}}
-                for x in work[ours]
-            ],
-        }
+    for (card, case), both in pairs.items():
+        yield _row(card, title(case), *((host[x], work[x]) for x in both))
+
+
+def rows_of_blocks(shapes: Sequence[blocks.Shape], cards: Sequence[Card] = CARDS) -> Iterator[Row]:
+    sparse = [x for x in shapes if any(not x.is_dense(card.backend) for card in cards)]
+    with _workers() as pool:
+        work = dict(zip(sparse, pool.map(blocks.of_sparse, sparse), strict=True))
+        host = pool.submit(blocks.host_microseconds).result()
+    for card, x in itertools.product(cards, shapes):
+        dense, route = blocks.of_dense(x), "dense" if x.is_dense(card.backend) else "sparse"
+        ours = host[route, x.step, x.backward], dense if route == "dense" else work[x]
+        row = _row(card, x.title, ours, (host["flash", x.step, x.backward], dense))
+        yield row | {"backend": "dense"} if route == "dense" else row
+
+
+def _row(card: Card, case: str, *contenders: tuple[float, list[Work]]) -> Row:
+    """Ours and then the dense one, each as its host's time and its launches."""
+    row: Row = {"card": card.name, "case": case, "backend": card.backend}
+    times = []
+    for prefix, (host, work) in zip(("", "dense_"), contenders, strict=True):
+        device = sum(x.microseconds(card) for x in work)
+        times.append(max(host, device))
+        row[f"{prefix}host_us"], row[f"{prefix}launches"] = round(host, 1), len(work)
+        row[f"{prefix}device_us"] = round(device, 1)
+    kernels = [
+        {"name": x.name, **{key: round(y, 1) for key, y in x.bounds(card).items()}}
+        for x in contenders[0][1]
+    ]
+    return row | {"speed_up": round(times[1] / times[0], 2), "kernels": kernels}
+
+
+def table_of_blocks(found: Sequence[Row]) -> str:
+    cells: dict[str, dict[str, str]] = {}
+    for x in found:
+        how = "dense" if x["backend"] == "dense" else f"{x['launches']} launches"
+        cells.setdefault(x["case"], {})[x["card"]] = f"{x['speed_up']:.2f}, {how}"
+    header = ["", *dict.fromkeys(x["card"] for x in found)]
+    body = [[case, *by_card.values()] for case, by_card in cells.items()]
+    return markdown.table("Estimated, not measured: the blocks variant over flash", header, body)
 
 
 def tables(found: Sequence[Row]) -> str:
@@ -129,6 +151,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true", help="print a list of rows")
     parser.add_argument("--kernels", action="store_true", help="add each launch's bounds to them")
+    parser.add_argument("--blocks", action="store_true", help="only the blocks variant")
     options = parser.parse_args()
     cards = []
     for card in CARDS:
@@ -139,13 +162,15 @@ def main() -> None:
             cards.append(card)
     if not cards:
         sys.exit(1)
-    found = list(rows(cases(), cards))
+    standard = [] if options.blocks else list(rows(cases(), cards))
+    of_blocks = list(rows_of_blocks(blocks.SHAPES, cards))
+    found = standard + of_blocks
     for row in found if not options.kernels else ():
         del row["kernels"]
     if options.json or options.kernels:
         print("[" + ",\n".join(map(json.dumps, found)) + "]")
     else:
-        print(tables(found))
+        print(*[tables(standard)] if standard else [], table_of_blocks(of_blocks), sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import contextlib
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import torch
 
@@ -17,7 +18,9 @@ from ..attention import contenders
 from ..attention.case import LAYERS, Case
 from . import null_driver
 
+Key = TypeVar("Key")
 _ROUNDS, _CALLS = 15, 20
+DEVICE = "cuda:0" if contenders.DEVICE == "cuda" else "cpu"  # a step waits for neither
 
 
 def _tiny(case: Case) -> Case:
@@ -30,12 +33,14 @@ def _tiny(case: Case) -> Case:
 
 
 def _step(case: Case) -> Callable[[], float]:
-    on_a_card = contenders.DEVICE == "cuda"
-    step = contenders.prepare(case, "cuda:0" if on_a_card else "cpu")  # neither waits for a GPU
-    installed = backends.use_backend if on_a_card else null_driver.installed
+    return timer(contenders.prepare(case, DEVICE), case.backend)
+
+
+def timer(step: Callable[[], object], backend: str) -> Callable[[], float]:
+    installed = null_driver.installed if DEVICE == "cpu" else backends.use_backend
 
     def microseconds() -> float:
-        with installed(case.backend) if case.backend else contextlib.nullcontext():
+        with installed(backend) if backend else contextlib.nullcontext():
             step()
             start = time.perf_counter()
             for _ in range(_CALLS):
@@ -45,19 +50,21 @@ def _step(case: Case) -> Callable[[], float]:
     return microseconds
 
 
-def microseconds(cases: Sequence[Case]) -> dict[Case, float]:
-    """The cases take turns, and each time is the median of its rounds."""
+def medians(timers: dict[Key, Callable[[], float]]) -> dict[Key, float]:
+    """The timers take turns."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    rounds = [{x: run() for x, run in timers.items()} for _ in range(_ROUNDS)]
+    torch.set_num_threads(threads)
+    return {x: statistics.median(times[x] for times in rounds) for x in timers}
 
+
+def microseconds(cases: Sequence[Case]) -> dict[Case, float]:
     def parts(case: Case) -> list[tuple[Case, int]]:
         if case.contender != "layer":
             return [(_tiny(case), 1)]
         function = case.but(contender="probsparse")  # a long sequence has more launches
         return [(_tiny(case), 1), (_tiny(function), 1), (_tiny(function.but(length=1)), -1)]
 
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    steps = {x: _step(x) for x in {x for case in cases for x, _ in parts(case)}}
-    rounds = [{x: step() for x, step in steps.items()} for _ in range(_ROUNDS)]
-    torch.set_num_threads(threads)
-    median = {x: statistics.median(times[x] for times in rounds) for x in steps}
+    median = medians({x: _step(x) for x in {x for case in cases for x, _ in parts(case)}})
     return {case: sum(median[x] * sign for x, sign in parts(case)) for case in cases}

@@ -79,6 +79,20 @@ def issued(code: Code, trips: Sequence[float], nested: float = 1) -> float:
             times = nested if around == 1 else 1
         for i in loop:
             weights[i], depth[i] = weights[i] * times, depth[i] + 1
+    return _longest_path(code, weights)
+
+
+def issued_in_innermost(code: Code, trips: Sequence[float]) -> float:
+    """Each innermost loop, in the code's order, runs so often in all. The rest runs once."""
+    weights, found = [float(bool(x.text)) for x in code], loops(code)
+    innermost = [x for x in found if not any(y != x and y.start in x and y[-1] in x for y in found)]
+    for loop, times in zip(sorted(innermost, key=min), trips, strict=True):
+        for i in loop:
+            weights[i] *= times
+    return _longest_path(code, weights)
+
+
+def _longest_path(code: Code, weights: Sequence[float]) -> float:
     longest = [0.0] * (len(code) + 1)  # from each instruction on
     for i, (text, target, always) in reversed(list(enumerate(code))):
         onward = 0 if always and "EXIT" in text else longest[i + 1]

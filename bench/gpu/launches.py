@@ -108,7 +108,7 @@ def _dense(case: Case) -> Iterator[Work]:
 
 
 @functools.cache
-def _machine_code(cubin: bytes) -> instructions.Code:
+def machine_code(cubin: bytes) -> instructions.Code:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(cubin)
         file.flush()
@@ -133,7 +133,7 @@ def _of_triton(case: Case, launch: Launch, compiled: Any) -> Work:
         "attend_backward": [s.chunk / keys, *[s.chunk / streamed] * (2 if s.chunks == 1 else 0)],
         "grad_query": [max(s.chunk / rows, s.chunks)] * 2,
     }[name]
-    warps, code = compiled.metadata.num_warps, _machine_code(compiled.asm["cubin"])
+    warps, code = compiled.metadata.num_warps, machine_code(compiled.asm["cubin"])
     issued = instructions.issued(code, trips) * warps * launch.programs
     flops = s.flops(name, keys if "measure" in name else rows)
     return Work(name, s.bytes(name), flops, issued, launch.programs, warps)

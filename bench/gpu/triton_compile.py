@@ -19,6 +19,7 @@ import triton
 
 from probsparse.blocks import layout
 from probsparse.blocks import triton as blocks
+from probsparse.blocks.codes import stored_width
 from probsparse.queries import triton as kernels
 from probsparse.queries.sampling import sparse_count
 
@@ -68,8 +69,10 @@ def _launch_everything(call: Call) -> None:
 
     order = empty(batch, length) if call.extras else None
     picks = empty(batch, heads, length, layout.slots(length, 5), dtype=torch.int32)
-    reach, tree = empty(batch, length, dtype=torch.int32), layout.pack(layout.pool(x, None))
-    blocks.pick(x, x, tree, reach, reach, reach, 0.5, picks)
+    reach, centre = empty(batch, length, dtype=torch.int32), x[:, :, 0].float().contiguous()
+    encoded = empty(*x.shape[:3], stored_width(call.dim), dtype=torch.int8), measure
+    blocks.encode(x, order, call.causal, centre, centre, *encoded)
+    blocks.pick(x, x, *encoded, order, reach, None if call.causal else reach, 0.5, 5, picks)
     picked: Any = (x, x, x, picks, order, reach, *dropout, y, measure)
     blocks.attend_blocks(*picked)
     picked += (x, y, y.float(), y.float())
@@ -91,8 +94,7 @@ def _inspect(kernel: Any, call: Call) -> resources.Usage:
     registers, stack, _ = resources.parse_cuobjdump(text)[kernel.name]
     ptx, layouts, faults = kernel.asm["ptx"], kernel.asm["ttgir"], []
     products = re.findall(r"= tt\.dot .*-> tensor<\w+, #(\w+)>", layouts)
-    exact = kernel.name == "pick_kernel"  # in float32, so that every backend picks alike
-    if not exact and (call.dtype != "float32" or call.tf32):
+    if kernel.name == "pick_kernel" or call.dtype != "float32" or call.tf32:
         multiplies = bool(re.search(r"tt\.dot |warp_group_dot|tc_gen5_mma", layouts))
         issues = bool(re.search(r"mma\.sync|wgmma\.mma_async|tcgen05\.mma", ptx))
         if any(not x.startswith("mma") for x in products) or multiplies != issues:

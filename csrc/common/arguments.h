@@ -28,7 +28,8 @@ struct Names {
   py::handle stride = intern("stride"), data_ptr = intern("data_ptr");
   py::handle float32 = from_torch("float32"), float64 = from_torch("float64");
   py::handle float16 = from_torch("float16"), bfloat16 = from_torch("bfloat16");
-  py::handle int32 = from_torch("int32"), int64 = from_torch("int64"), boolean = from_torch("bool");
+  py::handle int32 = from_torch("int32"), int64 = from_torch("int64");
+  py::handle int8 = from_torch("int8"), boolean = from_torch("bool");
 };
 inline const Names* names = nullptr;
 

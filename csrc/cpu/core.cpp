@@ -5,6 +5,7 @@
 #include <stdexcept>
 
 #if defined(__linux__)
+#include <sys/auxv.h>
 #include <sys/mman.h>
 #endif
 #if defined(__x86_64__)
@@ -22,14 +23,15 @@ struct Target {
   const FoldedKernels* folded;
   const BlocksKernels* blocks;
   Product product = Product::kPlain;
+  bool byte_dot = false;
 };
 
 std::vector<Target> detect_targets() {
   std::vector<Target> found;
 #if defined(PROBSPARSE_X86) || defined(PROBSPARSE_AVX512_STAND_IN)
-  const auto add_avx512 = [&](const char* name, Product product) {
-    found.push_back(
-        {name, &avx512::kKernels, &avx512::kFoldedKernels, &avx512::kBlocksKernels, product});
+  const auto add_avx512 = [&](const char* name, Product product, bool byte_dot = false) {
+    found.push_back({name, &avx512::kKernels, &avx512::kFoldedKernels, &avx512::kBlocksKernels,
+                     product, byte_dot});
   };
 #endif
 #if defined(PROBSPARSE_X86)
@@ -43,8 +45,9 @@ std::vector<Target> detect_targets() {
         has(b, bit_AVX512F | bit_AVX512DQ | bit_AVX512BW | bit_AVX512VL)) {
       unsigned more[4] = {};  // bit 5 of leaf 7.1 is AVX-512 BF16
       if (a >= 1) __get_cpuid_count(7, 1, &more[0], &more[1], &more[2], &more[3]);
-      if (has(more[0], 1 << 5)) add_avx512("avx512bf16", Product::kPairs);
-      add_avx512("avx512", Product::kPlain);
+      const bool vnni = has(c, 1 << 11);
+      if (has(more[0], 1 << 5)) add_avx512("avx512bf16", Product::kPairs, vnni);
+      add_avx512("avx512", Product::kPlain, vnni);
       add_avx512("emulated-bf16", Product::kEmulatedPairs);
     }
     if (has(saved_registers, 0x6) && has(b, bit_AVX2))
@@ -57,6 +60,11 @@ std::vector<Target> detect_targets() {
 #else
   found.push_back(
       {"baseline", &baseline::kKernels, &baseline::kFoldedKernels, &baseline::kBlocksKernels});
+#endif
+#if defined(__ARM_FEATURE_DOTPROD)
+  found.back().byte_dot = true;
+#elif defined(__aarch64__) && defined(__linux__)
+  found.back().byte_dot = getauxval(AT_HWCAP) & HWCAP_ASIMDDP;
 #endif
   return found;
 }
@@ -133,7 +141,10 @@ std::string instruction_set() { return current.load()->name; }
 void use_instruction_set(const std::string& name) {
   std::string known;
   for (const Target& target : targets) {
-    if (name == target.name) return bfloat16_product = target.product, current.store(&target);
+    if (name == target.name) {
+      bfloat16_product = target.product, has_byte_dot = target.byte_dot;
+      return current.store(&target);
+    }
     known += (known.empty() ? "" : ", ") + std::string(target.name);
   }
   throw std::invalid_argument("this processor runs " + known + ", not '" + name + "'");
@@ -185,6 +196,7 @@ void run(const MaxMinusMeanProblem& p, int threads) { folded().max_minus_mean(p,
 void run(const SoftmaxProblem& p, int threads) { folded().softmax(p, threads); }
 void run(const PlaceProblem& p, int threads) { folded().place(p, threads); }
 
+void run(const EncodeProblem& p, int threads) { blocks().encode(p, threads); }
 void run(const PickProblem& p, int threads) { blocks().pick(p, threads); }
 void run(const AttendBlocksProblem& p, int threads) { blocks().attend_blocks(p, threads); }
 void run(const AttendBlocksBackwardProblem& p, int threads) {
@@ -194,3 +206,4 @@ void run(const AttendBlocksBackwardProblem& p, int threads) {
 }  // namespace probsparse::cpu
 
 std::atomic<probsparse::Product> probsparse::bfloat16_product{cpu::targets.front().product};
+std::atomic<bool> probsparse::has_byte_dot{cpu::targets.front().byte_dot};

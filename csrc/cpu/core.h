@@ -26,6 +26,7 @@ void run(const ProductProblem& p, int threads);
 void run(const MaxMinusMeanProblem& p, int threads);
 void run(const SoftmaxProblem& p, int threads);
 void run(const PlaceProblem& p, int threads);
+void run(const EncodeProblem& p, int threads);
 void run(const PickProblem& p, int threads);
 void run(const AttendBlocksProblem& p, int threads);
 void run(const AttendBlocksBackwardProblem& p, int threads);

@@ -13,6 +13,8 @@ namespace probsparse {
 // emulation lets the paired path be tested on a processor without that instruction.
 enum class Product { kPlain, kPairs, kEmulatedPairs };
 extern std::atomic<Product> bfloat16_product;
+// Whether one instruction sums four products of bytes: AVX-512 VNNI, or Arm's dot product.
+extern std::atomic<bool> has_byte_dot;
 
 struct Kernels {
   void (*measure)(const MeasureProblem&, int threads);
@@ -22,6 +24,7 @@ struct Kernels {
 };
 
 inline DType dtype_of(const Scoring& p) { return p.query.dtype; }
+inline DType dtype_of(const EncodeProblem& p) { return p.key.dtype; }
 inline DType dtype_of(const ProductProblem& p) { return p.output.dtype; }
 inline DType dtype_of(const PlaceProblem& p) { return p.output.dtype; }
 template <class Problem>

@@ -1,8 +1,8 @@
 """The blocks variant: every query gets exact attention over the few blocks of keys that it picks.
 
-`layout` says which keys form a block and how many blocks a query keeps. `reference` defines the
-stages `pick` and `attend_blocks`, and `ops` runs them on the kernels in `triton/` and
-csrc/cpu/blocks.
+`layout` says which keys form a block, and `codes` how they are rounded for the estimate.
+`reference` defines the stages `pick` and `attend_blocks`, and `ops` runs them on the kernels in
+`triton/` and csrc/cpu/blocks.
 """
 
 from ..core import backends
@@ -13,5 +13,5 @@ from .selfcheck import self_check
 
 __all__ = ["attend"]
 
-_STAGES = ("pick", "attend_blocks", "attend_blocks_backward")
+_STAGES = ("encode", "pick", "attend_blocks", "attend_blocks_backward")
 backends.FAMILIES[FAMILY] = Family(FAMILY, _STAGES, f"{__name__}.triton", self_check)

@@ -4,16 +4,13 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from ..core import backends, draws, tracing
-from ..core.options import Attended, Options, Pattern
-from ..core.tensors import for_each_head, identity_values, zero_padding
-from . import layout, ops, reference
+from ..core.options import DEFAULT_FACTOR, Attended, Options, Pattern
+from ..core.tensors import identity_values
+from . import dense, layout, ops, reference
 from .calls import AttendBlocksCall, PickCall
 from .selfcheck import form
-
-_NARROWEST_MASK = 2048  # dense attention is not worth a mask that is larger both ways
 
 
 def attend(
@@ -25,23 +22,34 @@ def attend(
         heads = math.lcm(key.shape[1], value.shape[1])
         key, value = (x.repeat_interleave(heads // x.shape[1], 1) for x in (key, value))
     mode, factor, scale = tracing.mode(query, key, value), options.factor, options.scale
-    plain = not (options.dropout_p or options.need_weights or mode.transformed or mode.jit)
-    if plain and layout.keeps_all(key.shape[2], factor) and not backends.is_named():
-        output = _dense(query, key, value, pattern, scale)
+    may_be_dense = _may_be_dense(query, options, mode)
+    on_a_gpu = may_be_dense and not (query.is_cpu or query.is_meta or query.dtype == torch.float64)
+    if (may_be_dense and layout.keeps_all(key.shape[2], factor)) or (
+        on_a_gpu and factor == DEFAULT_FACTOR and dense.is_faster_on_a_gpu(query, key, pattern)
+    ):
+        output = dense.attend(query, key, value, pattern, options)
         if output is not None:
             return output, None
 
     backend = backends.choose(
-        ops.FAMILY, query, mode, lambda: form(query, key, value, pattern, options.dropout_p),
-        lambda: layout.slots(key.shape[2], factor),
+        ops.FAMILY, query, mode, lambda: form(query, key, value, pattern, options.dropout_p, mode),
+        last_resort="dense attention" if on_a_gpu else "",
     )  # fmt: skip
+    if backend == "reference" and on_a_gpu:
+        output = dense.attend(query, key, value, pattern, options)
+        if output is not None:
+            return output, None
     if backend == "reference" and mode.jit and not mode.onnx:
         raise RuntimeError("a trace of the reference backend's blocks would hold for one length")
-    view = layout.lay_out(query, key, pattern, factor)
+    order, reach, window = layout.lay_out(query, key, pattern, not (mode.compiled or mode.jit))
     seed = draws.dropout_seed(query.device, options, mode)
-    index = ops.pick(PickCall(query.detach(), key.detach(), *view, scale, factor, backend), mode)
+    direct = mode.eager and backend != "reference"  # a kernel that is called so leaves no graph
+    scored = (query, key) if direct else (query.detach(), key.detach())
+    picking = PickCall(*scored, order, reach, None, window, scale, factor, backend)
+    cached = direct and options.summaries is not None
+    index = ops.run_pick(picking, options.summaries) if cached else ops.pick(picking, mode)
     call = AttendBlocksCall(
-        query, key, value, index, view.order, view.reach, seed, scale, options.dropout_p, backend
+        query, key, value, index, order, reach, seed, scale, options.dropout_p, backend
     )
     output = ops.attend_blocks(call, mode)[0]
     if not options.need_weights:
@@ -49,40 +57,8 @@ def attend(
     return output, reference.attend_blocks(call._replace(value=identity_values(key)))
 
 
-def _dense(
-    query: Tensor, key: Tensor, value: Tensor, pattern: Pattern, scale: float
-) -> Tensor | None:
-    """The result from torch's attention, or None where that would not serve."""
-    queries, keys, diagonal = query.shape[2], key.shape[2], pattern.diagonal
-    if 0 in (*query.shape, keys):
-        return None
-    if diagonal is not None and diagonal >= keys - 1:
-        diagonal = None
-    visible = None if pattern.key_padding is None else ~pattern.key_padding[:, None, None]
-    query = zero_padding(query, pattern.query_padding)
-    key, value = (zero_padding(x, pattern.key_padding) for x in (key, value))
-    if diagonal is not None and (diagonal != 0 or visible is not None):
-        if queries > _NARROWEST_MASK and keys > _NARROWEST_MASK:
-            return None
-        row, column = (torch.arange(n, device=query.device) for n in (queries, keys))
-        earlier = column <= row[:, None] + diagonal
-        visible = earlier if visible is None else visible & earlier
-    blind = None if visible is None else ~visible.any(-1, keepdim=True)
-    if not query.is_cpu and (visible is not None or query.dtype == torch.float32):
-        # Only flash attention takes grouped heads, so such a call would get the quadratic kernel.
-        key, value = for_each_head(key, query), for_each_head(value, query)
-    output = F.scaled_dot_product_attention(
-        query,
-        key,
-        value,
-        None if visible is None or blind is None else visible | blind,
-        is_causal=diagonal is not None and visible is None,
-        scale=scale,
-        enable_gqa=True if key.shape[1] != query.shape[1] else False,  # noqa: SIM210 (traceable)
-    )
-    # Unlike our kernels, torch's lets a NaN reach earlier rows. On a GPU, looking would wait.
-    can_look = diagonal is not None and output.is_cpu and tracing.can_read(output)
-    if can_look and not output.detach().sum(dtype=torch.float32).isfinite():
-        return None
-    output = output if blind is None else torch.where(blind, 0, output)
-    return zero_padding(output, pattern.query_padding)
+def _may_be_dense(query: Tensor, options: Options, mode: tracing.Mode) -> bool:
+    """torch's dropout takes no generator, and on a CPU it makes torch's attention quadratic."""
+    dropout = options.dropout_p and (query.is_cpu or options.generator is not None)
+    special = dropout or options.need_weights or mode.transformed or mode.jit
+    return not (special or backends.is_named())

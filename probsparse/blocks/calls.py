@@ -10,8 +10,9 @@ class PickCall(NamedTuple):
     key: Tensor  # [B, H or a divisor of it, Lk, D]
     order: Tensor | None
     reach: Tensor
-    count: Tensor  # type: ignore[assignment]
-    window: Tensor
+    # Nothing reads this. A program that 0.2.0 exported passes it by name.
+    count: Tensor | None  # type: ignore[assignment]
+    window: Tensor | None
     scale: float
     factor: int
     backend: str
@@ -21,7 +22,7 @@ class AttendBlocksCall(NamedTuple):
     query: Tensor
     key: Tensor
     value: Tensor  # it has as many heads as the key
-    block_index: Tensor  # int32 [B, H, Lq, slots], in any order, with -1 for an unused slot
+    block_index: Tensor  # int32 [B, H, Lq, slots], ascending, and then -1 in the unused slots
     order: Tensor | None
     reach: Tensor
     seed: Tensor | None  # the dropout's

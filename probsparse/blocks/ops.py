@@ -6,8 +6,9 @@ from torch import Tensor
 from ..core import backends, memory
 from ..core.attention_op import Gradients, attention_op
 from ..core.ops import Op
+from ..core.options import Summaries
 from ..core.tensors import ACCUMULATOR
-from . import layout, reference
+from . import codes, layout, reference
 from .calls import AttendBlocksCall, PickCall
 
 FAMILY = "blocks"
@@ -18,17 +19,27 @@ def _new_index(c: PickCall) -> Tensor:
     return memory.empty(c.query, (*c.query.shape[:3], slots), torch.int32)
 
 
-def _run_pick(c: PickCall) -> Tensor:
-    index, tree = _new_index(c), layout.pack(layout.pool(c.key, c.order))
-    kernels = backends.load(FAMILY, c.backend)
-    kernels.pick(c.query, c.key, tree, c.reach, c.count, c.window, c.scale, index)
+def run_pick(c: PickCall, kept: Summaries | None = None) -> Tensor:
+    """With a cache's summaries, only the keys that they lack are encoded."""
+    kernels, key = backends.load(FAMILY, c.backend), c.key
+    batch, heads, length, dim = key.shape
+    kept = kept or Summaries(length)
+    if kept.tensors:
+        old_centre, *encoded = kept.tensors
+    else:
+        old_centre, shape = None, (batch, heads, kept.room, codes.stored_width(dim))
+        encoded = [
+            memory.empty(key, shape, torch.int8),
+            key.new_empty(shape[:3], dtype=torch.float32),
+        ]
+    # Another padding mask may give another centre. The kernel sees that, and starts again.
+    centre = key.new_empty(batch, heads, dim, dtype=ACCUMULATOR[key.dtype])
+    done, kept.keys = min(kept.keys, length), 0  # an interrupt then leaves nothing stale
+    kernels.encode(key, c.order, done, old_centre, centre, *encoded)
+    kept.tensors, kept.keys = [centre, *encoded], length
+    index, factor = _new_index(c), min(c.factor, layout.LARGEST_FACTOR)
+    kernels.pick(c.query, key, *encoded, c.order, c.reach, c.window, c.scale, factor, index)
     return index
-
-
-def _pick_multiplications(c: PickCall) -> int:
-    *below, top = layout.levels(c.key.shape[2])
-    parents = layout.beam(layout.slots(c.key.shape[2], c.factor)) + 1
-    return c.query.numel() * layout.PARTS * (top + len(below) * parents * layout.FAN_OUT)
 
 
 def _new_output(c: AttendBlocksCall) -> tuple[Tensor, Tensor]:
@@ -58,8 +69,8 @@ def _scores(c: AttendBlocksCall) -> int:
 
 
 pick = Op(
-    "pick", PickCall, _run_pick, _new_index,
-    definition=reference.pick, multiplications=_pick_multiplications,
+    "pick", PickCall, run_pick, _new_index,
+    definition=reference.pick, multiplications=lambda c: c.query.numel() * c.key.shape[2],
 )  # fmt: skip
 attend_blocks = attention_op(
     "attend_blocks", AttendBlocksCall, _run_attend, _new_output, gradients=_gradients,

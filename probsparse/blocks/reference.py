@@ -8,60 +8,70 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
 from ..core import tracing
 from ..core.dropout import dropout_streams, dropped
 from ..core.tensors import for_each_head, largest, matmul, widen
-from . import layout
+from . import codes, layout
 from .calls import AttendBlocksCall, PickCall
-from .layout import BLOCK_KEYS, FAN_OUT, PARTS, WIDEST_LEVEL, WINDOW, beam, ceil_div, in_order
+from .layout import BLOCK_KEYS, WINDOW, ceil_div, in_order
 
 _CHUNK = 256
 
 
 def pick(c: PickCall) -> Tensor:
-    """Each query's blocks, in any order, with -1 for an unused slot: [B, H, Lq, slots]."""
-    means = [for_each_head(x.flatten(2, 3), c.query) for x in layout.pool(c.key, c.order)]
-    slots = layout.slots(c.key.shape[2], c.factor)
-    parts = (widen(c.query) * c.scale, *(x[:, None, :, None] for x in (c.reach, c.count, c.window)))
+    """Each query's blocks in ascending order, and then -1: [B, H, Lq, slots]."""
+    key = in_order(codes.centred(widen(c.key), c.order), c.order)
+    key = F.pad(key, (0, 0, 0, -key.shape[2] % BLOCK_KEYS))
+    keys, sizes = (for_each_head(x, c.query).mT for x in codes.encode(key))
+    slots, factor = layout.slots(c.key.shape[2], c.factor), min(c.factor, layout.LARGEST_FACTOR)
+
+    def pick_chunk(queries: Tensor, size: Tensor, reach: Tensor, window: Tensor) -> Tensor:
+        scores = torch.where(sizes < math.inf, matmul(queries, keys) * sizes, math.inf)
+        rank = torch.arange(scores.shape[3], device=scores.device)
+        scores = scores.masked_fill(rank >= reach, -math.inf)
+        estimates = scores.unflatten(3, (len(rank) // BLOCK_KEYS, BLOCK_KEYS)).amax(4)
+        # A block that is not finite gets the best level, so that it shows in the output.
+        best = estimates.masked_fill(estimates == math.inf, -math.inf).amax(3, keepdim=True)
+        below = (best - estimates) * (size * codes.LEVEL_GAIN)
+        levels = torch.where(below > 0, below.clamp(max=layout.LAST_LEVEL), 0).floor()
+        return _select(levels, _blocks_seen(reach), window, factor, slots)
+
+    if not slots:
+        return c.reach.new_empty(*c.query.shape[:3], 0)
+    window = _blocks_seen(c.reach) - WINDOW if c.window is None else c.window
+    parts = (
+        *codes.encode(widen(c.query) * c.scale),
+        *(x[:, None, :, None] for x in (c.reach, window)),
+    )
     chunks = zip(*(x.split(_CHUNK, 2) for x in parts), strict=True)
-    return torch.cat([_pick(*chunk, means=means, slots=slots) for chunk in chunks], 2).int()
+    return torch.cat([pick_chunk(*chunk) for chunk in chunks], 2).int()
 
 
-def _pick(
-    query: Tensor, reach: Tensor, count: Tensor, window: Tensor, *, means: list[Tensor], slots: int
-) -> Tensor:
-    def estimate(level: int, candidates: Tensor) -> Tensor:
-        scores = matmul(query, means[level].mT)
-        scores = scores.masked_fill(~scores.isfinite(), math.inf)  # so that a NaN shows
-        scores = scores.unflatten(3, (candidates.shape[3], PARTS)).amax(4)
-        return scores.masked_fill(~candidates, -math.inf)
-
-    def last(level: int) -> Tensor:
-        return torch.div(reach - 1, BLOCK_KEYS * FAN_OUT**level, rounding_mode="floor")
-
-    nodes = [torch.arange(x.shape[2] // PARTS, device=query.device) for x in means]
-    allowed = torch.ones_like(nodes[-1], dtype=torch.bool)
-    for level in range(len(means) - 1, 0, -1):
-        candidates = allowed & (nodes[level] < last(level))
-        best = _best(estimate(level, candidates), beam(count), slots)
-        kept = _marked(best, len(nodes[level])) | (nodes[level] == last(level))
-        kept = kept | (last(level - 1) <= WIDEST_LEVEL) | (count > last(0))
-        allowed = kept[..., nodes[level - 1] // FAN_OUT]
-
-    block, seen = nodes[0], nodes[0] <= last(0)
-    fixed = seen & ((block == 0) | (block >= window) & (block < window + WINDOW))
-    wanted = count - fixed.sum(-1, keepdim=True)
-    best = _best(estimate(0, allowed & seen & ~fixed), wanted, slots)
-    return _best(torch.where(fixed | _marked(best, len(block)), 0.0, -math.inf), count, slots)
+def _blocks_seen(reach: Tensor) -> Tensor:
+    return (reach + (BLOCK_KEYS - 1)) // BLOCK_KEYS
 
 
-def _best(scores: Tensor, count: Tensor, slots: int) -> Tensor:
-    """Where each row's `count` largest are, apart from any -inf. Ties go to the lower index."""
-    top, index = largest(scores, min(slots, scores.shape[3]))
-    unused = torch.arange(index.shape[3], device=index.device) >= count
-    return index.masked_fill(unused | (top == -math.inf), -1)
+def _select(levels: Tensor, blocks: Tensor, window: Tensor, factor: int, slots: int) -> Tensor:
+    """A query keeps its fixed blocks and the heavy ones, and more for the weight that is left."""
+    block = torch.arange(levels.shape[3], device=levels.device)
+    seen, near = block < blocks, (block >= window) & (block < window + WINDOW)
+    fixed, keeps_all = seen & ((block == 0) | near), blocks <= layout.KEEP_ALL * factor
+    weights = (2 ** (levels / -layout.LEVELS_PER_BIT)).masked_fill(~seen, 0)
+    total = weights.sum(3, keepdim=True)
+    heavy = fixed | (weights > total * (layout.LEAST_SHARE / factor))
+    rest = weights.masked_fill(heavy, 0).sum(3, keepdim=True) / total.clamp(min=1e-30)
+    bits = (blocks.clamp(min=8).float() - 0.5).log2().ceil() - 2  # the half outweighs any rounding
+    count = heavy.sum(3, keepdim=True) + (rest * (factor * bits) + 0.5).floor()
+    most = factor * (layout.MOST_FOR_EACH_BIT * bits).clamp(max=layout.MOST)
+    count = torch.where(keeps_all, blocks, count.minimum(most))
+
+    _, best = largest(-levels.masked_fill(fixed, -1).masked_fill(~seen, math.inf), slots)
+    unused = torch.arange(slots, device=best.device) >= count.minimum(blocks)
+    ascending = -largest(-best.masked_fill(unused, len(block)), slots)[0]
+    return ascending.masked_fill(unused, -1)
 
 
 def _marked(index: Tensor, size: int) -> Tensor:

@@ -49,9 +49,10 @@ def use_backend(name: str) -> Iterator[None]:
 
 def choose(
     family: str, like: Tensor, mode: tracing.Mode, form_of_call: Callable[[], Form] = tuple,
-    slots: Callable[[], int] | None = None,
+    last_resort: str = "",
 ) -> str:  # fmt: skip
-    """The backend for a call on tensors like this one. `slots` counts a row's, if it may matter."""
+    """The backend for a call on tensors like this one. `last_resort` names what the caller will
+    run in place of the reference, for the warning."""
     form = tuple(form_of_call()) if on_accelerator(like) else ()
     obstacle = ""
     if mode.onnx:
@@ -60,11 +61,7 @@ def choose(
         obstacle = "it has no forward-mode derivative"
     elif mode.compiled and mode.transformed:
         obstacle = "torch.compile cannot apply torch.func's transforms to it"
-    name = _choose(_chosen, family, like.device, like.dtype, obstacle, form)
-    if slots and (most := _most_slots(family, name)) and slots() > most:
-        obstacle = f"its {family} kernels keep at most {most} for a query"
-        name = _choose(_chosen, family, like.device, like.dtype, obstacle, form)
-    return name
+    return _choose(_chosen, family, like.device, like.dtype, obstacle, form, last_resort)
 
 
 def on_accelerator(x: Tensor) -> bool:
@@ -114,18 +111,13 @@ def _named_in_environment() -> str | None:
 
 
 @tracing.constant
-def _most_slots(family: str, name: str) -> int:
-    return 0 if name == "reference" else getattr(load(family, name), "MOST_SLOTS", 0)
-
-
-@tracing.constant
 def _choose(
     name: str | None, family: str, device: torch.device, dtype: torch.dtype, obstacle: str,
-    form: Form = (),
+    form: Form = (), last_resort: str = "",
 ) -> str:  # fmt: skip
     """`obstacle` is the reason that no compiled backend takes this call, if there is one."""
     if not (name := name or os.environ.get("PROBSPARSE_BACKEND")):
-        return _fastest(family, device, dtype, obstacle, form)
+        return _fastest(family, device, dtype, obstacle, form, last_resort)
     _known(name, "PROBSPARSE_BACKEND")
     if name != "reference" and (reason := obstacle or _refusal(family, name, device, dtype, form)):
         raise UnavailableError(f"probsparse cannot use the {name} backend: {reason}")
@@ -134,8 +126,9 @@ def _choose(
 
 @functools.cache
 def _fastest(
-    family: str, device: torch.device, dtype: torch.dtype, obstacle: str, form: Form
-) -> str:
+    family: str, device: torch.device, dtype: torch.dtype, obstacle: str, form: Form,
+    last_resort: str,
+) -> str:  # fmt: skip
     if obstacle == _ONNX or device.type == "meta":  # nothing is computed, so nothing is slower
         return "reference"
     names, reasons = ["cpu"], []
@@ -148,7 +141,8 @@ def _fastest(
             break
         reasons.append(f"Not the {name} backend: {why}.")
     if reasons:
-        _warn_once(f"probsparse is using the {name} backend on {device}. {' '.join(reasons)}")
+        used = last_resort if last_resort and name == "reference" else f"the {name} backend"
+        _warn_once(f"probsparse is using {used} on {device}. {' '.join(reasons)}")
     return name
 
 

@@ -5,6 +5,7 @@ page when it is next touched. That takes longer than our kernels take to fill it
 of the latest results are remembered, and one that nothing else holds any more is used again.
 """
 
+import contextlib
 import functools
 import math
 import os
@@ -17,6 +18,7 @@ import torch
 from torch import Tensor, UntypedStorage
 
 from . import cpu, tracing
+from .family import UnavailableError
 
 _SMALLEST = 1 << 20  # bytes; the C library itself reuses smaller blocks
 _MOST_STORAGES = 48
@@ -50,6 +52,15 @@ def empty(
     finally:
         _lock.release()
     weakref.finalize(result, _forget_spent)
+    return result
+
+
+def fresh(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """As like.new_empty, for a tensor that lives long. A large one on the CPU gets huge pages."""
+    result = like.new_empty(shape)
+    if result.is_cpu and result.nbytes >= _SMALLEST:
+        with contextlib.suppress(UnavailableError):
+            cpu.core().request_huge_pages(result.data_ptr(), result.nbytes)
     return result
 
 

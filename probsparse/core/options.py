@@ -1,11 +1,13 @@
 """The values that describe a call: its variant, which keys each query sees, and its options."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+DEFAULT_FACTOR = 5
 # The output, and the [B, H, Lq, Lk] weights if they were asked for.
 Attended = tuple[Tensor, Tensor | None]
 
@@ -20,6 +22,17 @@ class Pattern(NamedTuple):
     # No row may depend on a later query, even without a diagonal. A tensor says so for each item.
     causal_queries: bool | Tensor = False
     unimportant: Tensor | None = None  # boolean [B, Lq]: these yield to all other queries
+    # Where layers share the paddings, a variant may keep here what it works out from those.
+    derived: dict[object, Any] | None = None
+
+
+@dataclasses.dataclass
+class Summaries:
+    """What a variant keeps beside a cache's keys from call to call. The cache owns it."""
+
+    room: int  # the most keys that the cache will pass with it
+    keys: int = 0  # so many of the first keys are as they were when the tensors were made
+    tensors: list[Tensor] = dataclasses.field(default_factory=list)  # each starts with the batch
 
 
 class Variant(NamedTuple):
@@ -34,7 +47,7 @@ class Variant(NamedTuple):
 
 
 class Options(NamedTuple):
-    """The checked arguments of `probsparse_attention`, and two that only the modules set."""
+    """The checked arguments of `probsparse_attention`, and three that only the modules set."""
 
     variant: Variant
     factor: int
@@ -44,3 +57,4 @@ class Options(NamedTuple):
     sample_index: Tensor | None = None
     fixed_sample: bool = False  # the sample uses no generator, as in eval()
     need_weights: bool = False
+    summaries: Summaries | None = None

@@ -35,14 +35,14 @@ def require_close(name: str, ours: Tensor, theirs: Tensor) -> None:
         raise ArithmeticError(f"{name} is wrong")
 
 
-def compare(op: Op, call: Any, device: torch.device, unordered: bool = False) -> Tensor:
+def compare(op: Op, call: Any, device: torch.device) -> Tensor:
     """Returns the definition's result for a call on CPU tensors, if the backend's matches it. The
     gradients of the tensors that require them must match too."""
 
     def results(call: Any) -> list[Tensor]:
         output = tree_leaves(op(call, tracing.EAGER))[0]
         if not output.requires_grad:
-            return [output.sort().values if unordered else output]
+            return [output]
         leaves = [x for x in call if isinstance(x, Tensor) and x.requires_grad]
         given = torch.randn(output.shape, generator=torch.Generator().manual_seed(0))
         return [output, *torch.autograd.grad(output, leaves, given.to(output))]

@@ -8,7 +8,7 @@ import pickle
 import sys
 from types import SimpleNamespace
 
-DTYPES = ("float32", "float64", "float16", "bfloat16", "int64", "int32", "bool")
+DTYPES = ("float32", "float64", "float16", "bfloat16", "int64", "int32", "int8", "bool")
 torch = sys.modules["torch"] = SimpleNamespace(**{name: object() for name in DTYPES})
 
 

@@ -1,6 +1,7 @@
 """The blocks variant through each entry point, and under torch's machinery."""
 
 import copy
+import itertools
 import math
 
 import pytest
@@ -84,7 +85,7 @@ def test_grouped_heads_equal_repeated_ones_and_are_not_copied():
     with targets.watching_kernels() as calls:
         actual = with_gradients(lambda *x: sdpa(*x, is_causal=True, enable_gqa=True), *tensors)
     assert_close(actual, expected)
-    assert [x[1].data_ptr() for _, x in calls] == [key.data_ptr()] * 3
+    assert [x[stage != "encode"].data_ptr() for stage, x in calls] == [key.data_ptr()] * 4
 
 
 @pytest.mark.parametrize("heads", [1, 5])
@@ -94,6 +95,15 @@ def test_the_threads_change_no_bit(threads, heads):
         threads(count)
         results.append(with_gradients(lambda *x: blocks(*x, is_causal=True), *tensors))
     assert_close(results[1:], results[:1] * 2, rtol=0, atol=0)
+
+
+def test_a_larger_factor_keeps_more():
+    query, key, _, _ = Case(1, 1, 50, 6000).tensors()
+    value = torch.eye(188).repeat_interleave(32, 0)[None, None, :6000]
+    for sharpness in (0.1, 1, 4):
+        kept = [blocks(query * sharpness, key, value, factor=x) > 0 for x in (1, 2, 5, 10, 19)]
+        assert all((b >= a).all() and b.sum() >= a.sum() for a, b in itertools.pairwise(kept))
+        assert kept[0].sum() < kept[2].sum() < kept[4].sum() == 50 * 188
 
 
 def test_it_draws_nothing():
@@ -111,7 +121,7 @@ def test_what_belongs_to_the_other_variants_is_refused():
 
 
 def test_a_direct_call_of_an_op_stays_inside_its_tensors():
-    x, index = torch.randn(1, 1, 40, 8), torch.tensor([7, -9, 0]).int().repeat(1, 1, 40, 1)
+    x, index = torch.randn(1, 1, 40, 8), torch.tensor([0, 7, -9]).int().repeat(1, 1, 40, 1)
     reach, order = torch.full((1, 40), 40, dtype=torch.int32), torch.arange(40)[None]
 
     def attend(order, reach):
@@ -187,7 +197,7 @@ def test_the_module_returns_the_weights_that_it_used():
     output, weights = module(x, x, x, need_weights=True, average_attn_weights=False, is_causal=True)
     value = F.linear(x, module.in_proj_weight[32:]).unflatten(2, (2, 8)).transpose(1, 2)
     assert_close(output, module.out_proj((weights @ value).transpose(1, 2).flatten(2)))
-    assert (weights[:, :, -1] > 0).sum(-1).tolist() == [[4 * 32 + 16] * 2]
+    assert (weights[:, :, -1] > 0).sum(-1).tolist() == [[7 * 32 + 16] * 2]
 
 
 def test_a_converted_transformer_is_close_to_dense_only_where_blocks_are_dropped():
@@ -238,4 +248,4 @@ def test_autocast_the_meta_device_and_the_flop_counter():
     assert layer(device="meta")(*[x.to("meta")] * 3)[0].shape == x.shape
     with FlopCounterMode(display=False) as counter:
         blocks(*[x[None]] * 3)
-    assert counter.get_total_flops() == 2 * 640 * 16 * (20 * 8 + 2 * 10 * 32)
+    assert counter.get_total_flops() == 2 * 640 * 16 * (640 + 2 * 20 * 32)

@@ -10,8 +10,11 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 
 import probsparse
-from probsparse import variants
-from probsparse.core.options import Pattern
+from probsparse import backend_for, variants
+from probsparse.blocks import layout, ops
+from probsparse.blocks.calls import PickCall
+from probsparse.core import tracing
+from probsparse.core.options import Pattern, Summaries
 from support import oracle, targets
 from support.cases import Case, assert_accurate, lay_out, with_gradients
 
@@ -32,7 +35,7 @@ def attend_in_pattern(query, key, value, pattern, **given):
 
 
 def check(case, device, diagonal, factor=1, group=1):
-    """On whole numbers and a scale that is a power of 2, estimates are exact and ties are true."""
+    """On whole numbers and a scale that is a power of 2, every backend has the same codes."""
     query, key, value, grad_output = case.tensors(device)
     query, key = (
         lay_out(x.round(), how) for x, how in zip((query, key), case.layouts, strict=False)
@@ -85,18 +88,62 @@ def test_self_attention_in_several_chunks(target, threads, diagonal, padding):
     check(case, target.device, diagonal)
 
 
-@pytest.mark.parametrize(("keys", "diagonal"), [(8_234, 8_214), (10_001, None), (140_000, None)])
-def test_the_search_down_the_tree(target, keys, diagonal):
-    """The first case crosses from a search of all blocks to one of their groups."""
-    if target.simulated and diagonal is None:
+@pytest.mark.parametrize(
+    ("queries", "keys", "dim", "padding"), [(1, 4200, 24, "holes"), (3, 9001, 130, None)]
+)
+def test_a_few_queries_share_a_long_scan_among_threads(
+    target, threads, queries, keys, dim, padding
+):
+    threads(2)
+    if target.simulated and queries > 1:
         pytest.skip("too slow in the interpreter")
-    case = Case(1, 1, 16 if diagonal else 3, keys, 4, 2, seed=1)
-    query, key, value, _ = case.tensors(target.device)
-    options = {"variant": "blocks", "factor": 2, "dropout_p": 0.0}
-    actual, _ = attend_in_pattern(query, key, value, Pattern(None, None, diagonal), **options)
-    query, key, value = (x.cpu().double() for x in (query, key, value))
-    kept = oracle.kept_keys(query, key, diagonal, None, None, 0.5, 2)
-    assert_close(actual.cpu(), oracle.attend_masked(query, key, value, kept, 0.5).float())
+    case = Case(1, 3, queries, keys, dim, 2, key_padding=padding, seed=1)
+    check(case, target.device, keys - queries, factor=2, group=3)
+
+
+def picks(query, key, device, factor=1, **pattern):
+    query, key = query.to(device), key.to(device)
+    order, reach, window = layout.lay_out(query, key, Pattern(**pattern))
+    call = PickCall(query, key, order, reach, None, window, 1.0, factor, backend_for(query))
+    return ops.pick(call, tracing.EAGER).cpu()
+
+
+def test_the_count_follows_how_widely_the_weight_is_spread(target):
+    """Of 250 blocks, one query looks at 1, one at 7, one at 40, and one evenly at all."""
+    key = torch.zeros(1, 1, 8000, 4)
+    for column, count in enumerate((1, 7, 40)):
+        key[0, 0, 1000 : 1000 + 32 * count : 32, column] = 30
+    found = picks(torch.eye(4)[None, None], key, target.device)[0, 0]
+    expected = [[0, 31], [0, *range(31, 38)], [0, *range(31, 50)], list(range(7))]
+    assert [[x for x in row if x >= 0] for row in found.tolist()] == expected
+
+
+def test_a_constant_column_or_a_huge_key_hides_nothing(target):
+    query, key = torch.randn(1, 1, 1, 16), torch.randn(1, 1, 2000, 16)
+    query[..., :2] = 0
+    key[0, 0, 777] = 12 * query / query.square().sum()
+    key[..., 0], key[0, 0, 778, 1] = 1e4, 1e6
+    assert 777 // 32 in picks(query, key, target.device)
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+def test_a_key_that_is_not_finite_is_picked_beside_the_best(target, value):
+    query, key = torch.ones(1, 1, 1, 4), torch.zeros(1, 1, 1000, 4)
+    key[0, 0, 300], key[0, 0, 600, 2], key[0, 0, 999, 1] = 10, value, value
+    assert picks(query, key, target.device)[0, 0, 0, :5].tolist() == [0, 9, 18, 31, -1]
+
+
+def test_summaries_give_the_same_rows_as_keys_are_added_and_the_padding_changes(target):
+    query, key, value, _ = Case(2, 1, 1, 500).tensors(target.device)
+    key[:, :, :40] += 9
+    summaries, options = Summaries(512), {"variant": "blocks", "factor": 1}
+    for length, padded in [(400, 0), (401, 0), (470, 0), (471, 40), (450, 40)]:
+        padding = (torch.arange(length) < torch.tensor([[0], [padded]])).to(target.device)
+        inputs = 3 * query, key[:, :, :length], value[:, :, :length]
+        inputs += (Pattern(None, padding, length - 1),)
+        actual, _ = attend_in_pattern(*inputs, summaries=summaries, **options)
+        assert torch.equal(actual, attend_in_pattern(*inputs, **options)[0])
+        assert summaries.keys == (0 if target.backend == "reference" else length)
 
 
 @pytest.mark.parametrize("causal", [False, True])
@@ -137,17 +184,13 @@ def test_a_padded_item_equals_the_item_alone(target, causal):
         assert all((x[i, :, hidden] == 0).all() for x in together)
 
 
-def test_a_passage_is_found_anywhere_in_65536_keys(target):
-    starts = [45, 511 - 15, 20_000, 32_768 - 7, 50_011, 65_536 - 32][
-        :: 5 if target.simulated else 1
-    ]
-    query = torch.randn(1, 1, len(starts), 32)
-    key, value = torch.randn(1, 1, 65_536, 32), torch.zeros(1, 1, 65_536, len(starts))
-    for i, start in enumerate(starts):
-        key[0, 0, start : start + 32] += 3 * query[0, 0, i]
-        value[0, 0, start : start + 32, i] = 1
-    output = blocks(*(x.to(target.device) for x in (query, key, value)), factor=5)
-    assert (output[0, 0].diagonal() > 0.99).all()
+def test_a_lone_key_with_half_of_the_weight_is_found_anywhere(target):
+    queries, length = 16, 4096 if target.simulated else 262_144
+    query, key = torch.randn(1, 1, queries, 64) / 8, torch.randn(1, 1, length, 64)
+    place = torch.randperm(length)[:queries]
+    others = (query @ key.mT).logsumexp(3, keepdim=True)
+    key[:, :, place] = query * others / query.square().sum(3, keepdim=True)
+    assert (picks(query, key, target.device, 5)[0, 0] == place[:, None] // 32).any(1).all()
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from bench.attention.case import Case
-from bench.gpu import check, estimate, memory
+from bench.gpu import blocks, check, estimate, memory
 from bench.gpu.work import CARDS, Work
 from probsparse.queries.sampling import sparse_count
 from support import stand_in, targets
@@ -40,6 +40,7 @@ def test_instructions_follow_the_longest_path_with_each_loops_trips():
     code = instructions.parse(LISTING)["example"]
     assert instructions.issued(code, [10], nested=4) == 1 + 10 * (3 + 4 * 2) + 1
     assert instructions.issued(code, [0]) == 3
+    assert instructions.issued_in_innermost(code, [40]) == 1 + 3 + 40 * 2 + 1
 
 
 def test_a_launch_takes_the_longest_of_its_bounds():
@@ -86,6 +87,18 @@ def test_a_row_for_each_card():
         slowest = [max(row[f"{x}host_us"], row[f"{x}device_us"]) for x in ("dense_", "")]
         assert row["speed_up"] == pytest.approx(slowest[0] / slowest[1], abs=0.01)
     assert "layer B=32 L=720 |" in estimate.tables(rows)
+
+
+def test_the_blocks_variant_is_estimated_on_the_route_that_it_takes():
+    shapes = [blocks.Shape(8, 2880), blocks.Shape(1, 32_768), blocks.Shape(16, 32_768, step=True)]
+    short, long, step = estimate.rows_of_blocks(shapes, CARDS[-1:])
+    assert (short["backend"], short["device_us"]) == ("dense", short["dense_device_us"])
+    names = [[x["name"] for x in row["kernels"] if "." not in x["name"]] for row in (long, step)]
+    assert names == [
+        ["encode", "pick", "attend_blocks"],
+        ["encode", "pick", "pick", "attend_blocks"],
+    ]
+    assert all(x["device_us"] < x["dense_device_us"] for x in (long, step))
 
 
 def test_a_settled_stage_launches_what_triton_would():

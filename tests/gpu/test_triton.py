@@ -9,6 +9,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import torch
+from torch.nn.attention.bias import causal_lower_right
 
 import probsparse
 from probsparse.queries.sampling import sparse_count
@@ -66,19 +67,25 @@ def test_bytes_moved(traffic, dtype, causal):
     assert all(1 < x.times_the_least <= 1.3 for x in traffic.of_attention(dtype, is_causal=causal))
 
 
-def test_the_blocks_variant_is_four_kernels_and_few_launches_besides(traffic):
+def test_the_blocks_variant_is_five_kernels_and_few_launches_besides(traffic):
     query, key = torch.randn(1, 1, 16, 16, requires_grad=True), torch.randn(1, 1, 400, 16)
+    mask = causal_lower_right(16, 400)
     with traffic.counting() as counted:
-        output = probsparse.probsparse_attention(query, key, key, variant="blocks", factor=1)
-        assert len(counted.launches) == 2
+        output = probsparse.scaled_dot_product_attention(
+            query, key, key, mask, variant="blocks", factor=1
+        )
+        assert (len(counted.launches), counted.by_torch) == (3, ["arange.start"])
         output.sum().backward()
-    assert len(counted.launches) == 4
-    assert len(counted.by_torch) < 100
+    assert len(counted.launches) == 5
+    assert len(counted.by_torch) < 12
 
 
 @pytest.mark.usefixtures("traffic")
-@pytest.mark.parametrize(("length", "causal"), [(70, True), (70, False), (1030, False)])
-def test_no_race_can_hide_behind_the_order_of_programs(length, causal):
+@pytest.mark.parametrize(
+    ("length", "causal", "blocks"),
+    [(70, True, False), (70, False, False), (1030, False, False), (2100, False, True)],
+)
+def test_no_race_can_hide_behind_the_order_of_programs(length, causal, blocks):
     """Within a launch, what one program stores no other program loads or stores."""
     from triton.runtime.interpreter import GridExecutor, InterpreterBuilder
 
@@ -110,10 +117,14 @@ def test_no_race_can_hide_behind_the_order_of_programs(length, causal):
         recording("create_masked_store", 1),
         mock.patch.object(GridExecutor, "_restore_args_dev", check),
     ):
-        with_gradients(
-            lambda *x: probsparse.sparse_attention(*x, case.query_index(), **case.options()),
-            *case.tensors(),
-        )
+        if blocks:
+            query, key, value, _ = Case(1, 2, 3, length, 8, 8).tensors()
+            probsparse.probsparse_attention(query, key, value, variant="blocks", factor=1)
+        else:
+            with_gradients(
+                lambda *x: probsparse.sparse_attention(*x, case.query_index(), **case.options()),
+                *case.tensors(),
+            )
     assert len(checked) >= 3
     assert all(checked)
 

@@ -245,6 +245,9 @@ def _kernels(cards):
 
 @contextlib.contextmanager
 def installed(capability=(8, 6)):
+    from torch._dynamo import trace_rules
+
+    trace_rules.get_torch_obj_rule_map()  # Dynamo must not learn the replacements below as torch's
     cards = Cards(capability)
     run_backward, make_autocast = torch.autograd._engine_run_backward, torch.autocast.__init__
 

@@ -69,39 +69,37 @@ def attend(query, key, value, query_index, causal, informer, query_padding, key_
     return weights @ value
 
 
+def eight_bits(rows):
+    """Whole numbers up to 63, with halves rounded away from 0, and what 63 stands for."""
+    size = rows.abs().amax(-1, keepdim=True)
+    scaled = (rows * (torch.tensor(126).to(rows) / size)).double().nan_to_num(0) / 2
+    return scaled.sign() * (scaled.abs() + 0.5).floor(), size[..., 0].float()
+
+
 def blocks_of_row(query, keys, own, factor):
     """The blocks that a query keeps of the keys that it sees. `own` is its block, if any."""
     n = -(-len(keys) // 32)
-    count = max(5, factor * math.ceil(math.log2(max(n, 1) / 4)))
-    if n <= max(10 * factor, count):
+    if n <= 10 * factor:
         return list(range(n))
-    fixed = {0}
+    kept = {0}
     if own is not None:
         first = max(min(own - 1, n - 3), 1)
-        fixed |= {first, first + 1, first + 2}
+        kept |= {first, first + 1, first + 2}
+    (query, size), (keys, sizes) = eight_bits(query), eight_bits(keys - keys[:32].mean(0))
+    best = torch.stack([x.max() for x in ((keys @ query).float() * sizes).split(32)])
+    eighths = ((best.max() - best) * (size * (8 / 63**2 / math.log(2)))).clamp(max=255).int()
+    shares = (eighths.double() * (-math.log(2) / 8)).softmax(0).tolist()
 
-    def best(nodes, size, wanted):
-        def estimate(node):
-            parts = keys[node * size : (node + 1) * size].split(size // 8)
-            return max(float(query @ part.mean(0)) for part in parts)
-
-        return sorted(sorted(nodes), key=estimate, reverse=True)[:wanted]
-
-    size = 1  # of a node, in blocks
-    while (n - 1) // size > 256:
-        size *= 16
-    nodes = range((n - 1) // size + 1)
-    while size > 1:
-        last = (n - 1) // size
-        parents = [*best(set(nodes) - {last}, 32 * size, 7 + count // 8), last]
-        size //= 16
-        nodes = [16 * p + i for p in parents for i in range(16) if 16 * p + i <= (n - 1) // size]
-    return [*fixed, *best(set(nodes) - fixed, 32, count - len(fixed))]
+    bits, rest = math.ceil(math.log2(n / 4)), [i for i in range(n) if i not in kept]
+    light = [shares[i] for i in rest if shares[i] <= 0.005 / factor]
+    count = min(n - len(light) + int(factor * bits * sum(light) + 0.5), factor * min(4 * bits, 20))
+    return [*kept, *sorted(rest, key=lambda i: -shares[i])[: count - len(kept)]]
 
 
 def kept_keys(query, key, diagonal, query_padding, key_padding, scale, factor):
     """The blocks variant's mask, [B, H, Lq, Lk]. Query i sees no key beyond i + diagonal."""
     (batch, heads, queries, _), keys = query.shape, key.shape[2]
+    query, key = (x.to(torch.promote_types(x.dtype, torch.float32)) for x in (query, key))
     kept = torch.zeros(batch, heads, queries, keys, dtype=torch.bool)
     for b in range(batch):
         rows = (
@@ -118,8 +116,8 @@ def kept_keys(query, key, diagonal, query_padding, key_padding, scale, factor):
             elif len(rows) == len(valid):
                 own = rank // 32
             for h in range(heads):
-                its_keys = key[b, h // (heads // key.shape[1]), seen].double()
-                for block in blocks_of_row(query[b, h, i].double() * scale, its_keys, own, factor):
+                its_keys = key[b, h // (heads // key.shape[1]), seen]
+                for block in blocks_of_row(query[b, h, i] * scale, its_keys, own, factor):
                     kept[b, h, i, seen[32 * block : 32 * block + 32]] = True
     return kept
 

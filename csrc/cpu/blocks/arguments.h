@@ -12,16 +12,34 @@ class BlocksReader : Reader {
  public:
   using Reader::Reader;
 
-  PickProblem pick(py::handle query, py::handle key, py::handle tree, py::handle reach,
-                   py::handle count, py::handle window, double scale,
-                   py::handle block_index) const {
+  EncodeProblem encode(py::handle key, py::handle order, int64_t done, py::handle old_centre,
+                       py::handle centre, py::handle bytes, py::handle sizes) const {
+    EncodeProblem p;
+    const Array keys(key, "key", device_, {kAny, kAny, kAny, kAny});
+    p.key = keys.input(keys.floating());
+    p.batch = keys.shape[0], p.key_heads = keys.shape[1];
+    p.key_length = keys.shape[2], p.key_dim = keys.shape[3];
+    p.order = read_order(order, p);
+    const auto centres = [&](py::handle tensor) {
+      return Array(tensor, "centre", device_, {p.batch, p.key_heads, p.key_dim}).reals(p.key.dtype);
+    };
+    p.centre = centres(centre);
+    if (done > 0) p.done = std::min(done, p.key_length), p.old_centre = centres(old_centre);
+    p.codes = read_codes(bytes, sizes, p);
+    return p;
+  }
+
+  PickProblem pick(py::handle query, py::handle key, py::handle bytes, py::handle sizes,
+                   py::handle order, py::handle reach, py::handle window, double scale,
+                   int64_t factor, py::handle block_index) const {
     PickProblem p;
-    read_blocks(p, query, key, block_index, reach, scale);
-    p.count = for_each_query(count, "count", p, p.slots);
-    p.window = for_each_query(window, "window", p, INT32_MAX);
-    p.tree = Array(tree, "tree", device_,
-                   {p.batch, p.key_heads, p.groups() * kParts * p.key_dim, kFanOut})
-                 .reals(p.query.dtype);
+    read_blocks(p, query, key, block_index, order, reach, scale);
+    if (!window.is_none()) p.window = for_each_query(window, "window", p, INT32_MAX - kWindow);
+    p.factor = std::clamp<int64_t>(factor, 1, 1 << 24);
+    if (p.slots < std::min(p.blocks(), kMost * p.factor)) {
+      throw py::value_error("block_index has too few slots");
+    }
+    p.codes = read_codes(bytes, sizes, p);
     return p;
   }
 
@@ -30,17 +48,12 @@ class BlocksReader : Reader {
                              py::handle seed, double scale, double dropout, py::handle output,
                              py::handle log_sum) const {
     AttendBlocksProblem p;
-    read_blocks(p, query, key, block_index, reach, scale);
+    read_blocks(p, query, key, block_index, order, reach, scale);
     const DType dtype = p.query.dtype;
     const Array values(value, "value", device_, {p.batch, p.key_heads, p.key_length, kAny});
     p.value = values.grouped(dtype, p.heads), p.value_dim = values.shape[3];
     p.output = rows(output, "output", p, p.query_length, p.value_dim).output(dtype);
     p.log_sum = Array(log_sum, "log_sum", device_, {p.batch, p.heads, p.query_length}).reals(dtype);
-    if (!order.is_none()) {
-      const Array array(order, "order", device_, {p.batch, p.key_length});
-      p.order = array.packed<int64_t>(names->int64);
-      array.require(within(p.order, p.batch * p.key_length, -1, p.key_length - 1), kOutOfRange);
-    }
     if (!(dropout >= 0 && dropout <= 1)) throw py::value_error("dropout_p must be in [0, 1]");
     if (dropout > 0) {
       if (seed.is_none()) throw py::value_error("dropout needs a seed");
@@ -71,7 +84,10 @@ class BlocksReader : Reader {
 
   template <class T>
   static bool within(const T* data, int64_t count, int64_t least, int64_t most) {
-    return std::all_of(data, data + count, [=](T x) { return least <= x && x <= most; });
+    uint64_t outside = 0;  // a loop without an exit is vectorised
+    for (int64_t i = 0; i < count; ++i)
+      outside |= (uint64_t(data[i]) - least) | (most - uint64_t(data[i]));
+    return outside >> 63 == 0;
   }
 
   const int32_t* for_each_query(py::handle tensor, const char* name, const Scoring& p,
@@ -82,13 +98,34 @@ class BlocksReader : Reader {
     return data;
   }
 
+  template <class Problem>
+  const int64_t* read_order(py::handle order, const Problem& p) const {
+    if (order.is_none()) return nullptr;
+    const Array array(order, "order", device_, {p.batch, p.key_length});
+    const int64_t* data = array.packed<int64_t>(names->int64);
+    array.require(within(data, p.batch * p.key_length, -1, p.key_length - 1), kOutOfRange);
+    return data;
+  }
+
+  template <class Problem>
+  Codes read_codes(py::handle bytes, py::handle sizes, const Problem& p) const {
+    const int64_t width = round_up(p.key_dim, kCodeColumns);
+    const Array array(bytes, "bytes", device_, {p.batch, p.key_heads, kAny, width});
+    const int64_t capacity = array.shape[2];
+    array.require(capacity >= p.key_length, "has too few rows");
+    return {capacity, width, array.packed<int8_t>(names->int8),
+            Array(sizes, "sizes", device_, {p.batch, p.key_heads, capacity})
+                .packed<float>(names->float32)};
+  }
+
   void read_blocks(BlocksProblem& p, py::handle query, py::handle key, py::handle block_index,
-                   py::handle reach, double scale) const {
+                   py::handle order, py::handle reach, double scale) const {
     read_scoring(p, query, key, py::none(), py::none(), scale, false, false);
     p.key_heads = Array(key, "key", device_, {kAny, kAny, kAny, kAny}).shape[1];
     const Array index(block_index, "block_index", device_,
                       {p.batch, p.heads, p.query_length, kAny});
     p.block_index = index.packed<int32_t>(names->int32), p.slots = index.shape[3];
+    p.order = read_order(order, p);
     p.reach = for_each_query(reach, "reach", p, p.key_length);
   }
 };
@@ -97,11 +134,14 @@ class BlocksReader : Reader {
 template <class Run>
 void define_blocks_entry_points(py::module_& module, Run run) {
   using T = py::handle;
-  module.def(
-      "pick", [=](T query, T key, T tree, T reach, T count, T window, double scale, T block_index) {
-        run(query,
-            BlocksReader(query).pick(query, key, tree, reach, count, window, scale, block_index));
-      });
+  module.def("encode", [=](T key, T order, int64_t done, T old_centre, T centre, T bytes, T sizes) {
+    run(key, BlocksReader(key).encode(key, order, done, old_centre, centre, bytes, sizes));
+  });
+  module.def("pick", [=](T query, T key, T bytes, T sizes, T order, T reach, T window, double scale,
+                         int64_t factor, T block_index) {
+    run(query, BlocksReader(query).pick(query, key, bytes, sizes, order, reach, window, scale,
+                                        factor, block_index));
+  });
   module.def("attend_blocks", [=](T query, T key, T value, T block_index, T order, T reach, T seed,
                                   double scale, double dropout, T output, T log_sum) {
     run(query, BlocksReader(query).attend(query, key, value, block_index, order, reach, seed, scale,

@@ -48,7 +48,7 @@ struct Chunks {
 // Enough rows that loading a block costs little beside its products, and few enough for the caches.
 // It follows from the lengths alone, so results do not depend on the batch or the threads.
 inline int64_t rows_to_attend(const BlocksProblem& p) {
-  return std::clamp<int64_t>(128 * p.blocks() / std::max<int64_t>(p.slots, 1), 384, 8192);
+  return std::clamp<int64_t>(256 * p.blocks() / std::max<int64_t>(p.slots, 1), 384, 8192);
 }
 
 template <class Real>

@@ -1,169 +1,195 @@
-// Each query's blocks: the fixed ones, and those whose mean keys score best, found down a tree.
+// Each query's blocks: the fixed ones, and those that hold the largest shares of its weight.
 #pragma once
 
+#include <atomic>
+
 #include "cpu/blocks/chunk.h"
-#include "cpu/select_top.h"
+#include "cpu/blocks/encode.h"
+#include "cpu/blocks/scan.h"
 
 namespace probsparse::PROBSPARSE_ISA {
 
+// Works on kScanned rows of a chunk at a time. Their estimates are [vectors(), blocks].
 template <class Real>
 class Picker {
  public:
-  Picker(const PickProblem& p, const Chunks& chunks)
-      : p_(p),
-        chunks_(chunks),
-        top_(top_level(p.blocks())),
-        most_parents_(top_ ? beam(p.slots) + 1 : 0),
-        rows_(chunks.rows),
-        parents_(chunks.rows * most_parents_),
-        pickers_(top_ ? last_node(p.blocks(), 1) + 1 : 0, parents_.size()),
-        queries_(chunks.rows, p.key_dim),
-        gathered_(kGathered, p.key_dim),
-        parts_(kGathered, kParts * kFanOut),
-        whole_(kGathered, round_up(std::min<int64_t>(p.blocks(), kWidestLevel + 1), kFanOut)),
-        children_(chunks.rows, most_parents_ * kFanOut),
-        ranks_(std::max(whole_.width, children_.width)),
-        best_(std::max(p.slots, most_parents_)) {}
+  explicit Picker(const PickProblem& p)
+      : p_(p), row_(1, p.key_dim), staged_(kBlockKeys * p.codes.width) {}
 
-  void run(const Task& task) {
-    const int64_t count = task.heads * (task.stop - task.start);
-    load_chunk<Real>(p_.query, p_.key_dim, task, queries_, p_.scale);
-    chunks_.for_rows(task, [&](int64_t row, int64_t query, int64_t flat) {
-      const int64_t blocks = ceil_div(p_.reach[query], kBlockKeys);
-      int32_t* picks = p_.block_index + flat * p_.slots;
-      std::fill_n(picks, p_.slots, -1);
-      const bool all = p_.count[query] >= blocks;
-      for (int64_t b = 0; all && b < blocks; ++b) picks[b] = b;
-      rows_[row] = {picks, blocks, p_.count[query], p_.window[query], all ? -1 : top_level(blocks),
-                    0};
-    });
-    const int64_t head = task.batch * p_.key_heads + task.head / task.heads;
-    for (int level = top_; level >= 0; --level) {
-      const int64_t first = head * p_.groups() + first_group(p_.blocks(), level);
-      means_ = static_cast<const Real*>(p_.tree) + first * kParts * p_.key_dim * kFanOut;
-      if (level < top_) descend(level, count);
-      for (int64_t row = 0; row < count; row += kGathered) {
-        search_whole(level, row, std::min<int64_t>(row + kGathered, count));
+  void load(const Task& task, int64_t first) {
+    const int64_t length = task.stop - task.start;
+    batch_ = task.batch, head_ = task.batch * p_.key_heads + task.head / task.heads;
+    rows_ = std::clamp<int64_t>(task.heads * length - first, 0, kScanned);
+    blocks_ = 0, least_reach_ = p_.key_length;
+    for (int r = 0; r < vectors() * kQueryLanes; ++r) {
+      const int64_t row = first + std::min<int64_t>(r, rows_ - 1);  // spare lanes repeat the last
+      const int64_t head = task.head + row / length, position = task.start + row % length;
+      const int64_t query = batch_ * p_.query_length + position;
+      if (r < rows_) {
+        picks_[r] =
+            p_.block_index + ((batch_ * p_.heads + head) * p_.query_length + position) * p_.slots;
+        load_rows<Real>(Rows(p_.query, p_.key_dim, batch_, head, position, 1), row_[0], p_.scale);
+        size_ = encode_row(row_[0], row_.width, p_.codes.width, 0, codes_);
       }
+      set_lane(r / kQueryLanes, r % kQueryLanes, query);
     }
+  }
+
+  int vectors() const { return rows_ > kQueryLanes ? kQueryVectors : rows_ > 0; }
+
+  // Estimates the `piece`th of so many runs of the blocks.
+  void scan(Floats* estimates, int64_t piece, int64_t pieces) {
+    const bool dot = kMayHaveDot && has_byte_dot;
+    const int64_t width = p_.codes.width;
+    for (int64_t b = blocks_ * piece / pieces; b < blocks_ * (piece + 1) / pieces; ++b) {
+      const auto [bytes, sizes] = block(b);
+      Floats total{};
+      for (int k = 0; k < kBlockKeys; k += kQueryLanes) total += PROBSPARSE_ISA::load(sizes + k);
+      const bool careful = least_reach_ < (b + 1) * kBlockKeys || any_above(total, 3e38f);
+      const int wanted = (vectors() > 1) * 4 + dot * 2 + careful;
+      unroll<8>([&, bytes = bytes, sizes = sizes](auto i) PROBSPARSE_UNROLLED {
+        constexpr int kVectors = i & 4 ? kQueryVectors : 1;
+        if (wanted != i) return;
+        scan_block<kVectors, kMayHaveDot && (i & 2), (i & 1) != 0>(
+            queries_, bytes, sizes, width, b * kBlockKeys, estimates + b, blocks_);
+      });
+    }
+  }
+
+  void select(Floats* estimates) const {
+    for (int v = 0; v * kQueryLanes < rows_; ++v) select(estimates + v * blocks_, v);
   }
 
  private:
-  struct Row {
-    int32_t* picks;
-    int64_t blocks, count, window;
-    int top;          // the level where its search starts; -1 if it keeps every block
-    int64_t parents;  // the nodes that it kept at the level above
-  };
+  static constexpr int kFixed = -1, kUnseen = kLastLevel + 1;  // these stand for levels
 
-  // The best score among each node's parts. What is not finite is picked, and so shows.
-  void estimate(Left<Real> queries, int64_t rows, int64_t group, Strided<Real> to) {
-    for (int part = 0; part < kParts; ++part) {
-      Real* means = const_cast<Real*>(means_) + (group * kParts + part) * p_.key_dim * kFanOut;
-      matmul<Real>(queries, {means, kFanOut}, {parts_[0] + part * kFanOut, parts_.width}, rows,
-                   p_.key_dim, kFanOut, Into::kOverwrite, ahead_);
+  void set_lane(int v, int lane, int64_t query) {
+    int32_t sum = 0;
+    for (int64_t d = 0; d < p_.codes.width; ++d) sum += codes_[d];
+    for (int64_t d = 0; d < p_.codes.width; d += 4) {
+      int32_t four;
+      std::memcpy(&four, codes_ + d, 4);
+      queries_.codes[d / 4][v][lane] = four;
     }
-    for (int64_t row = 0; row < rows; ++row) {
-      for (int node = 0; node < kFanOut; node += kLanes<Real>) {
-        Vec<Real> best = splat(-kInfinity<Real>), zero{};
-        unroll<kParts>([&](auto part) PROBSPARSE_UNROLLED {
-          const Vec<Real> score = load(parts_[row] + part * kFanOut + node);
-          best = max(score, best), zero += score * Real{};
-        });
-        store(to.data + row * to.stride + node, zero == 0 ? best : splat(kInfinity<Real>));
-      }
-    }
+    const int64_t reach = p_.reach[query], seen = ceil_div(reach, kBlockKeys);
+    const bool all = seen <= kKeepAll * p_.factor;
+    queries_.start[v][lane] = -kKeyOffset * sum, queries_.reach[v][lane] = reach;
+    gain_[v][lane] = size_ * float(kLog2E * kLevelsPerBit / (kLargestCode * kLargestCode));
+    seen_[v][lane] = seen, most_[v][lane] = most_kept(seen, p_.factor);
+    spare_[v][lane] = p_.factor * bits_of(seen);
+    window_[v][lane] = all ? 0 : p_.window ? p_.window[query] : seen - kWindow;
+    window_end_[v][lane] = all ? seen : window_[v][lane] + kWindow;
+    if (!all) blocks_ = std::max(blocks_, seen), least_reach_ = std::min(least_reach_, reach);
   }
 
-  void search_whole(int level, int64_t first, int64_t stop) {
-    int64_t groups = 0;
-    for (int64_t r = first; r < stop; ++r) {
-      if (rows_[r].top == level)
-        groups = std::max(groups, last_node(rows_[r].blocks, level + 1) + 1);
+  // A block's codes and sizes, which are copied together unless they lie so already.
+  std::pair<const int8_t*, const float*> block(int64_t b) {
+    const Codes& codes = p_.codes;
+    const int64_t first = b * kBlockKeys, start = head_ * codes.capacity;
+    const int64_t count = std::min<int64_t>(kBlockKeys, p_.key_length - first);
+    const int64_t* order = p_.order ? p_.order + batch_ * p_.key_length + first : nullptr;
+    const auto at = [&](int64_t k) { return order ? std::max<int64_t>(order[k], 0) : first + k; };
+    if (count == kBlockKeys && at(count - 1) - at(0) == count - 1) {
+      return {codes.bytes + (start + at(0)) * codes.width, codes.sizes + start + at(0)};
     }
-    for (int64_t g = 0; g < groups; ++g) {
-      estimate(left(queries_, first), stop - first, g, {whole_[0] + g * kFanOut, whole_.width});
+    for (int64_t k = 0; k < count; ++k) {
+      std::copy_n(codes.bytes + (start + at(k)) * codes.width, codes.width,
+                  &staged_[k * codes.width]);
+      staged_sizes_[k] = codes.sizes[start + at(k)];
     }
-    for (int64_t r = first; r < stop; ++r) {
-      if (rows_[r].top != level) continue;
-      choose(level, r, whole_[r - first], last_node(rows_[r].blocks, level + 1) + 1, nullptr);
-    }
+    return {staged_.data(), staged_sizes_};
   }
 
-  void descend(int level, int64_t count) {
-    pickers_.sort([&](auto add) {
-      for (int64_t r = 0; r < count; ++r) {
-        for (int64_t s = 0; s < rows_[r].parents; ++s) add(r, s, parents_[r * most_parents_ + s]);
-      }
-    });
-    for (int64_t g = pickers_.next(0); g >= 0; g = pickers_.next(g + 1)) {
-      pickers_.for_batches(g, kGathered, [&](const Pickers::Entry* entries, int64_t rows) {
-        gather(queries_, entries, rows, gathered_);
-        estimate(left(gathered_), rows, g, rows_of(whole_));
-        for (int64_t i = 0; i < rows; ++i) {
-          std::copy_n(whole_[i], kFanOut, children_[entries[i].row] + entries[i].slot * kFanOut);
-        }
-      });
+  // For one vector of queries. The estimates are overwritten with their levels.
+  void select(Floats* estimates, int v) const {
+    const int64_t blocks = blocks_;
+    const auto level = [=](int64_t b) { return bit_cast<Ints>(estimates[b]); };
+    const auto weight = [](Ints level) {
+      return exp2(__builtin_convertvector(level, Floats) * (-1.0f / kLevelsPerBit));
+    };
+    Floats best = splat(-kInfinity<float>), total{}, rest{};
+    for (int64_t b = 0; b < blocks; ++b) {
+      const Floats estimate = estimates[b];
+      best = estimate < kInfinity<float> ? max(estimate, best) : best;
     }
-    for (int64_t r = 0; r < count; ++r) {
-      if (!rows_[r].parents) continue;
-      choose(level, r, children_[r], rows_[r].parents, &parents_[r * most_parents_]);
+    for (int32_t b = 0; b < blocks; ++b) {
+      Floats below = (best - estimates[b]) * gain_[v];
+      below = below > 0 ? below < kLastLevel ? below : splat<float>(kLastLevel) : Floats{};
+      const Ints own = __builtin_convertvector(below, Ints), seen = b < seen_[v];
+      const Ints fixed = b == 0 ? seen : (b >= window_[v]) & (b < window_end_[v]);
+      total += seen ? weight(own) : Floats{};
+      estimates[b] = bit_cast<Floats>(seen ? fixed ? kFixed + Ints{} : own : kUnseen + Ints{});
     }
-  }
+    const Floats least = total * float(kLeastShare / p_.factor);
+    Ints count{};
+    for (int64_t b = 0; b < blocks; ++b) {
+      const Floats own = level(b) < kUnseen ? weight(level(b)) : Floats{};
+      const Ints heavy = (own > least) | (level(b) == kFixed);
+      count -= heavy, rest += heavy ? Floats{} : own;
+    }
+    count += __builtin_convertvector(total > 0 ? rest / total * spare_[v] + 0.5f : Floats{}, Ints);
+    count = count < most_[v] ? count : most_[v];
 
-  // Among the children of `groups` ascending parents, or of the first so many. The last of them
-  // holds the row's last block.
-  void choose(int level, int64_t r, const Real* estimates, int64_t groups, const int32_t* parents) {
-    Row& row = rows_[r];
-    const int64_t last = last_node(row.blocks, level);
-    const int64_t candidates = (groups - 1) * kFanOut + last % kFanOut + (level == 0);
-    Rank<Real>* const ranks = ranks_.data();
-    for (int64_t i = 0; i < groups * kFanOut; ++i) ranks[i] = rank_of(estimates[i]);
-    int64_t wanted = beam(row.count), fixed = 0;
-    if (level == 0) {
-      const auto keep = [&](int64_t block) {
-        if (block >= row.blocks || fixed == row.count) return;
-        row.picks[fixed++] = block;
-        int64_t group = block / kFanOut;
-        if (parents) group = std::find(parents, parents + groups, group) - parents;
-        if (group < groups) ranks[group * kFanOut + block % kFanOut] = kNeverSelected<Real>;
-      };
-      keep(0);
-      for (int i = 0; i < kWindow; ++i) keep(row.window + i);
-      wanted = row.count - fixed;
+    // The cut is the highest level that has at most `count` blocks before it.
+    Ints cut{}, ties = count;
+    for (int bit = kUnseen / 2; bit >= 0; bit = bit ? bit / 2 : -1) {
+      Ints left = count;
+      for (int64_t b = 0; b < blocks; ++b) left += level(b) < cut + bit;
+      cut = left >= 0 ? cut + bit : cut, ties = left >= 0 ? left : ties;
     }
-    select_top<Real>(ranks, candidates, wanted, best_.data());
-    int64_t found = 0;
-    for (; found < wanted && best_[found] >= 0; ++found) {
-      int64_t& node = best_[found];
-      if (parents) node = parents[node / kFanOut] * int64_t{kFanOut} + node % kFanOut;
+
+    const int lanes = std::min<int64_t>(kQueryLanes, rows_ - v * kQueryLanes);
+    int32_t* next[kQueryLanes];
+    uint64_t searching = 0;
+    for (int i = 0; i < lanes; ++i) {
+      std::fill_n(next[i] = picks_[v * kQueryLanes + i], p_.slots, -1);
+      const bool all = seen_[v][i] <= kKeepAll * p_.factor;
+      for (int32_t b = 0; all && b < seen_[v][i]; ++b) next[i][b] = b;
+      searching |= uint64_t{!all} << i;
     }
-    int32_t* const to = level == 0 ? row.picks + fixed : &parents_[r * most_parents_];
-    std::copy_n(best_.data(), found, to);
-    if (level > 0) to[found] = last, row.parents = found + 1;
+    for (int32_t b = 0; b < blocks; ++b) {
+      const Ints tie = (level(b) == cut) & (ties > 0);
+      ties += tie;
+      uint64_t bits = lane_bits<float>((level(b) < cut) | tie) & searching;
+      for (; bits; bits &= bits - 1) *next[__builtin_ctzll(bits)]++ = b;
+    }
   }
 
   const PickProblem& p_;
-  const Chunks& chunks_;
-  const int top_;
-  const int64_t most_parents_;
-  std::vector<Row> rows_;
-  std::vector<int32_t> parents_;
-  Pickers pickers_;
-  Matrix<Real> queries_, gathered_, parts_, whole_, children_;  // the last three hold estimates
-  std::vector<Rank<Real>> ranks_;
-  std::vector<int64_t> best_;
-  const Real* means_ = nullptr;  // of the present level
-  Prefetcher ahead_;
+  int64_t batch_ = 0, head_ = 0, rows_ = 0, blocks_ = 0, least_reach_ = 0;
+  ScannedQueries queries_;
+  Floats gain_[kQueryVectors], spare_[kQueryVectors];  // levels for a score; blocks for all weight
+  Ints seen_[kQueryVectors], most_[kQueryVectors];
+  Ints window_[kQueryVectors], window_end_[kQueryVectors];
+  int32_t* picks_[kScanned];
+  // The latest query, its codes and its size.
+  Matrix<Real> row_;
+  int8_t codes_[kMaxHeadDim];
+  float size_ = 0;
+  std::vector<int8_t> staged_;
+  float staged_sizes_[kBlockKeys] = {};
 };
 
 template <class Real>
 void pick(const PickProblem& p, int threads) {
-  const Chunks chunks(p, 16 * kGathered);
-  parallel(threads, chunks.heads * chunks.each, [&](TaskQueue& queue) {
-    Picker<Real> picker(p, chunks);
+  const Chunks chunks(p, kScanned);
+  const int64_t parts = ceil_div(chunks.rows, kScanned), tiles = chunks.heads * chunks.each * parts;
+  if (tiles == 0) return;
+  // A decoding step has too few tiles for the threads. They then share a tile's keys, and the last
+  // to finish selects.
+  const int64_t pieces = std::max<int64_t>(std::min(4 * threads / tiles, p.blocks() / 64), 1);
+  const int64_t size = p.blocks() * (chunks.rows > kQueryLanes ? kScanned : kQueryLanes);
+  const Matrix<float> shared(pieces > 1 ? tiles : 0, size);
+  std::vector<std::atomic<int64_t>> finished(pieces > 1 ? tiles : 0);
+  parallel(threads, tiles * pieces, [&](TaskQueue& queue) {
+    const auto picker = std::make_unique<Picker<Real>>(p);
+    const Matrix<float> own(pieces == 1, size);
     for (int64_t task; (task = queue.take()) >= 0;) {
-      picker.run(chunks.task(task / chunks.each, task % chunks.each));
+      const int64_t tile = task / pieces, chunk = tile / parts;
+      auto* const estimates = reinterpret_cast<Floats*>(pieces > 1 ? shared[tile] : own[0]);
+      picker->load(chunks.task(chunk / chunks.each, chunk % chunks.each), tile % parts * kScanned);
+      picker->scan(estimates, task % pieces, pieces);
+      if (pieces == 1 || ++finished[tile] == pieces) picker->select(estimates);
     }
   });
 }

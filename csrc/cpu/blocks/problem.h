@@ -10,35 +10,48 @@ namespace probsparse {
 
 constexpr int kBlockKeys = 32;
 constexpr int kWindow = 3;
-constexpr int kParts = 8;
-constexpr int kFanOut = 16;
-constexpr int kWidestLevel = 256;
+constexpr int kKeepAll = 10;
 
-// How many nodes of a level a search keeps, for a query that will keep `count` blocks.
-inline int64_t beam(int64_t count) { return 7 + count / 8; }
+constexpr int kLargestCode = 63, kKeyOffset = 64, kCodeColumns = 16;
+constexpr double kSmallestRow = 1e-30, kLargestRow = 1e30;
+constexpr int kLevelsPerBit = 8, kLastLevel = 255;
+constexpr double kLeastShare = 0.005;
+constexpr int kMost = 20, kMostForEachBit = 4;
 
-// The index of the node of this level that holds the last of `blocks` blocks.
-inline int64_t last_node(int64_t blocks, int level) {
-  static_assert(kFanOut == 1 << 4);
-  return (blocks - 1) >> 4 * level;
+// ceil(log2(blocks / 4)), and at least 1.
+inline int64_t bits_of(int64_t blocks) {
+  int64_t bits = 1;
+  while (4 << bits < blocks) ++bits;
+  return bits;
 }
 
-// The lowest level that is narrow enough to be searched whole.
-inline int top_level(int64_t blocks) {
-  int level = 0;
-  while (last_node(blocks, level) > kWidestLevel) ++level;
-  return level;
+// The most blocks that a query keeps, of the `blocks` that it sees.
+inline int64_t most_kept(int64_t blocks, int64_t factor) {
+  if (blocks <= kKeepAll * factor) return blocks;
+  return std::min(blocks, factor * std::min<int64_t>(kMostForEachBit * bits_of(blocks), kMost));
 }
 
-// Where a level starts in the tree, which holds the groups of each level in turn, the blocks first.
-inline int64_t first_group(int64_t blocks, int level) {
-  int64_t groups = 0;
-  for (int below = 0; below < level; ++below) groups += last_node(blocks, below + 1) + 1;
-  return groups;
-}
+// The keys' 8-bit form, by position. It may have room for more keys.
+struct Codes {
+  int64_t capacity = 0, width = 0;
+  int8_t* bytes = nullptr;  // [batch, key_heads, capacity, width]
+  float* sizes = nullptr;   // [batch, key_heads, capacity]
+};
+
+struct EncodeProblem {
+  int64_t batch = 0, key_heads = 0, key_length = 0, key_dim = 0;
+  Tensor key;
+  const int64_t* order = nullptr;  // [batch, key_length]; null when no key is padded
+  // The first `done` keys were encoded with the old centre. Both are Real [batch, key_heads, dim].
+  int64_t done = 0;
+  const void* old_centre = nullptr;
+  void* centre = nullptr;
+  Codes codes;
+};
 
 struct BlocksProblem : Scoring {
   int64_t key_heads = 0, slots = 0;
+  const int64_t* order = nullptr;
   const int32_t* reach = nullptr;  // [batch, query_length]
   int32_t* block_index = nullptr;  // [batch, heads, query_length, slots]
 
@@ -46,17 +59,15 @@ struct BlocksProblem : Scoring {
 };
 
 struct PickProblem : BlocksProblem {
-  const int32_t *count = nullptr, *window = nullptr;  // [batch, query_length]
-  const void* tree = nullptr;  // Real [batch, key_heads, groups * kParts * key_dim, kFanOut]
-
-  int64_t groups() const { return first_group(blocks(), top_level(blocks()) + 1); }
+  const int32_t* window = nullptr;  // [batch, query_length]; null for a query's last blocks
+  int64_t factor = 1;
+  Codes codes;
 };
 
 struct AttendBlocksProblem : BlocksProblem {
   int64_t value_dim = 0;
   Tensor value, output;
-  const int64_t* order = nullptr;  // [batch, key_length]; null when no key is padded
-  void* log_sum = nullptr;         // Real [batch, heads, query_length]
+  void* log_sum = nullptr;  // Real [batch, heads, query_length]
   double dropout = 0;
   const int64_t* seed = nullptr;  // null without dropout
 };
@@ -67,6 +78,7 @@ struct AttendBlocksBackwardProblem : AttendBlocksProblem {
 };
 
 struct BlocksKernels {
+  void (*encode)(const EncodeProblem&, int threads);
   void (*pick)(const PickProblem&, int threads);
   void (*attend_blocks)(const AttendBlocksProblem&, int threads);
   void (*attend_blocks_backward)(const AttendBlocksBackwardProblem&, int threads);

@@ -84,7 +84,8 @@ class Walk {
         const auto blocks = static_cast<uint32_t>(ceil_div(rows_[row].reach, kBlockKeys));
         const int32_t* picks = p_.block_index + flat * p_.slots;
         for (int64_t slot = 0, slots = p_.slots; slot < slots; ++slot) {
-          if (static_cast<uint32_t>(picks[slot]) < blocks) add(row, slot, picks[slot]);
+          if (static_cast<uint32_t>(picks[slot]) >= blocks) break;
+          add(row, slot, picks[slot]);
         }
       });
     });

@@ -18,48 +18,32 @@ from ...core.triton.softmax import (
     store_active_rows,
     survives,
 )
-from .picked import (
-    BLOCK_KEYS,
-    NONE,
-    QUERIES,
-    is_among,
-    load_picks,
-    locate,
-    next_above,
-    tile_of_queries,
-)
+from .picked import BLOCK_KEYS, NONE, QUERIES, as_rows_of_one_head, locate, pick_at, tile_of_queries
 
 SIZES = ["heads", "query_length", "key_length", "slots", "threshold"]
 _TILES = {
-    16: {128: (16, 32, 4, 1), 256: (16, 32, 8, 1)},
+    16: {64: (16, 32, 1, 1), 128: (16, 32, 2, 1), 256: (16, 32, 8, 1)},
     32: {32: (16, 32, 4, 1), 256: (16, 16, 8, 1)},
 }
 
 
-@triton.jit(do_not_specialize=SIZES)
-def attend_blocks_kernel(
-    query: Rows, key: Rows, value: Rows, output: Rows,
-    block_index: tl.tensor, order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor,
-    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
-    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
+@triton.jit
+def _walk(
+    queries: tl.tensor, key: Rows, value: Rows, picks: tl.tensor, order: tl.tensor,
+    batch: tl.tensor, seen: tl.tensor, key_length: tl.tensor, slots: tl.tensor, scale: tl.tensor,
+    seed: tl.tensor, streams: tl.tensor, threshold: tl.tensor,
     DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-    KEYS: tl.constexpr, PRECISION: tl.constexpr, SLOTS: tl.constexpr,
-) -> None:  # fmt: skip
-    """A program walks every block that any of its queries picked, under a mask for each row."""
-    flat_head, position = tile_of_queries(query_length)
-    batch, head, inside = flat_head // heads, flat_head % heads, position < query_length
-    key, value = of_head(key, batch, head), of_head(value, batch, head)
-    row = flat_head * query_length + position
-    seen = tl.load(reach + batch * query_length + position, inside, other=0)
-    picks = load_picks(block_index, row, seen, slots, SLOTS)
-    queries = load_rows(of_head(query, batch, head), position, seen > 0, DIM, WIDTH)
-    streams = dropout_streams(seed, flat_head, position)
-
+    KEYS: tl.constexpr, PRECISION: tl.constexpr, CAREFUL: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """A weight of 0 would not cancel a NaN. The careful walk keeps those out of the matmul."""
     shift, total = tl.full([QUERIES], LOWEST, tl.float32), tl.zeros([QUERIES], tl.float32)
     weighted = tl.zeros([QUERIES, VALUE_WIDTH], tl.float32)
-    block = next_above(picks, -1)
+    slot = tl.zeros([QUERIES], tl.int32)
+    upcoming = pick_at(picks, slot, seen, slots)
+    block = tl.min(upcoming)
     while block < NONE:
-        stop = tl.where(is_among(picks, block), seen, 0)
+        stop, slot = tl.where(upcoming == block, seen, 0), slot + (upcoming == block).to(tl.int32)
+        upcoming = pick_at(picks, slot, seen, slots)
         for first in range(0, BLOCK_KEYS, KEYS):
             rank = block * BLOCK_KEYS + first + tl.arange(0, KEYS)
             at, valid = locate(order, batch, rank, key_length)
@@ -72,16 +56,47 @@ def attend_blocks_kernel(
             if seed is not None:
                 weights = tl.where(survives(streams, rank, threshold), weights, 0.0)
 
-            # A weight of 0 would not cancel a NaN, so it stays out of the matmul.
             values = load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH)
-            finite = is_finite(values)
-            nonfinite = tl.min(tl.where(finite, NONE, rank[:, None]), 0)
-            weighted = tl.where(nonfinite[None, :] < stop[:, None], float("nan"), weighted)
-            values = tl.where(finite, values, tl.zeros_like(values))
+            if CAREFUL:
+                finite = is_finite(values)
+                nonfinite = tl.min(tl.where(finite, NONE, rank[:, None]), 0)
+                weighted = tl.where(nonfinite[None, :] < stop[:, None], float("nan"), weighted)
+                values = tl.where(finite, values, tl.zeros_like(values))
             weighted = add_weighted(
                 weighted * keep[:, None], narrow(weights, value), values, PRECISION
             )
-        block = next_above(picks, block)
+        block = tl.min(upcoming)
+    return shift, total, weighted
+
+
+@triton.jit(do_not_specialize=SIZES)
+def attend_blocks_kernel(
+    query: Rows, key: Rows, value: Rows, output: Rows,
+    block_index: tl.tensor, order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor,
+    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
+    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
+    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
+    KEYS: tl.constexpr, PRECISION: tl.constexpr,
+) -> None:  # fmt: skip
+    """A program walks every block that any of its queries picked, under a mask for each row."""
+    flat_head, position = tile_of_queries(query_length)
+    batch, head, inside = flat_head // heads, flat_head % heads, position < query_length
+    key, value = of_head(key, batch, head), of_head(value, batch, head)
+    row = flat_head * query_length + position
+    seen = tl.load(reach + batch * query_length + position, inside, other=0)
+    picks = block_index + row * slots
+    queries = load_rows(of_head(query, batch, head), position, seen > 0, DIM, WIDTH)
+    streams = dropout_streams(seed, flat_head, position)
+
+    shift, total, weighted = _walk(
+        queries, key, value, picks, order, batch, seen, key_length, slots, scale, seed, streams,
+        threshold, DIM, WIDTH, VALUE_DIM, VALUE_WIDTH, KEYS, PRECISION, False,
+    )  # fmt: skip
+    if tl.min(is_finite(weighted).to(tl.int32)) == 0:
+        shift, total, weighted = _walk(
+            queries, key, value, picks, order, batch, seen, key_length, slots, scale, seed, streams,
+            threshold, DIM, WIDTH, VALUE_DIM, VALUE_WIDTH, KEYS, PRECISION, True,
+        )  # fmt: skip
     store_active_rows(
         of_head(output, batch, head), log_sum + row, tl.where(inside, position, -1), inside,
         shift, total, weighted, gain, VALUE_DIM,
@@ -103,11 +118,15 @@ def attend_blocks(
     reach: Tensor, seed: Tensor | None, scale: float, dropout_p: float,
     output: Tensor, log_sum: Tensor,
 ) -> None:  # fmt: skip
+    if not dropout_p:  # whose draws go by the head
+        (query, block_index, output), (reach,) = as_rows_of_one_head(
+            key, (query, block_index, output), (reach,)
+        )
     batch, heads, length, slots = block_index.shape
     launch(
         attend_blocks_kernel, batch * heads * tile_count(length, QUERIES.value) * bool(length),
         query.device, *(rows(x, heads) for x in (query, key, value, output)),
         block_index, order, reach, log_sum, heads, length, key.shape[2], slots,
         scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
-        **shape_options(_TILES, query, value), SLOTS=width(slots),
+        **shape_options(_TILES, query, value),
     )  # fmt: skip

@@ -10,21 +10,12 @@ import triton.language as tl
 from torch import Tensor
 
 from ...core.dropout import dropout_gain, dropout_threshold
-from ...core.triton.launch import launch, tile_count, width
+from ...core.triton.launch import launch, tile_count
 from ...core.triton.matmul import add_weighted, row_products
 from ...core.triton.rows import Rows, load_rows, narrow, of_head, rows, store_rows
 from ...core.triton.softmax import dropout_streams, masked_scores, survives
 from .attend_blocks import SIZES, shape_options
-from .picked import (
-    BLOCK_KEYS,
-    NONE,
-    QUERIES,
-    is_among,
-    load_picks,
-    locate,
-    next_above,
-    tile_of_queries,
-)
+from .picked import BLOCK_KEYS, NONE, QUERIES, locate, pick_at, tile_of_queries
 
 _TILES = {
     16: {64: (16, 32, 4, 1), 128: (16, 32, 8, 1), 256: (16, 16, 8, 1)},
@@ -53,7 +44,7 @@ def blocks_grad_query_kernel(
     scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
     output: Rows, grad_query: Rows, block_index: tl.tensor,
     DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-    KEYS: tl.constexpr, PRECISION: tl.constexpr, SLOTS: tl.constexpr,
+    KEYS: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     """It also leaves the softmax's correction terms, dO . O."""
     flat_head, position = tile_of_queries(query_length)
@@ -61,7 +52,7 @@ def blocks_grad_query_kernel(
     key, value = of_head(key, batch, head), of_head(value, batch, head)
     row = flat_head * query_length + position
     seen = tl.load(reach + batch * query_length + position, inside, other=0)
-    picks, live = load_picks(block_index, row, seen, slots, SLOTS), seen > 0
+    picks, live = block_index + row * slots, seen > 0
     queries = load_rows(of_head(query, batch, head), position, live, DIM, WIDTH)
     grad_rows = load_rows(of_head(grad_output, batch, head), position, live, VALUE_DIM, VALUE_WIDTH)
     outputs = load_rows(of_head(output, batch, head), position, live, VALUE_DIM, VALUE_WIDTH)
@@ -71,9 +62,12 @@ def blocks_grad_query_kernel(
     streams = dropout_streams(seed, flat_head, position)
 
     total = tl.zeros([QUERIES, WIDTH], tl.float32)
-    block = next_above(picks, -1)
+    slot = tl.zeros([QUERIES], tl.int32)
+    upcoming = pick_at(picks, slot, seen, slots)
+    block = tl.min(upcoming)
     while block < NONE:
-        stop = tl.where(is_among(picks, block), seen, 0)
+        stop, slot = tl.where(upcoming == block, seen, 0), slot + (upcoming == block).to(tl.int32)
+        upcoming = pick_at(picks, slot, seen, slots)
         for first in range(0, BLOCK_KEYS, KEYS):
             rank = block * BLOCK_KEYS + first + tl.arange(0, KEYS)
             at, valid = locate(order, batch, rank, key_length)
@@ -86,7 +80,7 @@ def blocks_grad_query_kernel(
                 PRECISION,
             )  # fmt: skip
             total = add_weighted(total, narrow(grad_scores, key), keys, PRECISION)
-        block = next_above(picks, block)
+        block = tl.min(upcoming)
     store_rows(of_head(grad_query, batch, head), position, inside, total * scale, DIM)
 
 
@@ -161,7 +155,7 @@ def attend_blocks_backward(
     options = shape_options(_TILES, query, value)
     launch(
         blocks_grad_query_kernel, batch * heads * tile_count(length, QUERIES.value), query.device,
-        *common, rows(output), rows(grad_query), block_index, **options, SLOTS=width(slots),
+        *common, rows(output), rows(grad_query), block_index, **options,
     )  # fmt: skip
     if not key_length:
         return

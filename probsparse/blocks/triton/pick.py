@@ -1,5 +1,10 @@
-"""Each query's blocks: the fixed ones, and those whose mean keys score best, found down a tree."""
+"""Each query's blocks: a scan of all keys on the int8 tensor cores, and then the selection.
 
+A fixed number of programs take the tiles of queries in turn. Each has a workspace for one tile's
+estimates, so that memory is linear in the length.
+"""
+
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -7,125 +12,132 @@ from torch import Tensor
 from ...core.triton.launch import launch, tile_count, width
 from ...core.triton.matmul import rolled
 from ...core.triton.rows import INFINITY, Rows, load_rows, of_head, rows
-from .. import layout
-from .picked import BLOCK_KEYS, NONE, QUERIES, is_among, next_above, tile_of_queries
+from .. import codes as definition
+from .encode import KEY_OFFSET, encode_rows
+from .picked import BLOCK_KEYS, NONE, as_rows_of_one_head, locate
+from .select import select
 
-_FAN_OUT = tl.constexpr(layout.FAN_OUT)
-_PARTS = tl.constexpr(layout.PARTS)
-_WINDOW = tl.constexpr(layout.WINDOW)
-_WIDEST = tl.constexpr(layout.WIDEST_LEVEL)
-_EMPTY = tl.constexpr(-(2**63) + 1)  # and a little above, for each slot
-_LOCKED = tl.constexpr(2**63 - 1)
+PROGRAMS = 256
+_LEVEL_GAIN = tl.constexpr(definition.LEVEL_GAIN)
 
 
 @triton.jit
-def _merits(estimates: tl.tensor, node: tl.tensor, candidate: tl.tensor) -> tl.tensor:
-    """Integers in the order of picking: by estimate, and then by index."""
-    bits = estimates.to(tl.int32, bitcast=True)
-    ranks = tl.where(bits < 0, -(bits & 0x7FFFFFFF), bits).to(tl.int64)
-    return tl.where(candidate, (ranks << 32) + NONE - node.to(tl.int64)[None, :], _EMPTY)
-
-
-@triton.jit
-def _merge(best: tl.tensor, merits: tl.tensor) -> tl.tensor:
-    """In each row, the best newcomer takes the worst slot until none is better."""
-    top, worst = tl.max(merits, 1), tl.min(best, 1)
-    while tl.max((top > worst).to(tl.int32)) != 0:
-        best = tl.where((best == worst[:, None]) & (top > worst)[:, None], top[:, None], best)
-        merits = tl.where(merits == top[:, None], _EMPTY, merits)
-        top, worst = tl.max(merits, 1), tl.min(best, 1)
-    return best
-
-
-@triton.jit
-def _estimate(
-    query: Rows, position: tl.tensor, live: tl.tensor, means: tl.tensor, scale: tl.tensor,
-    DIM: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
-    """The best score among each node's parts, or infinity if one is not finite. It is in float32
-    whatever the inputs, so that every backend agrees."""
-    best, mean = tl.full([QUERIES, _FAN_OUT], -INFINITY, tl.float32), tl.arange(0, 4 * _FAN_OUT)
-    for part in range(0, rolled(_PARTS), 4):  # all at once would spill
-        own = means + (part + mean // _FAN_OUT) * (DIM * _FAN_OUT) + mean % _FAN_OUT
-        scores = tl.zeros([QUERIES, 4 * _FAN_OUT], tl.float32)
-        for first in range(0, rolled(DIM), 16):
-            column = first + tl.arange(0, 16)
-            columns = Rows(
-                query.data + tl.cast(first, tl.int64) * query.column_stride,
-                0, 0, query.row_stride, query.column_stride, 1,
-            )  # fmt: skip
-            queries = load_rows(columns, position, live, DIM - first, 16).to(tl.float32) * scale
-            keys = tl.load(own + column[:, None] * _FAN_OUT, (column < DIM)[:, None], other=0.0)
-            scores = tl.dot(queries, keys, scores, input_precision="ieee")
-        scores = tl.where(tl.abs(scores) < INFINITY, scores, INFINITY)
-        best = tl.maximum(best, tl.max(tl.reshape(scores, [QUERIES, 4, _FAN_OUT]), 1))
-    return best
-
-
-@triton.jit(do_not_specialize=["heads", "length", "slots", "all_blocks", "levels"])
-def pick_kernel(
-    query: Rows, tree: Rows, reach: tl.tensor, count: tl.tensor, window: tl.tensor,
-    block_index: tl.tensor, heads: tl.tensor, length: tl.tensor, slots: tl.tensor,
-    all_blocks: tl.tensor, levels: tl.tensor, scale: tl.tensor,
-    DIM: tl.constexpr, SLOTS: tl.constexpr,
+def _scan(
+    queries: tl.tensor, reach: tl.tensor, codes: tl.tensor, sizes: tl.tensor, order: tl.tensor,
+    batch: tl.tensor, length: tl.tensor, estimates: tl.tensor, start: tl.tensor, stop: tl.tensor,
+    STORED: tl.constexpr, KEYS: tl.constexpr, MASKED: tl.constexpr,
 ) -> None:  # fmt: skip
-    """At each level, a program walks the groups that any of its queries has to score."""
-    flat_head, position = tile_of_queries(length)
-    batch, head, inside = flat_head // heads, flat_head % heads, position < length
-    query, tree = of_head(query, batch, head), of_head(tree, batch, head)
-    seen = tl.cdiv(tl.load(reach + batch * length + position, inside, other=0), BLOCK_KEYS)
-    kept = tl.load(count + batch * length + position, inside, other=0)
-    near = tl.load(window + batch * length + position, inside, other=0)
-    searching = kept < seen
-    fixed = 1 + tl.minimum(tl.maximum(seen - near, 0), _WINDOW)
+    """Stores the estimates of the keys from `start` to `stop`. Unmasked, all queries see them.
 
-    slot = tl.arange(0, SLOTS)[None, :]
-    nodes = tl.full([QUERIES, SLOTS], -1, tl.int32)
-    for step in range(levels):
-        level = levels - 1 - step
-        first_group = 0
-        for below in range(level):
-            first_group += ((all_blocks - 1) >> 4 * (below + 1)) + 1
-        last = (seen - 1) >> 4 * level
-        started = (level == 0) | ((seen - 1) >> 4 * tl.maximum(level - 1, 0) > _WIDEST)
-        last_group = tl.where(searching & started, last // _FAN_OUT, -1)
-        whole_until = tl.where(last <= _WIDEST, last_group, -1)
-        wanted = tl.where(level == 0, kept - fixed, 7 + kept // 8)  # layout.beam
-        best = tl.where(slot < wanted[:, None], _EMPTY + slot.to(tl.int64), _LOCKED)
+    A product takes one key from each of many blocks, so that no maximum crosses the threads.
+    """
+    ROWS: tl.constexpr = queries.shape[0]
+    BLOCKS: tl.constexpr = KEYS // BLOCK_KEYS
+    column = tl.arange(0, queries.shape[1])
+    cancel = tl.broadcast_to((tl.sum(queries, 1) * -KEY_OFFSET)[:, None], [ROWS, BLOCKS])
+    narrow = queries.to(tl.int8)
+    for first in range(start, stop, KEYS):
+        block = tl.arange(0, BLOCKS) + first // KEYS * BLOCKS
+        best = tl.full([ROWS, BLOCKS], -INFINITY, tl.float32)
+        for key in range(rolled(BLOCK_KEYS)):
+            rank = block * BLOCK_KEYS + key
+            at, valid = locate(order, batch, rank, length)
+            place = at.to(tl.int64)[None, :] * STORED + column[:, None]
+            keys = tl.load(codes + place, valid[None, :] & (column < STORED)[:, None], other=0)
+            size = tl.load(sizes + at, valid, other=0.0)
+            scores = tl.dot(narrow, keys, cancel, out_dtype=tl.int32).to(tl.float32) * size[None, :]
+            if MASKED:
+                scores = tl.where(rank[None, :] < reach[:, None], scores, -INFINITY)
+            # A key that is not finite has a product of 0 and an infinite size, which gives NaN.
+            best = tl.maximum(best, scores, propagate_nan=tl.PropagateNan.ALL)
+        tl.store(estimates[:, None] + block[None, :], tl.where(best == best, best, INFINITY))
 
-        group = tl.full([], -1, tl.int32)
-        while group < tl.max(last_group):
-            next_kept = tl.minimum(next_above(nodes, group), next_above(last_group, group))
-            group = tl.where(group < tl.max(whole_until), group + 1, next_kept)
-            scoring = (group <= whole_until) | (group == last_group) | is_among(nodes, group)
-            means = tree.data + (first_group + group).to(tl.int64) * (_PARTS * DIM * _FAN_OUT)
-            node = group * _FAN_OUT + tl.arange(0, _FAN_OUT)
-            offset = node[None, :] - near[:, None]
-            free = (node != 0)[None, :] & ((offset < 0) | (offset >= _WINDOW))
-            before_last = node[None, :] < last[:, None]
-            candidate = tl.where(level == 0, free & (node[None, :] <= last[:, None]), before_last)
-            estimates = _estimate(query, position, inside, means, scale, DIM)
-            best = _merge(best, _merits(estimates, node, candidate & scoring[:, None]))
-        found = (best >= _EMPTY + SLOTS) & (best != _LOCKED)
-        nodes = tl.where(found, NONE - (best & 0x7FFFFFFF).to(tl.int32), -1)
 
-    spare = slot - (kept - fixed)[:, None]
-    nodes = tl.where(spare < 0, nodes, tl.where(spare == 0, 0, near[:, None] + spare - 1))
-    nodes = tl.where(slot < kept[:, None], tl.where(searching[:, None], nodes, slot), -1)
-    place = (flat_head * length + position)[:, None] * slots + slot
-    tl.store(block_index + place, nodes, inside[:, None] & (slot < slots))
+@triton.jit(
+    do_not_specialize=[
+        *(
+            "all_heads",
+            "heads",
+            "group",
+            "length",
+            "key_length",
+            "room",
+            "slots",
+            "factor",
+            "pieces",
+        )
+    ]
+)
+def pick_kernel(
+    query: Rows, codes: tl.tensor, sizes: tl.tensor, order: tl.tensor, reach: tl.tensor,
+    window: tl.tensor, block_index: tl.tensor, estimates: tl.tensor, levels: tl.tensor,
+    all_heads: tl.tensor, heads: tl.tensor, group: tl.tensor, length: tl.tensor,
+    key_length: tl.tensor, room: tl.tensor, slots: tl.tensor, factor: tl.tensor, scale: tl.tensor,
+    pieces: tl.tensor, DIM: tl.constexpr, WIDTH: tl.constexpr, STORED: tl.constexpr,
+    ROWS: tl.constexpr, KEYS: tl.constexpr, SCAN: tl.constexpr, SELECT: tl.constexpr,
+) -> None:  # fmt: skip
+    """So many `pieces` of programs share each tile's keys. The longest tiles come first."""
+    place, piece = tl.program_id(0) // pieces, tl.program_id(0) % pieces
+    tiles, stride = tl.cdiv(length, ROWS), tl.cdiv(key_length, KEYS) * (KEYS // BLOCK_KEYS)
+    own = (place.to(tl.int64) * ROWS + tl.arange(0, ROWS)) * stride
+    for tile in range(place, all_heads * tiles, tl.num_programs(0) // pieces):
+        flat_head = tl.cast(tile % all_heads, tl.int64)
+        position = (tiles - 1 - tile // all_heads) * ROWS + tl.arange(0, ROWS)
+        batch, inside = flat_head // heads, position < length
+        seen = tl.minimum(tl.load(reach + batch * length + position, inside, other=0), key_length)
+        x = load_rows(of_head(query, batch, flat_head % heads), position, inside, DIM, WIDTH)
+        queries, size = encode_rows(x.to(tl.float32) * scale)
+        if SCAN:
+            steps, stored = tl.cdiv(tl.max(seen), KEYS), flat_head // group * room
+            share = tl.cdiv(steps, pieces)
+            start, stop = piece * share * KEYS, tl.minimum((piece + 1) * share, steps) * KEYS
+            whole = tl.min(tl.where(seen > 0, seen, NONE)) // KEYS * KEYS
+            for masked in tl.static_range(2):
+                _scan(
+                    queries, seen, codes + stored * STORED, sizes + stored, order, batch,
+                    key_length, estimates + own, tl.maximum(start, whole) if masked else start,
+                    stop if masked else tl.minimum(stop, whole), STORED, KEYS, masked,
+                )  # fmt: skip
+            tl.debug_barrier()
+        if SELECT:
+            near = None
+            if window is not None:
+                near = tl.load(window + batch * length + position, inside, other=0)
+            picks = block_index + (flat_head * length + position) * slots
+            select(
+                estimates + own, levels + own, size * _LEVEL_GAIN, tl.cdiv(seen, BLOCK_KEYS), near,
+                factor, picks, inside, slots,
+            )  # fmt: skip
+            tl.debug_barrier()
 
 
 def pick(
-    query: Tensor, key: Tensor, tree: Tensor, reach: Tensor, count: Tensor, window: Tensor,
-    scale: float, block_index: Tensor,
+    query: Tensor, key: Tensor, codes: Tensor, sizes: Tensor, order: Tensor | None, reach: Tensor,
+    window: Tensor | None, scale: float, factor: int, block_index: Tensor,
 ) -> None:  # fmt: skip
     if not block_index.numel():
         return
-    (batch, heads, length, slots), levels = block_index.shape, layout.levels(key.shape[2])
-    launch(
-        pick_kernel, batch * heads * tile_count(length, QUERIES.value), query.device,
-        rows(query), rows(tree, heads), reach, count, window, block_index,
-        heads, length, slots, levels[0], len(levels), scale, DIM=query.shape[3], SLOTS=width(slots),
-        num_warps=8, num_stages=1,
+    (query, block_index), (reach, window) = as_rows_of_one_head(
+        key, (query, block_index), (reach, window)
+    )
+    (batch, heads, length, dim), key_length = query.shape, key.shape[2]
+    tile_rows = 16 if length <= 16 else 64 if dim <= 128 else 32
+    blocks = 64 if dim <= 128 else 32
+    tiles = batch * heads * tile_count(length, tile_rows)
+    programs, stride = min(tiles, PROGRAMS), tile_count(key_length, blocks * BLOCK_KEYS.value)
+    size = programs * tile_rows * stride * blocks
+    workspaces = (query.new_empty(size, dtype=x) for x in (torch.float32, torch.uint8))
+    arguments = (
+        rows(query), codes, sizes, order, reach, window, block_index, *workspaces,
+        batch * heads, heads, heads // key.shape[1], length, key_length, codes.shape[2],
+        block_index.shape[3], factor, scale,
     )  # fmt: skip
+    # A decoding step has too few tiles for a card. Programs then share a tile's keys, and a second
+    # launch selects.
+    pieces = max(min(PROGRAMS // tiles, stride), 1)
+    for share, scans, selects in [(1, 1, 1)] if pieces == 1 else [(pieces, 1, 0), (1, 0, 1)]:
+        launch(
+            pick_kernel, programs * share, query.device, *arguments, share,
+            DIM=dim, WIDTH=max(width(dim), 32), STORED=codes.shape[3], ROWS=tile_rows,
+            KEYS=blocks * BLOCK_KEYS.value, SCAN=scans, SELECT=selects, num_warps=4, num_stages=3,
+        )  # fmt: skip

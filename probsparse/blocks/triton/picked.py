@@ -1,7 +1,11 @@
 """What the blocks variant's kernels share: a tile of queries, and the walk over their picks."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .. import layout
 
@@ -19,24 +23,10 @@ def tile_of_queries(length: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
-def load_picks(
-    block_index: tl.tensor, row: tl.tensor, seen: tl.tensor, slots: tl.tensor, SLOTS: tl.constexpr
-) -> tl.tensor:
-    """[QUERIES, SLOTS], with -1 for a block beyond the `seen` keys of its query."""
-    slot = tl.arange(0, SLOTS)[None, :]
-    wanted = (seen > 0)[:, None] & (slot < slots)
-    picks = tl.load(block_index + row[:, None] * slots + slot, wanted, other=-1)
-    return tl.where(picks < tl.cdiv(seen, BLOCK_KEYS)[:, None], picks, -1)
-
-
-@triton.jit
-def next_above(picks: tl.tensor, previous: tl.tensor) -> tl.tensor:
-    return tl.min(tl.where(picks > previous, picks, NONE))
-
-
-@triton.jit
-def is_among(picks: tl.tensor, block: tl.tensor) -> tl.tensor:
-    return tl.max((picks == block).to(tl.int32), 1) != 0
+def pick_at(picks: tl.tensor, slot: tl.tensor, seen: tl.tensor, slots: tl.tensor) -> tl.tensor:
+    """Each query's block in its `slot`, or NONE after its last. `picks` points at its row."""
+    block = tl.load(picks + slot, (seen > 0) & (slot < slots), other=-1)
+    return tl.where((block >= 0) & (block < tl.cdiv(seen, BLOCK_KEYS)), block, NONE)
 
 
 @triton.jit
@@ -47,3 +37,17 @@ def locate(order: tl.tensor, batch: tl.tensor, rank: tl.tensor, length: tl.tenso
         position = tl.load(order + batch * length + rank, valid, other=-1).to(tl.int32)
         valid = (position >= 0) & (position < length)
     return position, valid
+
+
+def as_rows_of_one_head(
+    key: Tensor, by_head: Sequence[Tensor], by_query: Sequence[Tensor | None]
+) -> tuple[Sequence[Tensor], Sequence[Any]]:
+    """In a decoding step a group's heads form one tile, which then reads each key once."""
+    (batch, heads, length), key_heads = by_head[0].shape[:3], key.shape[1]
+    if length != 1 or heads <= key_heads:
+        return by_head, by_query
+    group = heads // key_heads
+    return (
+        [x.view(batch, key_heads, group, *x.shape[3:]) for x in by_head],
+        [x if x is None else x.expand(batch, group).contiguous() for x in by_query],
+    )

@@ -1,5 +1,6 @@
 """The function that a model calls for its attention."""
 
+import functools
 import sys
 from typing import Any
 
@@ -7,9 +8,9 @@ from torch import Tensor, nn
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 
 from ... import variants
-from ...core import checks
+from ...core import checks, tracing
 from ...core.options import Attended, Options, Pattern
-from . import masks
+from . import cache, masks
 
 _REFUSED = {
     "position_bias": "a position bias",
@@ -36,16 +37,18 @@ def attend(
         )  # fmt: skip
     if (more.get("sliding_window") or key.shape[2]) < key.shape[2]:
         raise ValueError(masks.PATTERN)
+    summaries = cache.summaries_of(key)
     query, key, value = checks.inputs(query, key, value, grouped=True)
     options = variants.options(
         masks.variant_name(config), query.shape[3],
         getattr(config, "probsparse_factor", variants.DEFAULT_FACTOR), scaling, dropout,
         fixed_sample=not module.training, need_weights=bool(more.get("output_attentions")),
+        summaries=summaries,
     )  # fmt: skip
     if options.variant.informer_rules:
         raise ValueError("variant='informer' is not causal, so Hugging Face models do not take it")
     said_causal = bool(getattr(module, "is_causal", False) if is_causal is None else is_causal)
-    if said_causal and attention_mask is None and _is_eager_only(module):
+    if said_causal and attention_mask is None and _is_eager_only(type(module).__module__):
         said_causal = False
     pattern = masks.read(attention_mask, query, key, said_causal)
     if options.variant.selects_queries:
@@ -71,9 +74,14 @@ def stays_dense(module: nn.Module, more: dict[str, Any]) -> bool:
     return local and masks.leaves_windows(config)
 
 
-def _is_eager_only(module: nn.Module) -> bool:
+@tracing.constant
+def _is_eager_only(file: str) -> bool:
     """Eager attention never reads `is_causal`, so such a model may have it wrong."""
-    file = type(module).__module__
+    return _lacks_sdpa(file)
+
+
+@functools.cache
+def _lacks_sdpa(file: str) -> bool:
     if not file.startswith("transformers.models."):
         return False
     own = (x for x in vars(sys.modules[file]).values() if getattr(x, "__module__", None) == file)

@@ -29,11 +29,12 @@ class _Causal(Tensor):
 
     queries: int
     padded: bool  # the last row may hide a key
+    patterns: dict[tuple[int, ...], Pattern]  # as the first layer read it, for the others
 
     @classmethod
     def of(cls, last_row: Tensor, queries: int, padded: bool) -> "_Causal":
         mask = last_row.as_subclass(cls)
-        mask.queries, mask.padded = queries, padded
+        mask.queries, mask.padded, mask.patterns = queries, padded, {}
         return mask
 
     @classmethod
@@ -95,6 +96,7 @@ def _last_row(
     padded = attention_mask is not None and not _keeps_all(attention_mask, kv_length)
     may_skip = options.get("allow_is_causal_skip") or options.get("allow_is_bidirectional_skip")
     keep, causal = attention_mask if padded or not may_skip else None, False
+    is_a_step = False
     if mask_function is not getattr(masking_utils, "bidirectional_mask_function", None):
         # Windows, chunks and packing all hide the first key from some query, and an overlay shows
         # only some queries their next key. So two keys for each query tell the pattern.
@@ -102,7 +104,8 @@ def _last_row(
         query = torch.arange(q_length, device=device)[None] + q_offset
         first = batch[:1] * 0
         sees_next = mask_function(batch, first, query[:, :-1], query[:, 1:])
-        causal = q_length > 1 and "allow_is_bidirectional_skip" not in options
+        causal = "allow_is_bidirectional_skip" not in options
+        causal, is_a_step = causal and q_length > 1, causal and q_length == 1
         sees_first = mask_function(batch, first, query, first)
         if tracing.can_read(sees_next):  # the host waits once for all three
             facts = [tracing.unwrapped(x).all() for x in (sees_first, sees_next, ~sees_next)]
@@ -125,10 +128,12 @@ def _last_row(
         return None
     keep = keep[:, None, None, :kv_length]
     row = torch.zeros_like(keep, dtype=dtype).masked_fill(~keep, torch.finfo(dtype).min)
+    eager = tracing.can_read(row) and not tracing.mode().jit
+    if eager and is_a_step:
+        return _Causal.of(row, 1, padded=True)
     if not causal:
         return row
     # A graph cannot hold the subclass. Two rows say as much, and fail in code that expects all.
-    eager = tracing.can_read(row) and not tracing.mode().jit
     return _Causal.of(row, q_length, padded) if eager else _last_rows(row, 2)
 
 
@@ -141,10 +146,18 @@ def _keeps_all(attention_mask: Tensor, keys: int) -> bool:
 
 def read(mask: Tensor | None, query: Tensor, key: Tensor, said_causal: bool) -> Pattern:
     """Reads our own mask or a model's. `said_causal` counts where there is none, or in a graph."""
-    batch, _, queries, _ = query.shape
-    keys = key.shape[2]
+    (batch, _, queries, _), keys = query.shape, key.shape[2]
     if mask is None:
         return Pattern(None, None, keys - queries if said_causal and queries > 1 else None)
+    if not isinstance(mask, _Causal) or not tracing.can_read(query):
+        return _read(mask, query, key, said_causal)
+    if (sizes := (batch, queries, keys)) not in mask.patterns:
+        mask.patterns[sizes] = _read(mask, query, key, said_causal)._replace(derived={})
+    return mask.patterns[sizes]
+
+
+def _read(mask: Tensor, query: Tensor, key: Tensor, said_causal: bool) -> Pattern:
+    (batch, _, queries, _), keys = query.shape, key.shape[2]
     checks.tensor("attention_mask", mask)
     if mask.dim() != 4:
         raise ValueError(f"attention_mask must be [B, 1, 1 or Lq, Lk], not {list(mask.shape)}")

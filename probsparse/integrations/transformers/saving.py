@@ -14,7 +14,7 @@ from transformers import (
     PreTrainedModel,
 )
 
-from . import masks
+from . import cache, masks
 from .attention import attend
 from .inspection import check_modules
 
@@ -92,3 +92,4 @@ def _restore(model: Any) -> None:
     elif config._attn_implementation in NAMES:
         check_modules(model)
         config._attn_implementation_internal = NAME
+        cache.add_hooks(model)

@@ -12,6 +12,7 @@ from transformers import AttentionInterface, PreTrainedModel
 from ... import variants
 from ...core.backends import use_backend
 from .attention import attend, stays_dense
+from .cache import add_hooks
 from .inspection import check_modules, dispatches
 from .masks import variant_name
 from .saving import NAME, register, sub_configs
@@ -31,6 +32,11 @@ def check(model: Any, variant: str | None) -> bool:
 
 
 def switch(model: Any, factor: int | None, variant: str | None) -> None:
+    _switch_configs(model, factor, variant)
+    add_hooks(model)
+
+
+def _switch_configs(model: Any, factor: int | None, variant: str | None) -> None:
     register()
     for config in _configs(model):
         config._attn_implementation_internal = NAME
@@ -92,7 +98,7 @@ def _try(model: Any, variant: str | None) -> bool:
             expected = _run(model, inputs)
         except Exception:  # whatever else it needs
             return False
-        switch(model, None, variant)
+        _switch_configs(model, None, variant)
         AttentionInterface.register(NAME, counting)
         try:
             actual = _run(model, inputs)

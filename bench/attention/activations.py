@@ -1,0 +1,86 @@
+"""A model's real queries, keys and values. The blocks variant's work depends on them.
+
+`python -m bench.activations NAME FILE LENGTH` counts that work on a text, for the GPU estimate.
+"""
+
+import json
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import torch
+from torch import Tensor
+
+import probsparse
+from probsparse import variants
+from probsparse.blocks import layout, ops
+from probsparse.blocks.calls import PickCall
+from probsparse.core.options import Options, Pattern
+
+_SAMPLES = 8
+STRETCH, _TILE = 2048, 16  # queries that are averaged together; those of a Triton program
+
+
+class Group(NamedTuple):
+    """One key-value head of a layer, with its query heads."""
+
+    query: Tensor
+    key: Tensor
+    value: Tensor
+    scale: float
+    causal: bool
+
+
+def sample(sparse: Any, tokens: Tensor) -> list[Group]:
+    """From layers spread evenly over a converted model, each with another of its groups."""
+    found: list[Group] = []
+    blocks = variants.named("blocks")
+
+    def noting(query: Tensor, key: Tensor, value: Tensor, pattern: Pattern, o: Options) -> Any:
+        head, size = len(found) % key.shape[1], query.shape[1] // key.shape[1]
+        parts = query[:, head * size : (head + 1) * size], key[:, [head]], value[:, [head]]
+        query_part, key_part, value_part = (x.clone() for x in parts)
+        found.append(Group(query_part, key_part, value_part, o.scale, pattern.diagonal == 0))
+        return blocks.attend(query, key, value, pattern, o)
+
+    with mock.patch.dict(variants.VARIANTS, blocks=blocks._replace(attend=noting)):
+        sparse.base_model(tokens[None])
+    count = min(_SAMPLES, len(found))
+    return [found[i] for i in ((torch.arange(count) + 0.5) * len(found) / count).int().tolist()]
+
+
+def work(groups: list[Group]) -> Iterator[dict[str, float]]:
+    """For each stretch of causal queries, the mean count of blocks that one keeps, that a tile of
+    neighbours keeps between them, and that a group of heads does."""
+    for stop in range(STRETCH, groups[0].key.shape[2] + 1, STRETCH):
+        counts = []
+        for query, key, _, scale, _ in groups:
+            query, key = query[:, :, stop - STRETCH : stop], key[:, :, :stop]
+            order, reach, window = layout.lay_out(query, key, Pattern(diagonal=stop - STRETCH))
+            index = ops.run_pick(PickCall(query, key, order, reach, None, window, scale, 5, "cpu"))
+            kept = torch.zeros(*index.shape[1:3], stop // layout.BLOCK_KEYS + 1, dtype=torch.bool)
+            kept = kept.scatter(2, index[0].long() + 1, True)[..., 1:]
+            unions = kept, kept.unflatten(1, (-1, _TILE)).any(2), kept.any(0)
+            counts.append([x.sum(-1).float().mean() for x in unions])
+        means = (round(x, 1) for x in torch.tensor(counts).mean(0).tolist())
+        yield {"keys": stop, **dict(zip(("query", "tile", "group"), means, strict=True))}
+
+
+@torch.inference_mode()
+def main(name: str, file: str, length: str) -> None:
+    import transformers
+
+    model = transformers.AutoModelForCausalLM.from_pretrained(name)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
+    tokens = tokenizer(Path(file).read_text(encoding="utf-8"), verbose=False).input_ids
+    groups = sample(
+        probsparse.convert(model, variant="blocks"), torch.tensor(tokens[: int(length)])
+    )
+    for row in work(groups):
+        print(json.dumps(row))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

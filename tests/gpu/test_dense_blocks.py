@@ -1,0 +1,69 @@
+"""On a card the blocks variant runs dense attention wherever that is faster."""
+
+import sys
+from unittest import mock
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import probsparse
+from probsparse.blocks import dense
+from probsparse.core.options import Pattern
+from support import card, oracle, targets
+from support.cases import Case, with_gradients
+
+pytestmark = [
+    pytest.mark.usefixtures("fresh_choice"),
+    pytest.mark.skipif(targets.GPU or sys.platform != "linux", reason="for Linux without a card"),
+]
+
+
+def run(case, device, **options):
+    return with_gradients(
+        lambda *x: probsparse.probsparse_attention(*x, **case.options(device), **options),
+        *case.tensors(device),
+    )
+
+
+def exact(case):
+    kept = (
+        ~case.masks()[1][:, None, None] & torch.ones(case.key_length, case.key_length).tril().bool()
+    )
+    return with_gradients(lambda *x: oracle.attend_masked(*x, kept, 8**-0.5), *case.tensors())
+
+
+PADDED = Case(2, 1, 1700, 1700, 8, 8, causal=True, variant="blocks", key_padding="left")
+
+
+def test_at_the_default_factor_a_middling_call_is_dense_with_masks_of_linear_size():
+    with card.installed() as cards, mock.patch.object(dense, "_MASK_ROWS", 500):
+        with mock.patch.object(dense, "_masked", wraps=dense._masked) as watched:
+            actual = run(PADDED, "cuda")
+        assert not any(x.endswith("kernel") for x in cards.launches)
+    assert max(x.args[3].shape[2] for x in watched.call_args_list) == 500
+    assert_close(actual, exact(PADDED), atol=1e-4, rtol=1e-4)
+
+
+def test_a_card_without_triton_is_dense_at_any_factor_and_says_so_once():
+    with card.installed((7, 5)):
+        with pytest.warns(RuntimeWarning, match="using dense attention.*no blocks kernels"):
+            actual = run(PADDED, "cuda", factor=1)
+        run(PADDED, "cuda", factor=1)
+    assert_close(actual, exact(PADDED), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("batch", "queries", "keys", "is_dense"),
+    [
+        (64, 4096, 4096, True),
+        (1, 32_768, 32_768, False),
+        (1, 5, 32_768, True),
+        (1, 1, 32_768, True),
+        (16, 1, 32_768, False),
+        (512, 1, 2048, True),
+    ],
+)
+def test_the_choice_follows_the_sizes(batch, queries, keys, is_dense):
+    query, key = (torch.empty(batch, 8, n, 128, device="meta").half() for n in (queries, keys))
+    assert dense.is_faster_on_a_gpu(query, key, Pattern(diagonal=keys - queries)) == is_dense

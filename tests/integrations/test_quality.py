@@ -1,0 +1,49 @@
+"""Pins the blocks variant's quality on a pretrained model. `make test-quality` runs this."""
+
+import copy
+import os
+
+import pytest
+import torch
+import transformers
+
+import probsparse
+from bench.attention import pretrained, retrieval
+
+pytestmark = pytest.mark.skipif(
+    not os.environ.get("PROBSPARSE_QUALITY"), reason="it downloads a model, and takes minutes"
+)
+NAME, LENGTH = "HuggingFaceTB/SmolLM2-135M-Instruct", 6144
+
+
+@pytest.fixture(scope="module")
+def models():
+    dense = transformers.AutoModelForCausalLM.from_pretrained(NAME, dtype=torch.float32).eval()
+    return dense, probsparse.convert(copy.deepcopy(dense), variant="blocks")
+
+
+@pytest.fixture(scope="module")
+def tokenizer():
+    return transformers.AutoTokenizer.from_pretrained(NAME)
+
+
+@torch.inference_mode()
+def test_the_perplexity_is_within_half_a_percent(models, tokenizer):
+    tokens = torch.tensor(tokenizer(pretrained.default_text(), verbose=False).input_ids[:LENGTH])
+    dense, ours = (
+        x(tokens[None], logits_to_keep=2049).logits[0, :-1].log_softmax(1) for x in models
+    )
+    losses = [torch.nn.functional.nll_loss(x, tokens[-2048:]) for x in (dense, ours)]
+    assert (losses[1] - losses[0]).exp() < 1.005
+    assert 0 < (dense.exp() * (dense - ours)).sum(1).mean() < 0.004  # the KL divergence
+
+
+@torch.inference_mode()
+def test_the_answers_that_dense_attention_finds_are_found(models, tokenizer):
+    prompt, questions = retrieval.haystack(tokenizer, pretrained.default_text(), LENGTH, seed=0)
+    found = []
+    for model in models:
+        cache = retrieval.read(model, prompt)
+        found.append([retrieval.found(model, tokenizer, cache, x) for x in questions])
+    assert sum(found[0]) >= 5
+    assert sum(found[0]) - sum(map(min, *found)) <= 1
