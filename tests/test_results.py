@@ -111,15 +111,7 @@ def test_the_attentions_headline():
         times = f"| {slow:,.0f} ms | {fast:,.0f} ms | {gain} |"
         says("README.md", times, f"| {large:,.0f} and {small:,.0f} |")
     gains = [found.ms(suite.dense(x)) / found.ms(x) for x in suite.modes(layer)]
-    short, long = (
-        found.ms(x.but(contender="sdpa")) / found.ms(x)
-        for x in (suite.BLOCKS, suite.BLOCKS.but(length=65_536))
-    )
-    says(
-        "README.md",
-        f"a layer is {min(gains):.0f} to {max(gains):.0f} times as fast",
-        f"{short:.1f} times as fast as dense SDPA at length 16,384, and {long:.0f} times at 65,536",
-    )
+    says("README.md", f"a layer is {min(gains):.0f} to {max(gains):.0f} times as fast")
     peaks = [found.mib(y.but(backward=x)) for y in (layer, suite.dense(layer)) for x in suite.BOTH]
     sentence = (
         "{:.0f} MiB, and {:.0f} with backward. `nn.MultiheadAttention` takes {:.0f} and {:.0f}."

@@ -17,6 +17,7 @@ from torch.nn import functional as F
 
 import probsparse
 from probsparse.blocks import dense
+from probsparse.core import tracing
 from probsparse.core.options import Pattern
 
 from . import instructions
@@ -38,20 +39,19 @@ class Shape(NamedTuple):
         kind = "step" if self.step else "with backward" if self.backward else "forward"
         return f"blocks B={self.batch} L={self.length} causal {kind}"
 
-    def tensors(self, device: str = "meta") -> list[Tensor]:
+    def tensors(self) -> list[Tensor]:
         heads, queries, dim = (32, 1, 128) if self.step else (8, self.length, 64)
         sizes = [(heads, queries), (8, self.length), (8, self.length)]
-        return [torch.zeros(self.batch, *x, dim, dtype=torch.half, device=device) for x in sizes]
+        return [torch.empty(self.batch, *x, dim, dtype=torch.half, device="meta") for x in sizes]
 
     def is_dense(self, backend: str) -> bool:
         query, key, _ = self.tensors()
         pattern = Pattern(diagonal=self.length - query.shape[2])
-        query.requires_grad_(self.backward)
         return backend != "triton" or dense.is_faster_on_a_gpu(query, key, pattern)
 
 
 _PROMPTS = ((32, 720), (8, 2880), (2, 8192), (1, 12_288), (1, 16_384), (1, 32_768), (1, 131_072))
-_STEPS = ((1, 32_768), (1, 131_072), (8, 16_384), (16, 32_768))
+_STEPS = ((1, 32_768), (1, 131_072), (16, 16_384), (16, 32_768))
 SHAPES = [Shape(*x, backward=backward) for x in _PROMPTS for backward in (False, True)]
 SHAPES += [Shape(*x, step=True) for x in _STEPS]
 
@@ -172,4 +172,6 @@ def host_microseconds() -> dict[tuple[str, bool, bool], float]:
                     host.timer(_call(attention, tensors, backward), backend),
                 )
 
-    return host.medians(dict(timers()))
+    # Only on a CPU does the dense route look for NaN in its output.
+    with mock.patch.object(tracing, "can_read", lambda _: False):
+        return host.medians(dict(timers()))

@@ -16,7 +16,7 @@ _MASK_ROWS = 2048  # a mask has at most so many rows or columns, so that memory 
 # By `python -m bench.gpu.estimate --blocks`, picking is faster on a GPU from these sizes on. Many
 # queries need long rows, and enough products to hide the host's time. Few are bound by the bytes.
 _LEAST_MEAN_KEYS, _LEAST_PRODUCTS = 6144, 2**36
-_LEAST_STEP_KEYS, _LEAST_STEP_BYTES = 16_384, 2**29
+_LEAST_STEP_KEYS, _LEAST_STEP_BYTES = 16_384, 2**30
 
 
 def is_faster_on_a_gpu(query: Tensor, key: Tensor, pattern: Pattern) -> bool:
