@@ -19,7 +19,7 @@ def _kinds(first: tl.tensor, blocks: tl.tensor, near: tl.tensor, far: tl.tensor)
     block = first + tl.arange(0, STEP)[None, :]
     seen = block < blocks[:, None]
     fixed = (block == 0) | ((block >= near[:, None]) & (block < far[:, None]))
-    return block, seen & fixed, seen & ~fixed
+    return block, seen & fixed, seen & (fixed == 0)
 
 
 @triton.jit
@@ -59,7 +59,7 @@ def select(
         weight = tl.exp2(tl.load(levels[:, None] + block).to(tl.float32) * _TO_BITS)
         heavy = weight > least[:, None]
         counts += (free & heavy).to(tl.int32)
-        sums += tl.where(free & ~heavy, weight, 0.0)
+        sums += tl.where(free & (heavy == 0), weight, 0.0)
     bits = tl.ceil(tl.log2(tl.maximum(blocks, 8).to(tl.float32) - 0.5)) - 2
     rest = tl.sum(sums, 1) / tl.maximum(total, 1e-30) * (factor * bits)
     certain = tl.maximum(tl.minimum(far, blocks) - tl.maximum(start, 1), 0) + 1

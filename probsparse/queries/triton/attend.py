@@ -235,6 +235,8 @@ def plan_attend(
     )  # fmt: skip
     modes = {"CAUSAL": causal, "INFORMER": informer and causal, "FEW": slots <= 64}
     tiles, gain = tiles_for(_TILES, query, max(dim, value_dim)), dropout_gain(dropout_p)
+    if causal and dropout_p and max(dim, value_dim) > 128:  # more rows would spill on sm_90
+        tiles = tiles._replace(rows=16)
     yield planned(
         attend_kernel, all_heads * keys.chunks * tile_count(slots, tiles.rows),
         rows(query), rows(key, heads), *common, keys.length,
