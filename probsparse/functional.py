@@ -45,7 +45,7 @@ def probsparse_attention(
         dropout_p: the share of the active rows' weights to drop.
         variant: "standard"; "informer" for the numbers of Informer's ProbAttention; or "blocks",
             for weights that were trained dense. There every query gets softmax attention, over
-            `factor * ceil(log2(n / 4))` of the `n` blocks of 32 keys that it sees.
+            the blocks of 32 keys that hold its weight: at most `20 * factor` of them.
         sample_index: the keys to score against, int64 and broadcastable to [B, Lq, U]. By default
             they are drawn at random.
         generator: the source of the sample and of the dropout.

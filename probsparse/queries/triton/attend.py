@@ -223,6 +223,8 @@ def plan_attend(
     (key_length, value_dim), slots = value.shape[2:], query_index.shape[2]
     keys, queries = split(key_length, slots), split(query_length, slots)
     whole, all_heads = keys.chunks == queries.chunks == 1, batch * heads
+    if causal and dropout_p and value_dim > 128:  # in one launch, this would spill on sm_90
+        whole = False
     partials = (None, None, None) if whole else (
         rows(workspace(query, all_heads, keys.chunks, slots, value_dim)),
         workspace(query, all_heads, keys.chunks, 2, slots),
@@ -235,8 +237,6 @@ def plan_attend(
     )  # fmt: skip
     modes = {"CAUSAL": causal, "INFORMER": informer and causal, "FEW": slots <= 64}
     tiles, gain = tiles_for(_TILES, query, max(dim, value_dim)), dropout_gain(dropout_p)
-    if causal and dropout_p and max(dim, value_dim) > 128:  # more rows would spill on sm_90
-        tiles = tiles._replace(rows=16)
     yield planned(
         attend_kernel, all_heads * keys.chunks * tile_count(slots, tiles.rows),
         rows(query), rows(key, heads), *common, keys.length,
