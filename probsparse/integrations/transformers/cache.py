@@ -35,20 +35,20 @@ def adopt(module: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> N
     """Pickled models name this hook."""
     if torch.compiler.is_compiling() or torch.is_grad_enabled() or torch.jit.is_tracing():
         return
-    index: Any = getattr(module, "layer_idx", None)
-    for cache in (*options.values(), *arguments):
-        if Cache in type(cache).__mro__ and isinstance(index, int):
-            cache = getattr(cache, "self_attention_cache", cache)
-            layers = getattr(cache, "layers", [])
-            if (
-                index == len(layers)
-                and getattr(cache, "layer_class_to_replicate", None) is DynamicLayer
-            ):
-                layers.append(DynamicLayer())  # as the cache is about to
-            plain = index < len(layers) and type(layers[index]) is DynamicLayer
-            if plain and not getattr(cache, "offloading", False) and _is_sparse(module):
-                layers[index].__class__ = GrowingLayer
-            return
+    index = getattr(module, "layer_idx", None)
+    for given in (*options.values(), *arguments):
+        if Cache in type(given).__mro__ and isinstance(index, int) and _is_sparse(module):
+            _adopt(getattr(given, "self_attention_cache", given), index)
+
+
+def _adopt(cache: Any, index: int) -> None:
+    layers: list[Any] = getattr(cache, "layers", [])
+    kind: Any = getattr(cache, "layer_class_to_replicate", None)
+    if index == len(layers) and kind is DynamicLayer:
+        layers.append(kind())  # as the cache is about to
+    plain = index < len(layers) and type(layers[index]) is DynamicLayer
+    if plain and not getattr(cache, "offloading", False):
+        layers[index].__class__ = GrowingLayer
 
 
 def _is_sparse(module: Any) -> bool:
