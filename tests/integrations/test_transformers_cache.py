@@ -129,7 +129,7 @@ def test_a_copy_of_a_cache_is_plain_and_goes_its_own_way(model, duplicate):
     "options",
     [
         {"num_beams": 3},
-        {"prompt_lookup_num_tokens": 3},
+        {"prompt_lookup_num_tokens": 3, "eos_token_id": 1},
         {"do_sample": True, "num_return_sequences": 2},
     ],
 )
