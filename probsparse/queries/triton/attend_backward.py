@@ -345,6 +345,8 @@ def plan_attend_backward(
     all_heads, running_mean, few = batch * heads, causal and not informer, slots <= 64
     tiles = tiles_for(_TILES, query, max(dim, value_dim))
     whole = keys.chunks == queries.chunks == 1 and slots <= tiles.rows
+    if causal and dropout_p and query.dtype == torch.float32 and max(dim, value_dim) > 64:
+        whole = False  # in one launch, this would spill on sm_80
     lazy_sums = None if whole else workspace(query, all_heads, queries.chunks, width(value_dim))
     partial_rows = None if whole else rows(workspace(query, all_heads, keys.chunks, slots, dim))
 
