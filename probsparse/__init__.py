@@ -1,7 +1,8 @@
 """Fused ProbSparse attention for PyTorch."""
 
 from . import integrations
-from .conversion import convert
+from .comparison import compare
+from .conversion import convert, register, revert
 from .core.backends import use_backend
 from .functional import (
     backend_for,
@@ -19,9 +20,12 @@ __version__ = "0.3.0"
 __all__ = [
     "ProbSparseAttention",
     "backend_for",
+    "compare",
     "convert",
     "integrations",
     "probsparse_attention",
+    "register",
+    "revert",
     "sample_keys",
     "scaled_dot_product_attention",
     "select_queries",

@@ -1,124 +1,195 @@
-"""convert: puts a model's attention on the sparse kernels, in place."""
+"""convert and revert: put a model's attention on the sparse kernels and take it off, in place."""
 
-import functools
-from collections.abc import Callable
+import difflib
+import fnmatch
+import warnings
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 from torch import nn
 
 from . import variants
 from .core import checks
-from .integrations import informer, torch_nn
-from .integrations.informer import layer as informer_layer
-from .modules import ProbSparseAttention
+from .integrations import changes, reports, swapping, torch_nn
 
-Model = TypeVar("Model", bound=nn.Module)
-Change = Callable[[], None]
+Model = TypeVar("Model")
 
 # Models that 0.1.0 and 0.2.0 pickled have their hooks under these names.
 _pass_target_masks = torch_nn.pass_target_masks
 _check_target_padding = torch_nn.check_target_padding
 
 
-def convert(model: Model, *, factor: int | None = None, variant: str | None = None) -> Model:
+def convert(
+    model: Model,
+    *,
+    factor: int | None = None,
+    variant: str | None = None,
+    skip: Iterable[str] | None = None,
+) -> Model:
     """Swaps the attention in `model`, keeps its weights, and returns it.
 
-    It swaps each nn.MultiheadAttention, each ProbAttention of the Informer family, and the
-    attention of Hugging Face models. The modules stay the same objects, so optimisers, hooks and
-    shared weights still hold. If a module cannot be swapped, that is an error and none is.
+    It takes each nn.MultiheadAttention, each module that calls F.scaled_dot_product_attention, each
+    ProbAttention of the Informer family, and the attention of Hugging Face models. The modules stay
+    the same objects, so optimisers, hooks and shared weights still hold. Attention that we cannot
+    serve stays dense, with a warning. If that is all of it, or on any other error, nothing changes.
 
     A Hugging Face model that takes tokens is run on a few, to see that it still computes the same.
 
-    For pretrained weights pass `variant="blocks"`, which keeps their quality with no training. The
-    standard variant is faster, but ruins a model that was trained dense until it is trained again.
-    `factor` and `variant` default to a module's own, or to 5 and "standard".
+    Args:
+        model: an nn.Module, or a NeuralForecast object.
+        factor: as in `probsparse_attention`. The default is a module's own, or 5.
+        variant: for pretrained weights pass "blocks", which keeps their quality with no training.
+            The default, a module's own or "standard", is faster, but ruins a model that was trained
+            dense until it is trained again.
+        skip: names as in `model.named_modules()`, which may hold wildcards. These modules, and all
+            within them, stay dense. The default is those that were skipped before.
 
-    >>> model = probsparse.convert(torch.nn.TransformerEncoderLayer(64, 4), variant="blocks")
-    >>> model.self_attn.variant
-    'blocks'
+    >>> model = torch.nn.Transformer(64, 4, 2, 2, batch_first=True)
+    >>> model = probsparse.convert(model, variant="blocks", skip=["*.layers.0"])
+    >>> [type(x.self_attn).__name__ for x in model.encoder.layers]
+    ['MultiheadAttention', 'ProbSparseAttention']
     """
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
+    roots = _roots(model)
     if factor is not None:
         factor = checks.integer("factor", factor, least=1)
     if variant is not None:
         variants.named(variant)
-    plans = [_plan(name, module, factor, variant) for name, module in model.named_modules()]
-    plans += [_plan_hugging_face(x, factor, variant) for x in _hugging_face_models(model)]
-    changes = [change for change in plans if change]
-    if not changes:
-        raise ValueError(f"found no attention to convert in {type(model).__name__}")
-    for change in changes:
-        change()
-    for name, module in model.named_modules():
-        informer_layer.adapt(module)
-        torch_nn.adapt(name or "model", module)
+    modules = list(dict.fromkeys(x for root in roots for x in root.modules()))
+    skipped = _skipped(roots, skip)
+    had_a_variant = {x for x in modules if reports.settings_of(x) or _names_a_variant(x)}
+    with changes.all_or_none(modules):
+        for module in modules:
+            changes.keep_dense(module, changes.SKIPPED * (module in skipped))
+        found = [x for root in roots for x in convert_marked(root, factor, variant).items()]
+        dense = reports.by_reason({name: reason for name, reason in found if reason})
+        if all(reason for _, reason in found):
+            raise _refusal(model, dense, bool(skipped))
+        if dense:  # a filter may turn a warning into an error, which then changes nothing either
+            _warn(model, "this attention stays dense, and skip= would say that you know", dense)
+        defaulted = variant is None and any(map(reports.settings_of, set(modules) - had_a_variant))
+        if defaulted and any(map(reports.looks_pretrained, modules)):
+            _warn(model, _RUINS, [])
     return model
 
 
-def _plan(name: str, module: Any, factor: int | None, variant: str | None) -> Change | None:
-    within, name = bool(name), name or "model"
-
-    def become(kind: type, **attributes: object) -> Change:
-        attributes["factor"] = factor or getattr(module, "factor", variants.DEFAULT_FACTOR)
-        return functools.partial(_become, module, kind, attributes)
-
-    def become_informer(kind: type, **attributes: object) -> Change:
-        if variant and not variants.named(variant).informer_rules:
-            raise ValueError(
-                f"{name} is Informer's attention, so it cannot take variant={variant!r}"
-            )
-        return become(kind, **attributes)
-
-    if isinstance(module, ProbSparseAttention):
-        return become(type(module), variant=variant or module.variant)
-    if isinstance(module, informer.ProbAttention):
-        return become_informer(type(module))
-    if isinstance(module, nn.MultiheadAttention):
-        if type(module) is not nn.MultiheadAttention:
-            raise TypeError(
-                f"{name} is a {type(module).__name__}, and what that adds to nn.MultiheadAttention "
-                "would be lost; replace it with a ProbSparseAttention yourself"
-            )
-        if module.head_dim > checks.MAX_HEAD_DIM:
-            raise ValueError(f"{name} has head size {module.head_dim}, above {checks.MAX_HEAD_DIM}")
-        # Within a model, nothing tells whether cross attention's queries are a decoder's.
-        flags = {"_qkv_same_embed_dim": False, "_causal_queries": within}
-        return become(ProbSparseAttention, variant=variant or variants.DEFAULT, **flags)
-    if informer.looks_like_one(module):
-        if not (layout := informer.matching_layout(module)):
-            raise TypeError(f"{name} is a changed ProbAttention, whose output we would not match")
-        return become_informer(informer.ProbAttention, layout=layout)
-
-    if _is_from_transformers(module, "InformerProbSparseAttention"):
-        from .integrations.transformers.informer import InformerAttention
-
-        return become_informer(InformerAttention)
-    return None
+_RUINS = (
+    "the default variant ruins a model that was trained with dense attention, and learns text "
+    'poorly. Pass variant="blocks", which keeps the quality, or variant="standard" if you mean it'
+)
 
 
-def _is_from_transformers(module: nn.Module, name: str) -> bool:
-    """As isinstance, without importing the library."""
-    kinds = type(module).__mro__
-    return any(x.__name__ == name and x.__module__.startswith("transformers.") for x in kinds)
+def revert(model: Model) -> Model:
+    """Undoes `convert`, keeps the weights as they are now, and returns the model.
+
+    A Hugging Face model that was loaded sparse gets its default attention. A model that was not
+    converted stays as it is.
+
+    >>> model = probsparse.convert(torch.nn.TransformerEncoderLayer(64, 4))
+    >>> type(probsparse.revert(model).self_attn).__name__
+    'MultiheadAttention'
+    """
+    for root in _roots(model):
+        for part in _hugging_face_models(root).values():
+            _switching().revert(part)
+        for module in root.modules():
+            swapping.restore(module)
+            changes.remove_hooks(module)
+            changes.keep_dense(module, "")
+    return model
 
 
-def _hugging_face_models(module: nn.Module) -> list[nn.Module]:
+def register() -> None:
+    """Makes attn_implementation="probsparse" known to Hugging Face transformers.
+
+    Call it before you load a model that was saved sparse. A config's `probsparse_factor` and
+    `probsparse_variant` set the factor and the variant.
+
+    >>> probsparse.register()
+    >>> config = transformers.GPT2Config(n_layer=1, n_embd=32, n_head=2)
+    >>> model = transformers.AutoModel.from_config(config, attn_implementation="probsparse")
+    """
+    _switching().register()
+
+
+def convert_marked(root: nn.Module, factor: int | None, variant: str | None) -> dict[str, str]:
+    """Converts all but the modules that are marked as skipped. For each attention module of the
+    others it gives the reason why that stays dense, or ""."""
+    found, taken = {}, set()
+    for prefix, part in _hugging_face_models(root).items():
+        own = _switching().convert(part, factor, variant)
+        found |= {".".join(filter(None, (prefix, name))): why for name, why in own.items()}
+        taken |= set(filter(_switching().dispatches, part.modules()))
+        reports.watch_saving(part)
+    for name, module in root.named_modules():
+        if module in taken:
+            continue
+        if changes.why_dense(module) == changes.SKIPPED:
+            swapping.skip(module)
+        elif (reason := swapping.swap(name, module, factor, variant)) is not None:
+            found[name] = reason
+    if "" in found.values():
+        for name, module in root.named_modules():
+            swapping.adapt(name, module)
+        if not any(
+            reports.warn_of_saving in x._state_dict_pre_hooks.values() for x in root.modules()
+        ):
+            reports.watch_saving(root)
+    return found
+
+
+def _roots(model: Any) -> list[nn.Module]:
+    """A NeuralForecast object has each model twice, and starts again from the second in a refit."""
+    if isinstance(model, nn.Module):
+        return [model]
+    if any(x.__name__ == "NeuralForecast" for x in type(model).__mro__):
+        return [x for x in (*model.models, *model.models_init) if isinstance(x, nn.Module)]
+    raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
+
+
+def _skipped(roots: list[nn.Module], skip: Iterable[str] | None) -> set[nn.Module]:
+    named = [x for root in roots for x in root.named_modules(remove_duplicate=False)]
+    if skip is None:
+        return {x for _, x in named if changes.why_dense(x) == changes.SKIPPED}
+    found: set[nn.Module] = set()
+    for pattern in [skip] if isinstance(skip, str) else skip:
+        if not isinstance(pattern, str):
+            raise TypeError(f"skip must hold the names of modules, not a {type(pattern).__name__}")
+        matches = [x for name, x in named if fnmatch.fnmatchcase(name, pattern)]
+        if not matches:
+            near = difflib.get_close_matches(pattern, dict(named), 1, 0.3)
+            hint = f"; the nearest is {near[0]!r}" if near else ""
+            raise ValueError(f"skip names {pattern!r}, which matches no module{hint}")
+        found.update(x for match in matches for x in match.modules())
+    return found
+
+
+def _names_a_variant(module: nn.Module) -> bool:
+    return hasattr(vars(module).get("config"), "probsparse_variant")
+
+
+def _refusal(model: object, dense: list[str], skipped: bool) -> Exception:
+    name = type(model).__name__
+    if not dense:
+        return ValueError(f"found no attention to convert in {name}" + " but the skipped" * skipped)
+    closed = any(reports.CLOSED in line for line in dense)
+    lines = "".join(f"\n  {line}" for line in dense)
+    return (TypeError if closed else ValueError)(f"nothing in {name} would run sparse:{lines}")
+
+
+def _warn(model: object, text: str, lines: list[str]) -> None:
+    more = "".join(f"\n  {line}" for line in lines)
+    warnings.warn(f"probsparse.convert({type(model).__name__}): {text}.{more}", stacklevel=3)
+
+
+def _hugging_face_models(module: nn.Module, name: str = "") -> dict[str, nn.Module]:
     """The outermost ones."""
-    if _is_from_transformers(module, "PreTrainedModel"):
-        return [module]
-    return [model for child in module.children() for model in _hugging_face_models(child)]
+    if swapping.is_from_transformers(module, "PreTrainedModel"):
+        return {name: module}
+    children = ((x, f"{name}.{own}".lstrip(".")) for own, x in module.named_children())
+    return dict(x for child in children for x in _hugging_face_models(*child).items())
 
 
-def _plan_hugging_face(model: Any, factor: int | None, variant: str | None) -> Change | None:
+def _switching() -> Any:
     from .integrations.transformers import switching
 
-    if any(_is_from_transformers(x, "InformerProbSparseAttention") for x in model.modules()):
-        return functools.partial(switching.record_informer, model, factor)
-    can_switch = switching.check(model, variant)
-    return functools.partial(switching.switch, model, factor, variant) if can_switch else None
-
-
-def _become(module: nn.Module, kind: type, attributes: dict[str, object]) -> None:
-    module.__class__ = kind
-    vars(module).update(attributes)
+    return switching

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from . import variants
-from .core import backends, checks, draws, masks, tracing
+from .core import backends, checks, draws, intervals, masks, tracing
 from .core.family import Form
 from .core.options import Options
 from .core.tensors import widen
@@ -30,6 +30,10 @@ def probsparse_attention(
     variant: str = "standard",
     sample_index: Tensor | None = None,
     generator: torch.Generator | None = None,
+    window: tuple[int | None, int | None] | None = None,
+    segment_ids: Tensor | None = None,
+    softcap: float | None = None,
+    sinks: Tensor | None = None,
 ) -> Tensor:
     """Softmax attention for the queries that stand out, and the mean of the values for the rest.
 
@@ -49,6 +53,13 @@ def probsparse_attention(
         sample_index: the keys to score against, int64 and broadcastable to [B, Lq, U]. By default
             they are drawn at random.
         generator: the source of the sample and of the dropout.
+        window: `(before, after)`: query i sees only the keys from i - before to i + after. None or
+            -1 leaves a side open. With unequal lengths, the last query stands at the last key.
+        segment_ids: integer [B, L], for packed sequences. Each run of one id is a sequence, and
+            gives the rows that it gives alone. Needs Lq == Lk.
+        softcap: a score s becomes `softcap * tanh(s / softcap)`.
+        sinks: [H]: one more score in each row of a head, whose value is 0. It gets a gradient.
+            These last four need `variant="blocks"`.
 
     Returns:
         [B, H, Lq, Dv], laid out in memory like `query`.
@@ -59,9 +70,13 @@ def probsparse_attention(
     """
     query, key, value = checks.inputs(query, key, value)
     pattern = masks.from_padding(query, key, query_padding_mask, key_padding_mask, is_causal)
+    if window is not None or segment_ids is not None:
+        pattern = intervals.restrict(pattern, query, key, window, segment_ids)
     options = variants.options(
-        variant, query.shape[3], factor, scale, dropout_p, generator, sample_index=sample_index
-    )
+        variant, query.shape[3], factor, scale, dropout_p, generator, softcap,
+        sample_index=sample_index,
+        sinks=None if sinks is None else checks.sinks(sinks, query, query.shape[1]),
+    )  # fmt: skip
     return options.variant.attend(query, key, value, pattern, options)[0]
 
 

@@ -7,13 +7,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from . import folded, variants
-from .core import backends, checks, masks, reading, self_attention, tracing
+from .core import backends, checks, masks, reading, self_attention, tracing, watching
 from .core.diagonal import on_main_diagonal
 from .core.options import Pattern
 
 _ONLY_CAUSAL = (
-    "attn_mask must be the causal mask: ProbSparse attention takes no other pattern. "
-    "Pass padding as key_padding_mask"
+    "attn_mask must be the causal mask, or with variant='blocks' show each query an interval of "
+    "the keys: ProbSparse attention takes no other pattern. Pass padding as key_padding_mask"
 )
 
 
@@ -122,10 +122,10 @@ class ProbSparseAttention(nn.Module):
     ) -> tuple[Tensor, Tensor | None]:
         """Returns the output, and the attention weights if `need_weights` (quadratic memory).
 
-        `attn_mask` may only be the causal mask; `is_causal=True` alone does the same without it. In
-        self-attention (the query equals the key, or it is causal) `key_padding_mask` covers the
-        queries too. In cross attention pass `query_padding_mask`, or padded queries compete for
-        the active rows.
+        `attn_mask` may be the causal mask; `is_causal=True` alone does the same without it. The
+        blocks variant also takes the mask of a window or of packed sequences. In self-attention
+        (the query equals the key, or it is causal) `key_padding_mask` covers the queries too. In
+        cross attention pass `query_padding_mask`, or padded queries compete for the active rows.
 
         >>> attention, x = probsparse.ProbSparseAttention(64, 4), torch.randn(500, 2, 64)
         >>> padding = torch.arange(500) >= torch.tensor([[500], [320]])
@@ -140,9 +140,16 @@ class ProbSparseAttention(nn.Module):
         q = self._batch_first(query)
         k = q if key is query else self._batch_first(key)
         v = k if value is key else self._batch_first(value)
+        read = Pattern()
         if attn_mask is not None:
-            is_causal = _is_causal(attn_mask, q, k, is_causal)
+            general = variants.named(self.variant).general and not extra
+            read = _read_mask(attn_mask, q, k, self.num_heads, is_causal, general)
+            is_causal = read.diagonal is not None
         pattern = self._pattern(q, k, query_padding_mask, key_padding_mask, is_causal, batched)
+        if read.interval is not None:
+            hides, more = pattern.key_padding, read.key_padding
+            hides = more if hides is None else hides if more is None else hides | more
+            pattern = pattern._replace(key_padding=hides, interval=read.interval)
         options = variants.options(
             self.variant, self.head_dim, self.factor, None, self.dropout if self.training else 0.0,
             fixed_sample=not self.training, need_weights=need_weights,
@@ -152,10 +159,11 @@ class ProbSparseAttention(nn.Module):
         foldable = options.variant.selects_queries and not (extra or need_weights)
         if foldable and folded.may_gain(q, k) and folded.is_plain(out_proj):
             projections = *self._in_projections(), folded.Projection(out_proj.weight, out_proj.bias)
-            result = folded.layer(
-                (q, k, v), projections, self.num_heads, pattern, options,
-                training=self.training, batch_first=self.batch_first or not batched,
-            )  # fmt: skip
+            with watching.call(self, q):
+                result = folded.layer(
+                    (q, k, v), projections, self.num_heads, pattern, options,
+                    training=self.training, batch_first=self.batch_first or not batched,
+                )  # fmt: skip
             if result is not None:
                 return result if batched else result[0], None
 
@@ -167,7 +175,8 @@ class ProbSparseAttention(nn.Module):
             if is_causal:
                 pattern, attend = pattern._replace(diagonal=extra), on_main_diagonal
         q, k, v = checks.inputs(q, k, v)
-        output, weights = attend(q, k, v, pattern, options)
+        with watching.call(self, q):
+            output, weights = attend(q, k, v, pattern, options)
         output = output.transpose(1, 2).flatten(2)
         if weights is not None:
             weights = weights.roll(-extra, -1)
@@ -254,12 +263,30 @@ class ProbSparseAttention(nn.Module):
         return torch.nested.as_nested_tensor(items, layout=x.layout), weights
 
 
-def _is_causal(mask: Tensor, query: Tensor, key: Tensor, said: bool) -> bool:
-    """The mask must be the causal one or hide nothing. In a graph it must be the causal one."""
-    hides, lengths = masks.hidden("attn_mask", mask), (query.shape[1], key.shape[1])
-    if mask.dim() not in (2, 3) or mask.shape[-2] != lengths[0] or mask.shape[-1] != lengths[1]:
-        raise ValueError(f"attn_mask must be {list(lengths)}, not {list(mask.shape)}")
+def _read_mask(
+    mask: Tensor, query: Tensor, key: Tensor, heads: int, said_causal: bool, general: bool
+) -> Pattern:
+    """The main diagonal, nothing, or for a `general` variant intervals with their key padding."""
+    hides, (batch, queries), keys = masks.hidden("attn_mask", mask), query.shape[:2], key.shape[1]
+    if mask.dim() not in (2, 3) or mask.shape[-2] != queries or mask.shape[-1] != keys:
+        raise ValueError(f"attn_mask must be {[queries, keys]}, not {list(mask.shape)}")
     checks.tensor("attn_mask", mask, query)
+    if said_causal or not general or tracing.can_read(hides):
+        try:
+            return Pattern(diagonal=0 if _is_causal(mask, hides, said_causal) else None)
+        except masks.UnreadableError:
+            if not general:
+                raise
+    if mask.dim() == 3 and len(mask) != batch * heads:
+        raise ValueError(
+            f"attn_mask must be {[batch * heads, queries, keys]}, not {list(mask.shape)}"
+        )
+    hides = hides[None, None] if mask.dim() == 2 else hides.unflatten(0, (batch, heads))
+    return masks.for_each_item(masks.as_intervals(hides, _ONLY_CAUSAL), batch, _ONLY_CAUSAL)
+
+
+def _is_causal(mask: Tensor, hides: Tensor, said: bool) -> bool:
+    """The mask must be the causal one or hide nothing. In a graph it must be the causal one."""
     in_a_graph = not tracing.can_read(hides)
 
     def hides_any() -> Tensor:
@@ -267,12 +294,12 @@ def _is_causal(mask: Tensor, query: Tensor, key: Tensor, said: bool) -> bool:
 
     if not (said or in_a_graph or reading.ask(mask, "hides any", hides_any)):
         return False
-    if lengths[0] != lengths[1]:
-        raise ValueError(_ONLY_CAUSAL)
+    if mask.shape[-2] != mask.shape[-1]:
+        raise masks.UnreadableError(_ONLY_CAUSAL)
 
     def is_allowed() -> Tensor:
         matches = hides == masks.beyond(0, hides)
         return matches if in_a_graph else matches | ~hides_any()
 
-    reading.require(mask, _ONLY_CAUSAL, is_allowed)
+    reading.require(mask, _ONLY_CAUSAL, is_allowed, masks.UnreadableError)
     return True

@@ -14,7 +14,7 @@ from .core.options import Options, Variant
 VARIANTS = {
     "standard": Variant(queries.attend, selects_queries=True),
     "informer": Variant(queries.attend, selects_queries=True, informer_rules=True),
-    "blocks": Variant(blocks.attend),
+    "blocks": Variant(blocks.attend, general=True),
 }
 DEFAULT = "standard"
 
@@ -27,7 +27,8 @@ def named(name: str) -> Variant:
 
 def options(
     variant: str, head_dim: int, factor: int = DEFAULT_FACTOR, scale: float | None = None,
-    dropout_p: float = 0.0, generator: torch.Generator | None = None, **rest: Any,
+    dropout_p: float = 0.0, generator: torch.Generator | None = None,
+    softcap: float | None = None, **rest: Any,
 ) -> Options:  # fmt: skip
     """Checks a caller's arguments. `rest` holds the other fields of Options."""
     if scale is None:
@@ -40,4 +41,8 @@ def options(
         checks.integer("factor", factor, 1),
         checks.probability("dropout_p", dropout_p),
     )
+    if softcap is not None:
+        if not isinstance(softcap, (float, Real)) or not 1e-6 <= softcap <= 1e30:
+            raise ValueError(f"softcap must be None or from 1e-6 to 1e30, not {softcap!r}")
+        rest["soft_cap"] = float(softcap)
     return Options(named(variant), factor, float(scale), dropout_p, generator, **rest)

@@ -39,6 +39,7 @@ class Call(NamedTuple):
     tf32: bool = False
     heads: int = 8
     columns_apart: bool = False
+    general: bool = False  # intervals and a soft cap
 
 
 def _launch_everything(call: Call) -> None:
@@ -72,8 +73,11 @@ def _launch_everything(call: Call) -> None:
     reach, centre = empty(batch, length, dtype=torch.int32), x[:, :, 0].float().contiguous()
     encoded = empty(*x.shape[:3], stored_width(call.dim), dtype=torch.int8), measure
     blocks.encode(x, order, call.causal, centre, centre, *encoded)
-    blocks.pick(x, x, *encoded, order, reach, None if call.causal else reach, 0.5, 5, picks)
-    picked: Any = (x, x, x, picks, order, reach, *dropout, y, measure)
+    general: Any = (reach, 30.0, measure) if call.general else (None, 0.0, None)
+    blocks.pick(
+        x, x, *encoded, order, reach, None if call.causal else reach, 0.5, 5, *general, picks
+    )
+    picked: Any = (x, x, x, picks, order, reach, *dropout, *general[:2], y, measure)
     blocks.attend_blocks(*picked)
     picked += (x, y, y.float(), y.float())
     blocks.attend_blocks_backward(*picked)
@@ -117,7 +121,7 @@ def representative() -> list[Call]:
     """Every kernel, target, dtype and head size at least once."""
     return [
         Call(86, "float16", 64),
-        Call(80, "bfloat16", 128, 1 << 20, causal=True, extras=True),
+        Call(80, "bfloat16", 128, 1 << 20, causal=True, extras=True, general=True),
         Call(89, "float32", 64, causal=True, extras=True),
         Call(120, "float16", 32, 4096, informer=True),
         Call(86, "float32", 256, 1, heads=1),
@@ -135,6 +139,8 @@ def everything(targets: list[int]) -> Iterator[Call]:
                 yield Call(target, dtype, dim, causal=True, extras=True)
             for dtype in ("bfloat16", "float32"):
                 yield Call(target, dtype, dim, 1 << 20, causal=True, extras=True)
+            yield Call(target, "bfloat16", dim, 4096, extras=True, general=True)
+            yield Call(target, "float32", dim, 4096, extras=True, general=True)
         yield Call(target, "bfloat16", 64, 4096, informer=True)
         yield Call(target, "float32", 128, 4096, informer=True, tf32=True)
         yield Call(target, "float16", 1, 1, heads=1)

@@ -219,6 +219,21 @@ PROBSPARSE_INLINE Vec<double> exp2(Vec<double> x) {
   return x;
 }
 
+// Near 0 the quotient would lose its digits, so the series serves there.
+PROBSPARSE_INLINE Vec<float> tanh(Vec<float> x) {
+  const Vec<float> size = x < 0 ? -x : x, square = x * x;
+  const Vec<float> small = exp2(size * -2.88539008f), far = (1 - small) / (1 + small);
+  Vec<float> y = square * (62.0f / 2835) - 17.0f / 315;
+  y = y * square + 2.0f / 15;
+  y = y * square - 1.0f / 3;
+  return size < 0.3f ? y * square * x + x : x < 0 ? -far : far;
+}
+
+PROBSPARSE_INLINE Vec<double> tanh(Vec<double> x) {
+  for (int i = 0; i < kLanes<double>; ++i) x[i] = std::tanh(x[i]);
+  return x;
+}
+
 // Covers `width` columns, a whole number of vectors, with calls of body(vector count, column). The
 // count is a compile-time constant of at most kMost, so the body can keep its sums in registers.
 template <class Real, int kMost = 4, class Body>

@@ -1,8 +1,8 @@
 """The blocks variant: every query gets exact attention over the few blocks of keys that it picks.
 
-`layout` says which keys form a block, and `codes` how they are rounded for the estimate.
-`reference` defines the stages `pick` and `attend_blocks`, and `ops` runs them on the kernels in
-`triton/` and csrc/cpu/blocks.
+`layout` says which keys form a block, `spans` which of them lie in a query's interval, and `codes`
+how they are rounded for the estimate. `reference` defines the stages `pick` and `attend_blocks`,
+and `ops` runs them on the kernels in `triton/` and csrc/cpu/blocks.
 """
 
 from ..core import backends

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..core import backends, draws, tracing
-from ..core.options import DEFAULT_FACTOR, Attended, Options, Pattern
+from ..core import backends, draws, tracing, watching
+from ..core.options import Attended, Options, Pattern
 from ..core.tensors import identity_values
-from . import dense, layout, ops, reference
+from . import dense, layout, ops, reference, spans
 from .calls import AttendBlocksCall, PickCall
 from .selfcheck import form
 
@@ -21,44 +21,71 @@ def attend(
     if key.shape[1] != value.shape[1]:
         heads = math.lcm(key.shape[1], value.shape[1])
         key, value = (x.repeat_interleave(heads // x.shape[1], 1) for x in (key, value))
-    mode, factor, scale = tracing.mode(query, key, value), options.factor, options.scale
+    mode, factor = tracing.mode(query, key, value), options.factor
+    if mode.eager and (reason := _why_exact(key, pattern, factor)):
+        watching.note_exact(reason)
     may_be_dense = _may_be_dense(query, options, mode)
     on_a_gpu = may_be_dense and not (query.is_cpu or query.is_meta or query.dtype == torch.float64)
-    if (may_be_dense and layout.keeps_all(key.shape[2], factor)) or (
-        on_a_gpu and factor == DEFAULT_FACTOR and dense.is_faster_on_a_gpu(query, key, pattern)
-    ):
+    if may_be_dense and dense.is_faster(query, key, pattern, factor, on_a_gpu):
         output = dense.attend(query, key, value, pattern, options)
         if output is not None:
+            watching.note_exact("on a GPU, dense attention is faster at this size")
             return output, None
 
     backend = backends.choose(
-        ops.FAMILY, query, mode, lambda: form(query, key, value, pattern, options.dropout_p, mode),
+        ops.FAMILY, query, mode, lambda: form(query, key, value, pattern, options, mode),
         last_resort="dense attention" if on_a_gpu else "",
     )  # fmt: skip
     if backend == "reference" and on_a_gpu:
         output = dense.attend(query, key, value, pattern, options)
         if output is not None:
+            watching.note_exact("this GPU has no kernels for the blocks variant")
             return output, None
     if backend == "reference" and mode.jit and not mode.onnx:
         raise RuntimeError("a trace of the reference backend's blocks would hold for one length")
-    order, reach, window = layout.lay_out(query, key, pattern, not (mode.compiled or mode.jit))
+    laid_out = spans.lay_out(query, key, pattern, factor, not (mode.compiled or mode.jit))
+    (order, reach, _), values = laid_out.layout, [value]
+    if options.need_weights:
+        values.append(identity_values(key))
+    if laid_out.origin is not None:  # the kernels take no gaps, so the keys are copied into place
+        (key, *values), order = [layout.in_order(x, order) for x in (key, *values)], None
     seed = draws.dropout_seed(query.device, options, mode)
-    direct = mode.eager and backend != "reference"  # a kernel that is called so leaves no graph
-    scored = (query, key) if direct else (query.detach(), key.detach())
-    picking = PickCall(*scored, order, reach, None, window, scale, factor, backend)
-    cached = direct and options.summaries is not None
-    index = ops.run_pick(picking, options.summaries) if cached else ops.pick(picking, mode)
     call = AttendBlocksCall(
-        query, key, value, index, order, reach, seed, scale, options.dropout_p, backend
-    )
+        query, key, values[0], _pick(query, key, order, laid_out, options, backend, mode), order,
+        reach, seed, options.scale, options.dropout_p, backend,
+        laid_out.start, options.soft_cap, options.sinks,
+    )  # fmt: skip
     output = ops.attend_blocks(call, mode)[0]
     if not options.need_weights:
         return output, None
-    return output, reference.attend_blocks(call._replace(value=identity_values(key)))
+    return output, reference.attend_blocks(call._replace(value=values[1]))
+
+
+def _pick(
+    query: Tensor, key: Tensor, order: Tensor | None, laid_out: spans.Spans, options: Options,
+    backend: str, mode: tracing.Mode,
+) -> Tensor:  # fmt: skip
+    if laid_out.every_block is not None:
+        return laid_out.every_block.expand(-1, query.shape[1], -1, -1)
+    direct = mode.eager and backend != "reference"  # a kernel that is called so leaves no graph
+    scored = (query, key) if direct else (query.detach(), key.detach())
+    call = PickCall(
+        *scored, order, laid_out.layout.reach, None, laid_out.layout.window, options.scale,
+        options.factor, backend, laid_out.start, laid_out.origin, options.soft_cap,
+    )  # fmt: skip
+    cached = direct and options.summaries is not None
+    index: Tensor = ops.run_pick(call, options.summaries) if cached else ops.pick(call, mode)
+    return index
+
+
+def _why_exact(key: Tensor, pattern: Pattern, factor: int) -> str:
+    if pattern.interval is not None and layout.keeps_all(pattern.interval.widest or 2**62, factor):
+        return layout.SHORT_INTERVALS
+    return layout.FEW_KEYS if layout.keeps_all(key.shape[2], factor) else ""
 
 
 def _may_be_dense(query: Tensor, options: Options, mode: tracing.Mode) -> bool:
     """torch's dropout takes no generator, and on a CPU it makes torch's attention quadratic."""
     dropout = options.dropout_p and (query.is_cpu or options.generator is not None)
     special = dropout or options.need_weights or mode.transformed or mode.jit
-    return not (special or backends.is_named())
+    return not (special or options.soft_cap or options.sinks is not None or backends.is_named())

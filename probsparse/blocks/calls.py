@@ -1,4 +1,4 @@
-"""The arguments of each stage. They are its op's schema. `Layout` explains those that it has."""
+"""The arguments of each stage. They are its op's schema. `Layout` and `Spans` explain theirs."""
 
 from typing import NamedTuple
 
@@ -16,6 +16,9 @@ class PickCall(NamedTuple):
     scale: float
     factor: int
     backend: str
+    start: Tensor | None = None
+    origin: Tensor | None = None  # it comes with no order, and with whole blocks of keys
+    soft_cap: float = 0.0
 
 
 class AttendBlocksCall(NamedTuple):
@@ -29,3 +32,6 @@ class AttendBlocksCall(NamedTuple):
     scale: float
     dropout_p: float
     backend: str
+    start: Tensor | None = None
+    soft_cap: float = 0.0
+    sinks: Tensor | None = None  # [B or 1, H], in the dtype that sums are kept in

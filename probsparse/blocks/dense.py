@@ -7,9 +7,10 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.utils.checkpoint import checkpoint
 
-from ..core import tracing
-from ..core.options import Options, Pattern
+from ..core import intervals, tracing
+from ..core.options import DEFAULT_FACTOR, Interval, Options, Pattern
 from ..core.tensors import for_each_head, zero_padding
+from . import layout
 
 _MASK_ROWS = 2048  # a mask has at most so many rows or columns, so that memory stays linear
 
@@ -17,6 +18,19 @@ _MASK_ROWS = 2048  # a mask has at most so many rows or columns, so that memory 
 # queries need long rows, and enough products to hide the host's time. Few are bound by the bytes.
 _LEAST_MEAN_KEYS, _LEAST_PRODUCTS = 6144, 2**36
 _LEAST_STEP_KEYS, _LEAST_STEP_BYTES = 16_384, 2**30
+_LEAST_SHARE_SEEN = 4  # a guess: torch's attention is faster where intervals hold 1 in so many keys
+
+
+def is_faster(query: Tensor, key: Tensor, pattern: Pattern, factor: int, on_a_gpu: bool) -> bool:
+    """For intervals torch's attention needs a mask, and scores the keys that the mask hides."""
+    keys, interval = key.shape[2], pattern.interval
+    if interval is not None:
+        narrow = interval.widest is not None and interval.widest * _LEAST_SHARE_SEEN < keys
+        if not on_a_gpu or (narrow and keys > _MASK_ROWS):
+            return False
+    if layout.keeps_all(keys, factor):
+        return True
+    return on_a_gpu and factor == DEFAULT_FACTOR and is_faster_on_a_gpu(query, key, pattern)
 
 
 def is_faster_on_a_gpu(query: Tensor, key: Tensor, pattern: Pattern) -> bool:
@@ -46,22 +60,23 @@ def attend(
             zero_padding(key, pattern.key_padding),
             zero_padding(value, pattern.key_padding),
         )
-    if queries == 1 and diagonal is None:  # a group's heads serve as the queries of one head
+    full = diagonal is None and pattern.interval is None
+    if queries == 1 and full:  # a group's heads serve as the queries of one head
         output = _masked(query.reshape(batch, key.shape[1], -1, dim), key, value, visible, options)
         return zero_padding(output.reshape(batch, heads, 1, -1), pattern.query_padding)
 
-    plain = visible is None and diagonal in (None, 0)
+    plain = visible is None and pattern.interval is None and diagonal in (None, 0)
     if not query.is_cpu and (not plain or query.dtype == torch.float32):
         # Only flash attention takes grouped heads, so such a call would get the quadratic kernel.
         key, value = for_each_head(key, query), for_each_head(value, query)
-    if plain or diagonal is None:
+    if plain or full:
         output = _masked(query, key, value, visible, options, is_causal=diagonal is not None)
     elif queries <= _MASK_ROWS or keys <= _MASK_ROWS:
-        output = _causal(query, key, value, visible, options, diagonal)
+        output = _within(query, key, value, visible, options, *_ends(query, key, pattern))
     elif query.is_cpu:
         return None
     else:
-        output = _causal_in_chunks(query, key, value, visible, options, diagonal)
+        output = _in_chunks(query, key, value, visible, options, pattern)
     # Unlike our kernels, torch's lets a NaN reach earlier rows. On a GPU, looking would wait.
     can_look = diagonal is not None and output.is_cpu and tracing.can_read(output)
     if can_look and not output.detach().sum(dtype=torch.float32).isfinite():
@@ -82,29 +97,34 @@ def _masked(
     return output if blind is None else torch.where(blind, 0, output)
 
 
-def _causal(
+def _ends(query: Tensor, key: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]:
+    """Each query's interval, with the diagonal: two of [B or 1, Lq]."""
+    last = key.shape[2] if pattern.diagonal is None else pattern.diagonal
+    stop = torch.arange(query.shape[2], device=query.device)[None] + (last + 1)
+    return intervals.both(pattern.interval, Interval(torch.zeros_like(stop), stop))[:2]
+
+
+def _within(
     query: Tensor, key: Tensor, value: Tensor, visible: Tensor | None, options: Options,
-    diagonal: int,
+    start: Tensor, stop: Tensor,
 ) -> Tensor:  # fmt: skip
-    row, column = (torch.arange(x.shape[2], device=query.device) for x in (query, key))
-    earlier = column <= row[:, None] + diagonal
-    return _masked(query, key, value, earlier if visible is None else visible & earlier, options)
+    keys = torch.arange(key.shape[2], device=query.device)
+    inside = ~intervals.outside(Interval(start, stop), keys)[:, None]
+    return _masked(query, key, value, inside if visible is None else visible & inside, options)
 
 
-def _causal_in_chunks(
+def _in_chunks(
     query: Tensor, key: Tensor, value: Tensor, visible: Tensor | None, options: Options,
-    diagonal: int,
+    pattern: Pattern,
 ) -> Tensor:  # fmt: skip
     """The backward pass makes each chunk's mask again."""
-    run = functools.partial(checkpoint, _causal, use_reentrant=False, determinism_check="none")
-    parts = []
+    run = functools.partial(checkpoint, _within, use_reentrant=False, determinism_check="none")
+    run, parts = run if torch.is_grad_enabled() else functools.partial(_within), []
+    starts, stops = (x.split(_MASK_ROWS, 1) for x in _ends(query, key, pattern))
     for i, rows in enumerate(query.split(_MASK_ROWS, 2)):
-        shifted = diagonal + i * _MASK_ROWS
-        stop = max(shifted + rows.shape[2], 1)
-        seen = (
-            key[:, :, :stop],
-            value[:, :, :stop],
-            None if visible is None else visible[..., :stop],
-        )
-        parts.append((run if torch.is_grad_enabled() else _causal)(rows, *seen, options, shifted))
+        end = key.shape[2]
+        if pattern.diagonal is not None:
+            end = max(pattern.diagonal + i * _MASK_ROWS + rows.shape[2], 1)
+        seen = key[:, :, :end], value[:, :, :end], None if visible is None else visible[..., :end]
+        parts.append(run(rows, *seen, options, starts[i], stops[i]))
     return torch.cat(parts, 2)

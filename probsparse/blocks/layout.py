@@ -5,7 +5,7 @@ sees. So padding moves nothing, and no row depends on a later one. csrc/cpu/bloc
 the same constants.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,17 +24,22 @@ LEAST_SHARE = 0.005  # over `factor`; a block with more of a query's weight is k
 # Blocks are ranked by how far their estimate lies below the best, in eighths of a bit.
 LEVELS_PER_BIT, LAST_LEVEL = 8, 255
 LARGEST_FACTOR = 1 << 24  # which keeps all, and cannot overflow
+# These tell a user why a call drops nothing.
+FEW_KEYS = "it has too few keys to drop any"
+SHORT_INTERVALS = "its windows or sequences are short, so it is exact in linear time"
+
+Count = TypeVar("Count", int, Tensor)
 
 
 class Layout(NamedTuple):
     order: Tensor | None  # [B, Lk]: the positions of the unpadded keys, and then -1
     reach: Tensor  # int32 [B, Lq]: how many of those keys a query sees; 0 if it is padded
-    # int32 [B, Lq]: the first of WINDOW blocks that it keeps for certain, like block 0. Without
-    # this, they are the last that it sees.
+    # int32 [B, Lq]: the first of WINDOW blocks that it keeps for certain, like the first that it
+    # sees. Without this, they are the last that it sees.
     window: Tensor | None
 
 
-def ceil_div(count: int, size: int) -> int:
+def ceil_div(count: Count, size: int) -> Count:
     return (count + size - 1) // size
 
 
@@ -118,4 +123,5 @@ def in_order(x: Tensor, order: Tensor | None) -> Tensor:
     if order is None:
         return x
     index = order[:, None, :, None]
-    return x.gather(2, index.clamp(min=0).expand_as(x)).masked_fill(index < 0, 0)
+    rows = x.gather(2, index.clamp(min=0).expand(-1, x.shape[1], -1, x.shape[3]))
+    return rows.masked_fill(index < 0, 0)

@@ -1,10 +1,12 @@
 """The stages as ops. Each allocates its results, and has a backend's kernel fill them."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..core import backends, memory
-from ..core.attention_op import Gradients, attention_op
+from ..core.attention_op import Gradients, add_sinks, attention_op
 from ..core.ops import Op
 from ..core.options import Summaries
 from ..core.tensors import ACCUMULATOR
@@ -22,8 +24,23 @@ def _new_index(c: PickCall) -> Tensor:
 def run_pick(c: PickCall, kept: Summaries | None = None) -> Tensor:
     """With a cache's summaries, only the keys that they lack are encoded."""
     kernels, key = backends.load(FAMILY, c.backend), c.key
+    if c.origin is None:
+        centre, *encoded = _encode(kernels, key, c.order, kept or Summaries(key.shape[2]))
+        centres = centre[:, :, None]
+    else:
+        centres, *encoded = _encode_sequences(kernels, key, c.origin)
+    offsets = codes.offsets(c.query, centres, c.start, c.scale) if c.soft_cap else None
+    index, factor = _new_index(c), min(c.factor, layout.LARGEST_FACTOR)
+    kernels.pick(
+        c.query, key, *encoded, c.order, c.reach, c.window, c.scale, factor, c.start, c.soft_cap,
+        offsets, index,
+    )  # fmt: skip
+    return index
+
+
+def _encode(kernels: Any, key: Tensor, order: Tensor | None, kept: Summaries) -> list[Tensor]:
+    """The centre, the codes and the sizes."""
     batch, heads, length, dim = key.shape
-    kept = kept or Summaries(length)
     if kept.tensors:
         old_centre, *encoded = kept.tensors
     else:
@@ -35,11 +52,20 @@ def run_pick(c: PickCall, kept: Summaries | None = None) -> Tensor:
     # Another padding mask may give another centre. The kernel sees that, and starts again.
     centre = key.new_empty(batch, heads, dim, dtype=ACCUMULATOR[key.dtype])
     done, kept.keys = min(kept.keys, length), 0  # an interrupt then leaves nothing stale
-    kernels.encode(key, c.order, done, old_centre, centre, *encoded)
+    kernels.encode(key, order, done, old_centre, centre, *encoded)
     kept.tensors, kept.keys = [centre, *encoded], length
-    index, factor = _new_index(c), min(c.factor, layout.LARGEST_FACTOR)
-    kernels.pick(c.query, key, *encoded, c.order, c.reach, c.window, c.scale, factor, index)
-    return index
+    return kept.tensors
+
+
+def _encode_sequences(kernels: Any, key: Tensor, origin: Tensor) -> list[Tensor]:
+    """The kernel finds each block's mean, so that a sequence's centre is the one that it has alone,
+    to the last bit. An order without keys then has it take no centre of its own."""
+    blocks = codes.in_blocks(key)
+    means = _encode(kernels, blocks.flatten(1, 2), None, Summaries(layout.BLOCK_KEYS))[0]
+    centres = layout.in_order(means.unflatten(1, blocks.shape[1:3]), origin)
+    centred = (blocks - centres[:, :, :, None]).flatten(2, 3)
+    nothing = origin.new_full((len(key), key.shape[2]), -1)
+    return [centres, *_encode(kernels, centred, nothing, Summaries(key.shape[2]))[1:]]
 
 
 def _new_output(c: AttendBlocksCall) -> tuple[Tensor, Tensor]:
@@ -48,18 +74,27 @@ def _new_output(c: AttendBlocksCall) -> tuple[Tensor, Tensor]:
 
 
 def _run_attend(c: AttendBlocksCall) -> tuple[Tensor, Tensor]:
-    c = c._replace(block_index=c.block_index.contiguous())  # vmap may have expanded it
-    backends.load(FAMILY, c.backend).attend_blocks(*c[:-1], *(results := _new_output(c)))
+    backends.load(FAMILY, c.backend).attend_blocks(*_for_kernel(c), *(results := _new_output(c)))
+    if c.sinks is not None:
+        add_sinks(c.sinks, *results)
     return results
+
+
+def _for_kernel(c: AttendBlocksCall) -> tuple[Any, ...]:
+    """The index may have been expanded, over the heads or by vmap."""
+    return (
+        c.query, c.key, c.value, c.block_index.contiguous(), c.order, c.reach, c.seed, c.scale,
+        c.dropout_p, c.start, c.soft_cap,
+    )  # fmt: skip
 
 
 def _gradients(c: AttendBlocksCall, *saved: Tensor) -> Gradients:
     """The kernels add to the gradients of key and value, in the dtype that sums are kept in."""
-    c, dtype = c._replace(block_index=c.block_index.contiguous()), c.query.dtype
+    dtype = c.query.dtype
     grad_query = memory.empty_rows(c.query, c.query.shape[3])
     sums = [memory.empty_rows(x, x.shape[3], None, ACCUMULATOR[dtype]) for x in (c.key, c.value)]
     kernels = backends.load(FAMILY, c.backend)
-    kernels.attend_blocks_backward(*c[:-1], *saved, grad_query, sums[0].zero_(), sums[1].zero_())
+    kernels.attend_blocks_backward(*_for_kernel(c), *saved, grad_query, *map(Tensor.zero_, sums))
     return grad_query, sums[0].to(dtype), sums[1].to(dtype)
 
 

@@ -10,6 +10,7 @@ from . import tracing
 from .tensors import ACCUMULATOR, autocast_dtype, autocasting
 
 MAX_HEAD_DIM = 256
+INTERVALS = "a sliding window, chunks or packed sequences"
 _NAMES, _AXES = ("query", "key", "value"), ("batch", "heads", "length", "dim")
 
 
@@ -52,6 +53,23 @@ def inputs(*tensors: Tensor, grouped: bool = False) -> tuple[Tensor, ...]:
     if shapes[-1][2] != shapes[1][2]:
         raise ValueError(f"value has length {value.shape[2]}, but key has {key.shape[2]}")
     return tensors
+
+
+def sinks(x: Tensor, query: Tensor, heads: int) -> Tensor:
+    """As [1, H], in the dtype that sums are kept in."""
+    tensor("sinks", x, query, ("heads",))
+    if x.shape[0] != heads:
+        raise ValueError(f"sinks must be [{heads}], one for each head, not {list(x.shape)}")
+    return x.to(ACCUMULATOR[query.dtype])[None]
+
+
+def too_wide(head_dim: int) -> str:
+    """Why a model's layer with such heads stays dense, if it must."""
+    return f"it has head size {head_dim}, above {MAX_HEAD_DIM}" if head_dim > MAX_HEAD_DIM else ""
+
+
+def needs_blocks(feature: str) -> str:
+    return f"this variant of probsparse attention cannot honour {feature}; variant='blocks' can"
 
 
 def broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:

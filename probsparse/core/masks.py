@@ -5,11 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import checks, reading, tracing
-from .options import Pattern
+from . import checks, intervals, reading, tracing
+from .options import Interval, Pattern
 
 # An additive mask hides a key with -inf, or with a large negative number such as -1e4 or -1e9.
 _HIDING = -9_000
+UNREADABLE = "its mask holds a bias, or shows a query more than one interval of the keys"
+
+
+class UnreadableError(ValueError):
+    """The mask is a valid one, but no Pattern describes it."""
 
 
 def from_padding(
@@ -49,19 +54,22 @@ def hidden(name: str, mask: Tensor) -> Tensor:
         mask,
         f"{name} may hold only 0 and -inf: ProbSparse attention cannot add a bias to the scores",
         lambda: hides | (mask == 0),
+        UnreadableError,
     )
     return hides
 
 
 def read(
     name: str, mask: Tensor, shape: tuple[int, ...], query: Tensor, refusal: str, *,
-    is_causal: bool = False, causal_in_a_graph: bool = True,
+    is_causal: bool = False, causal_in_a_graph: bool = True, general: bool = False,
 ) -> Pattern:  # fmt: skip
     """Reads a mask of F.scaled_dot_product_attention for scores of the given shape. The paddings
-    keep its leading dimensions. `refusal` is the error for a mask that no Pattern describes.
+    and intervals keep its leading dimensions. `refusal` is the error for a mask that no Pattern
+    describes.
 
-    A graph cannot branch on values. There a mask with rows and columns must be causal, with the
-    last query at the last key, or without `causal_in_a_graph` must hold only padding.
+    A graph cannot branch on values. There a mask with rows and columns is read as intervals for a
+    `general` variant. For any other it must be causal, with the last query at the last key, or
+    without `causal_in_a_graph` must hold only padding.
     """
     queries, keys = shape[-2:]
     if type(mask).__name__ == "CausalBias":  # torch.nn.attention.bias, whose import is slow
@@ -85,7 +93,9 @@ def read(
 
     if is_causal:
         hides = hides | beyond(0, hides)
-    if not tracing.can_read(hides) or tracing.mode().jit:
+    if general and not intervals.can_measure(hides):
+        return as_intervals(hides, refusal)
+    if not intervals.can_measure(hides):
         diagonal = 0 if is_causal else keys - queries if causal_in_a_graph else None
         rows, columns = hides.all(-1), hides.all(-2)
         checks.holds(hides == _as_mask(rows, columns, diagonal, hides), refusal)
@@ -110,7 +120,13 @@ def read(
     if is_causal or not always("padding", lambda: hides == _as_mask(rows, columns, None, hides)):
         diagonal = 0 if is_causal else reading.ask(mask, "diagonal", furthest_seen)
         if not always("both", lambda: hides == _as_mask(rows, columns, diagonal, hides)):
-            raise ValueError(refusal)
+            found = intervals.of_mask(hides)
+            if not always("intervals", lambda: _fits(hides, found)):
+                raise UnreadableError(refusal)
+            start, stop = alike_in_heads("starts", found.start), alike_in_heads("stops", found.stop)
+            widest = reading.ask(mask, ("widest", is_causal), lambda: intervals.widest(found))
+            found = found._replace(start=start, stop=stop, widest=widest)
+            return Pattern(None, alike_in_heads("columns", columns), interval=found)
     return Pattern(alike_in_heads("rows", rows), alike_in_heads("columns", columns), diagonal)
 
 
@@ -118,6 +134,40 @@ def beyond(diagonal: int, like: Tensor) -> Tensor:
     """True where a key lies beyond the diagonal, for the last two sizes of `like`."""
     row, column = (torch.arange(n, device=like.device) for n in like.shape[-2:])
     return column > row[:, None] + diagonal
+
+
+def as_intervals(hides: Tensor, refusal: str) -> Pattern:
+    """Reads a mask with rows and columns as intervals, whether or not a simpler pattern fits."""
+    found = intervals.of_mask(hides)
+    checks.holds(_fits(hides, found), refusal, UnreadableError)
+    if intervals.can_measure(hides):
+        found = found._replace(widest=int(intervals.widest(found)))
+    return Pattern(None, hides.all(-2), interval=found)
+
+
+def for_each_item(pattern: Pattern, batch: int, refusal: str) -> Pattern:
+    """Takes the heads' dimension off what `read` found for [B, H, Lq, Lk] scores."""
+
+    def of_items(x: Tensor) -> Tensor:
+        if x.shape[1] > 1:
+            checks.holds(x == x[:, :1], refusal, UnreadableError)
+        return x[:, 0].expand(batch, -1).contiguous()
+
+    return mapped(of_items, pattern)
+
+
+def mapped(function: Callable[[Tensor], Tensor], pattern: Pattern) -> Pattern:
+    """Applies the function to the paddings and to the ends of the intervals."""
+    rows, columns = (x if x is None else function(x) for x in pattern[:2])
+    if (interval := pattern.interval) is not None:
+        interval = interval._replace(start=function(interval.start), stop=function(interval.stop))
+    return pattern._replace(query_padding=rows, key_padding=columns, interval=interval)
+
+
+def _fits(hides: Tensor, interval: Interval) -> Tensor:
+    """Whether the mask hides no more than whole keys and what lies outside the intervals."""
+    keys = torch.arange(hides.shape[-1], device=hides.device)
+    return hides == (intervals.outside(interval, keys) | hides.all(-2, keepdim=True))
 
 
 def _as_mask(rows: Tensor, columns: Tensor, diagonal: int | None, like: Tensor) -> Tensor:

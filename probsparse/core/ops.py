@@ -1,9 +1,11 @@
 """The one way in which a stage becomes a torch.library op, and the routes by which it is run."""
 
+import collections
 import itertools
+import operator
 import sys
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -26,7 +28,7 @@ _flop_formulas: dict[object, Callable[..., int]] = {}
 
 
 class Gradient(NamedTuple):
-    """How an op is differentiated. Its call must have all its tensors first."""
+    """How an op is differentiated."""
 
     # It takes the call, the saved results, their gradients and the places of the fields that want
     # one. It returns the gradients by place.
@@ -103,12 +105,17 @@ class Op:
     def _register_autograd(self, kind: Any, gradient: Gradient) -> None:
         run, dispatched = self.run, self.dispatched
         types = typing.get_type_hints(kind).values()
-        count = sum(x in (Tensor, Tensor | None) for x in types)
+        is_tensor = [x in (Tensor, Tensor | None) for x in types]
+        is_option, count = [not x for x in is_tensor], sum(is_tensor)
+        # This is where each field lies among the tensors, followed by the options.
+        grouped = sorted(range(len(is_option)), key=is_option.__getitem__)
+        in_order = operator.itemgetter(*map(grouped.index, range(len(grouped))))
 
         def save(ctx: Any, inputs: Sequence[Any], output: Sequence[Tensor]) -> None:
             if gradient is not NO_SECOND_DERIVATIVE:
-                ctx.save_for_backward(*inputs[:count], *output[gradient.saved])
-                ctx.options = inputs[count:]
+                tensors = itertools.compress(inputs, is_tensor)
+                ctx.save_for_backward(*tensors, *output[gradient.saved])
+                ctx.options = tuple(itertools.compress(inputs, is_option))
                 ctx.shapes = list(map(Tensor.size, output[: gradient.results]))
                 ctx.mark_non_differentiable(*output[gradient.results :])
                 ctx.set_materialize_grads(False)
@@ -119,7 +126,7 @@ class Op:
             if isinstance(given[0], list):  # the gradients of a Tensor[] come as one
                 given = tuple(given[0])
             saved, needs = ctx.saved_tensors, ctx.needs_input_grad
-            call, kept = kind(*saved[:count], *ctx.options), list(saved[count:])
+            call, kept = kind._make(in_order(saved[:count] + ctx.options)), list(saved[count:])
             wanted = list(itertools.compress(itertools.count(), needs))
             pairs = zip(given, ctx.shapes, strict=False)
             found = batching.over_batched_gradients(
@@ -158,9 +165,11 @@ class Op:
         self.transformable = Transformable.apply
 
 
-def call_type(fields: Sequence[tuple[str, Any]]) -> Any:
+def call_type(fields: Sequence[tuple[str, Any]], defaults: Iterable[Any] = ()) -> Any:
     """A backward op's call, whose fields follow from those of its forward op."""
-    return NamedTuple("BackwardCall", fields)
+    kind = collections.namedtuple("BackwardCall", list(dict(fields)), defaults=defaults)  # type: ignore[misc]
+    kind.__annotations__ = dict(fields)
+    return kind
 
 
 def backward_mode(*tensors: Tensor) -> tracing.Mode:

@@ -12,6 +12,16 @@ DEFAULT_FACTOR = 5
 Attended = tuple[Tensor, Tensor | None]
 
 
+class Interval(NamedTuple):
+    """Each query sees no key before its start, and none from its stop on. That gives sliding
+    windows, chunks and packed sequences."""
+
+    start: Tensor  # integer [B or 1, Lq]
+    stop: Tensor
+    widest: int | None = None  # no interval holds more keys, if that is known
+    packed: bool = False  # the keys may fall into sequences that no interval joins
+
+
 class Pattern(NamedTuple):
     """Which keys each query sees, and what the caller knows about its queries."""
 
@@ -24,6 +34,7 @@ class Pattern(NamedTuple):
     unimportant: Tensor | None = None  # boolean [B, Lq]: these yield to all other queries
     # Where layers share the paddings, a variant may keep here what it works out from those.
     derived: dict[object, Any] | None = None
+    interval: Interval | None = None
 
 
 @dataclasses.dataclass
@@ -44,6 +55,7 @@ class Variant(NamedTuple):
     # As in Informer's code, each query has its own sample, causal lazy rows are sums, and later
     # queries change earlier rows.
     informer_rules: bool = False
+    general: bool = False  # it takes intervals, a soft cap and sinks
 
 
 class Options(NamedTuple):
@@ -58,3 +70,5 @@ class Options(NamedTuple):
     fixed_sample: bool = False  # the sample uses no generator, as in eval()
     need_weights: bool = False
     summaries: Summaries | None = None
+    soft_cap: float = 0.0  # 0 for none
+    sinks: Tensor | None = None  # [B or 1, H]

@@ -24,13 +24,15 @@ def ask(mask: Tensor, question: Hashable, answer: Callable[[], Tensor]) -> int:
     return found
 
 
-def require(mask: Tensor, message: str, condition: Callable[[], Tensor]) -> None:
+def require(
+    mask: Tensor, message: str, condition: Callable[[], Tensor], error: type[Exception] = ValueError
+) -> None:
     """As `checks.holds`. A mask without a version that has passed is then checked on its device."""
     if not tracing.can_read(mask):
         return checks.holds(condition(), message)
     known, key = _known(mask, message)
     if key not in known:
-        checks.holds(condition(), message)
+        checks.holds(condition(), message, error)
         known[key] = True
     elif mask.is_inference():
         torch._assert_async(condition().all(), message)

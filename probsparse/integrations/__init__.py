@@ -1,7 +1,7 @@
-"""Adapters for other libraries. Each is imported on first use.
+"""Adapters for other libraries. That for transformers is imported on first use.
 
-`integrations.informer.ProbAttention` takes the place of the Informer family's own class, and
-`integrations.transformers.register()` makes `attn_implementation="probsparse"` known.
+`integrations.informer.ProbAttention` takes the place of the Informer family's own class.
+`integrations.transformers.register` is `probsparse.register`.
 """
 
 import importlib

@@ -10,6 +10,7 @@ from .. import variants
 from ..core import masks, reading
 from ..core.options import Pattern
 from ..modules import ProbSparseAttention
+from . import changes
 
 _DECODER_ARGUMENTS = list(inspect.signature(nn.TransformerDecoderLayer.forward).parameters)[1:]
 
@@ -17,7 +18,7 @@ _DECODER_ARGUMENTS = list(inspect.signature(nn.TransformerDecoderLayer.forward).
 def adapt(name: str, module: nn.Module) -> None:
     if isinstance(module, nn.TransformerEncoder):
         # Nesting would trim the padding at inference only, and the sample depends on the length.
-        module.use_nested_tensor = False
+        changes.change(module, use_nested_tensor=False)
     if isinstance(module, nn.TransformerDecoderLayer):
         hooks = [getattr(x, "func", x) for x in module._forward_pre_hooks.values()]
         if pass_target_masks in hooks or check_target_padding in hooks:
@@ -25,6 +26,14 @@ def adapt(name: str, module: nn.Module) -> None:
         stock = type(module).forward is nn.TransformerDecoderLayer.forward
         hook = pass_target_masks if stock else functools.partial(check_target_padding, name)
         module.register_forward_pre_hook(hook, with_kwargs=True)
+
+
+def make_dense(module: nn.Module) -> None:
+    """For a ProbSparseAttention that holds no record of its conversion."""
+    for name in ("factor", "variant", "_causal_queries"):
+        vars(module).pop(name, None)
+    vars(module)["_qkv_same_embed_dim"] = module.in_proj_weight is not None
+    module.__class__ = nn.MultiheadAttention
 
 
 def check_target_padding(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..core import backends, tracing
+from ..core import backends, checks, tracing
 from ..core.diagonal import on_main_diagonal
 from ..core.options import Attended, Options, Pattern
 from ..core.tensors import identity_values
@@ -15,6 +15,10 @@ from .selfcheck import form
 def attend(
     query: Tensor, key: Tensor, value: Tensor, pattern: Pattern, options: Options
 ) -> Attended:
+    if pattern.interval is not None:
+        raise ValueError(checks.needs_blocks(checks.INTERVALS))
+    if options.soft_cap or options.sinks is not None:
+        raise ValueError(checks.needs_blocks("soft-capped scores or attention sinks"))
     causal, informer = pattern.diagonal is not None, options.variant.informer_rules
     if causal and (pattern.diagonal != 0 or query.shape[2] != key.shape[2]):
         return on_main_diagonal(query, key, value, pattern, options)

@@ -1,7 +1,9 @@
 """Each model type of transformers either matches with every row active, or is refused and left as
 it was. `make test-models` tries them all."""
 
+import json
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -12,10 +14,23 @@ import probsparse
 from support import tiny_models
 
 MATCHES, REFUSED, INPUT_REFUSED = "match", "refused by convert", "refused for the input"
-QUICK = {
-    **dict.fromkeys(["layoutlm", "aimv2", "qwen2_moe", "nllb-moe", "opt", "bridgetower"], MATCHES),
-    **dict.fromkeys(["t5", "gemma2", "gpt_oss", "bloom", "mamba", "git"], REFUSED),
-}
+# The types that are refused by every variant, and those that need the blocks variant.
+# Any other type must match.
+KNOWN = json.loads(Path(__file__).with_name("refused.json").read_text())
+QUICK = [
+    "layoutlm",
+    "aimv2",
+    "qwen2_moe",
+    "nllb-moe",
+    "opt",
+    "bridgetower",
+    "t5",
+    "gemma2",
+    "gpt_oss",
+    "bloom",
+    "mamba",
+    "git",
+]
 EVERY = {*modeling_auto.MODEL_MAPPING_NAMES, *modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES}
 TYPES = sorted(EVERY if os.environ.get("PROBSPARSE_EVERY_MODEL") else EVERY & set(QUICK))
 
@@ -43,48 +58,55 @@ def ignores_the_future(model, inputs):
     return a.shape[:2] == inputs[name].shape and (a - b)[:, :10].norm() <= 1e-4 * a.norm()
 
 
-def outcome(model, inputs, expected, kernel_calls):
+def outcome(model, inputs, expected, kernel_calls, variant):
     try:
         steps = generated(model, inputs)
     except Exception:  # of the original
         steps = []
     causal, config = ignores_the_future(model, inputs), model.config.to_dict()
     try:
-        probsparse.convert(model, factor=1000)
+        probsparse.convert(model, factor=1000, variant=variant)
     except (TypeError, ValueError) as error:
+        print(error)
         assert type(model).__name__ in str(error) or "replace" in str(error)  # noqa: PT017
         assert model.config.to_dict() == config
         assert all(map(torch.equal, tiny_models.run(model, inputs), expected))
         return REFUSED
     try:
-        actual = tiny_models.run(model, inputs)
+        kernel_calls.clear()
+        with probsparse.use_backend("cpu"):
+            actual = tiny_models.run(model, inputs)
     except ValueError as error:
+        print(error)
         assert "probsparse" in str(error).lower()  # noqa: PT017
         return INPUT_REFUSED
     assert_same(actual, expected)
-    assert "attend" in kernel_calls
+    assert {"attend", "attend_blocks"} & set(kernel_calls)
     if steps:
         assert_same(generated(model, inputs), steps)
     assert not causal or ignores_the_future(probsparse.convert(model, factor=1), inputs)
+    assert all(map(torch.equal, tiny_models.run(probsparse.revert(model), inputs), expected))
+    assert model.config.to_dict() == config
     return MATCHES
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("model_type", TYPES)
-def test_it_matches_or_is_refused(model_type, kernel_calls, record_property):
+@pytest.mark.parametrize("variant", ["standard", "blocks"])
+def test_it_matches_or_is_refused(model_type, variant, kernel_calls, record_property):
     speaks = model_type in modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
     autos = [hf.AutoModel] * (model_type in modeling_auto.MODEL_MAPPING_NAMES)
     outcomes, reason = [], None
     for auto in autos + [hf.AutoModelForCausalLM] * speaks:
         try:
-            built = tiny_models.build(model_type, auto)
+            built = tiny_models.build(model_type, auto, short_windows=variant == "blocks")
         except tiny_models.UnbuiltError as error:
             reason = error
             continue
-        kernel_calls.clear()
-        outcomes.append(outcome(*built, kernel_calls))
-    record_property("outcome", outcomes[0] if outcomes else "not built")
-    if model_type in QUICK and not hf.__version__.startswith("4."):
-        assert outcomes[0] == QUICK[model_type]
+        outcomes.append(outcome(*built, kernel_calls, variant))
+    record_property("outcome", f"{variant}, {outcomes[0] if outcomes else 'not built'}")
     if not outcomes:
         pytest.skip(f"the original does not run: {reason}")
+    refused = KNOWN["refused"] + KNOWN["need blocks"] * (variant == "standard")
+    if not hf.__version__.startswith("4."):
+        assert (outcomes[0] == MATCHES) == (model_type not in refused), outcomes[0]

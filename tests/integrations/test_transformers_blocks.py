@@ -54,12 +54,12 @@ def close(actual, expected):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_only_global_layers_run_sparse_and_with_all_blocks_nothing_changes(name, kernel_calls):
+def test_every_layer_runs_on_the_kernels_and_with_all_blocks_nothing_changes(name, kernel_calls):
     (dense, sparse), (tokens, mask) = pair(name, factor=2), batch()
     with probsparse.use_backend("cpu"):
         actual, expected = (x(tokens, attention_mask=mask).logits for x in (sparse, dense))
     close(actual[mask == 1], expected[mask == 1])
-    assert kernel_calls.count("attend_blocks") == (1 if name in ("gemma3", "modernbert") else 2)
+    assert kernel_calls.count("attend_blocks") == 2
 
 
 @pytest.mark.parametrize("name", DECODERS)
@@ -91,13 +91,6 @@ def test_the_variant_is_saved_and_survives_a_second_convert(tmp_path):
     loaded = hf.AutoModelForCausalLM.from_pretrained(tmp_path, dtype=torch.float64)
     close(loaded(tokens).logits, sparse(tokens).logits)
     close(probsparse.convert(loaded)(tokens).logits, sparse(tokens).logits)
-
-
-def test_a_model_of_windows_alone_is_refused():
-    model = hf.MistralModel(hf.MistralConfig(**SIZES, num_key_value_heads=2, sliding_window=20))
-    with pytest.raises(ValueError, match="each layer has a window of its own"):
-        probsparse.convert(model, variant="blocks")
-    assert "probsparse" not in model.config.to_json_string()
 
 
 def test_informers_attention_takes_no_other_variant():

@@ -76,27 +76,43 @@ def eight_bits(rows):
     return scaled.sign() * (scaled.abs() + 0.5).floor(), size[..., 0].float()
 
 
-def blocks_of_row(query, keys, own, factor):
-    """The blocks that a query keeps of the keys that it sees. `own` is its block, if any."""
-    n = -(-len(keys) // 32)
+def blocks_of_row(query, keys, own, factor, start=0, cap=None):
+    """The blocks that a query keeps of the keys from `start` on. `own` is its block, if any."""
+    n, begin, end = -(-(len(keys) - start) // 32), start // 32, -(-len(keys) // 32)
     if n <= 10 * factor:
-        return list(range(n))
-    kept = {0}
+        return list(range(begin, end))
+    kept = {begin}
     if own is not None:
-        first = max(min(own - 1, n - 3), 1)
+        first = max(min(own - 1, end - 3), begin + 1)
         kept |= {first, first + 1, first + 2}
-    (query, size), (keys, sizes) = eight_bits(query), eight_bits(keys - keys[:32].mean(0))
-    best = torch.stack([x.max() for x in ((keys @ query).float() * sizes).split(32)])
-    eighths = ((best.max() - best) * (size * (8 / 63**2 / math.log(2)))).clamp(max=255).int()
-    shares = (eighths.double() * (-math.log(2) / 8)).softmax(0).tolist()
+    centre = keys[:32].mean(0)
+    offset, (query, size), (keys, sizes) = (
+        query @ centre,
+        eight_bits(query),
+        eight_bits(keys - centre),
+    )
+    scores = ((keys @ query).float() * sizes).masked_fill(
+        torch.arange(len(keys)) < start, -math.inf
+    )
+    best, gain = (
+        torch.stack([x.max() for x in scores.split(32)])[begin:],
+        size * (8 / 63**2 / math.log(2)),
+    )
+    if cap:
+        best, gain = cap * ((best.double() * size / 63**2 + offset) / cap).tanh(), 8 / math.log(2)
+    eighths = ((best.max() - best) * gain).clamp(max=255).int()
+    shares = [0] * begin + (eighths.double() * (-math.log(2) / 8)).softmax(0).tolist()
 
-    bits, rest = math.ceil(math.log2(n / 4)), [i for i in range(n) if i not in kept]
+    bits, rest = math.ceil(math.log2(n / 4)), [i for i in range(begin, end) if i not in kept]
     light = [shares[i] for i in rest if shares[i] <= 0.005 / factor]
-    count = min(n - len(light) + int(factor * bits * sum(light) + 0.5), factor * min(4 * bits, 20))
+    count = end - begin - len(light) + int(factor * bits * sum(light) + 0.5)
+    count = min(count, n, factor * min(4 * bits, 20))
     return [*kept, *sorted(rest, key=lambda i: -shares[i])[: count - len(kept)]]
 
 
-def kept_keys(query, key, diagonal, query_padding, key_padding, scale, factor):
+def kept_keys(
+    query, key, diagonal, query_padding, key_padding, scale, factor, window=None, cap=None
+):
     """The blocks variant's mask, [B, H, Lq, Lk]. Query i sees no key beyond i + diagonal."""
     (batch, heads, queries, _), keys = query.shape, key.shape[2]
     query, key = (x.to(torch.promote_types(x.dtype, torch.float32)) for x in (query, key))
@@ -115,15 +131,26 @@ def kept_keys(query, key, diagonal, query_padding, key_padding, scale, factor):
                 own = int((valid < i).sum()) // 32
             elif len(rows) == len(valid):
                 own = rank // 32
+            start, place = 0, i + (keys - queries if diagonal != 0 else 0)
+            if window is not None:
+                seen = seen[seen <= place + window[1]]
+                start = int((seen < place - window[0]).sum())
+                own = int((valid < place).sum()) // 32 if diagonal is None else len(seen)
             for h in range(heads):
                 its_keys = key[b, h // (heads // key.shape[1]), seen]
-                for block in blocks_of_row(query[b, h, i] * scale, its_keys, own, factor):
-                    kept[b, h, i, seen[32 * block : 32 * block + 32]] = True
+                for block in blocks_of_row(
+                    query[b, h, i] * scale, its_keys, own, factor, start, cap
+                ):
+                    kept[b, h, i, seen[max(32 * block, start) : 32 * block + 32]] = True
     return kept
 
 
-def attend_masked(query, key, value, kept, scale):
+def attend_masked(query, key, value, kept, scale, cap=None, sinks=None):
     key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], 1) for x in (key, value))
-    sighted = kept.any(-1, keepdim=True)
-    scores = (query @ key.mT * scale).masked_fill(~kept & sighted, -math.inf)
-    return (scores.softmax(-1) * sighted) @ value
+    sighted, scores = kept.any(-1, keepdim=True), query @ key.mT * scale
+    if cap:
+        scores = cap * (scores / cap).tanh()
+    scores = scores.masked_fill(~kept & sighted, -math.inf)
+    if sinks is not None:
+        scores = torch.cat([scores, sinks[:, None, None].expand(*scores.shape[:3], 1)], 3)
+    return (scores.softmax(-1)[..., : key.shape[2]] * sighted) @ value

@@ -20,6 +20,7 @@ _SIZES = {
     r"n_group|topk_group": 1,
     r"vocab_size\w*|\w+_vocab_size": 400,
 }
+_WINDOWS = {r"sliding_window(_size)?|attention_chunk_size|local_attention": 10}
 # Some configs have no default for these.
 _LEFT_OPEN = {"head_dim": 16, "num_key_value_heads": 2, "num_experts_per_tok": 2, "vocab_size": 400}
 
@@ -101,11 +102,12 @@ def _build(auto, model_type, patterns):
     return model
 
 
-def build(model_type, auto=transformers.AutoModel):
+def build(model_type, auto=transformers.AutoModel, short_windows=False):
     """The model, its input and its output."""
     reasons = []
     fewer = {pattern: x for pattern, x in _SIZES.items() if "head_dim" not in pattern}
-    for patterns in ({**_SIZES, _LAYERS: 4}, _SIZES, {**fewer, _LAYERS: 2}, {_LAYERS: 2}):
+    trials = [{**_SIZES, _LAYERS: 4}, _SIZES, {**fewer, _LAYERS: 2}, {_LAYERS: 2}]
+    for patterns in [x | _WINDOWS for x in trials if short_windows] + trials:
         try:
             torch.manual_seed(0)
             model = _build(auto, model_type, patterns)

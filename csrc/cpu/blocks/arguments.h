@@ -31,9 +31,14 @@ class BlocksReader : Reader {
 
   PickProblem pick(py::handle query, py::handle key, py::handle bytes, py::handle sizes,
                    py::handle order, py::handle reach, py::handle window, double scale,
-                   int64_t factor, py::handle block_index) const {
+                   int64_t factor, py::handle start, double soft_cap, py::handle offsets,
+                   py::handle block_index) const {
     PickProblem p;
-    read_blocks(p, query, key, block_index, order, reach, scale);
+    read_blocks(p, query, key, block_index, order, start, reach, scale, soft_cap);
+    if (soft_cap > 0) {
+      p.offsets = Array(offsets, "offsets", device_, {p.batch, p.heads, p.query_length})
+                      .packed<float>(names->float32);
+    }
     if (!window.is_none()) p.window = for_each_query(window, "window", p, INT32_MAX - kWindow);
     p.factor = std::clamp<int64_t>(factor, 1, 1 << 24);
     if (p.slots < std::min(p.blocks(), kMost * p.factor)) {
@@ -45,10 +50,10 @@ class BlocksReader : Reader {
 
   AttendBlocksProblem attend(py::handle query, py::handle key, py::handle value,
                              py::handle block_index, py::handle order, py::handle reach,
-                             py::handle seed, double scale, double dropout, py::handle output,
-                             py::handle log_sum) const {
+                             py::handle seed, double scale, double dropout, py::handle start,
+                             double soft_cap, py::handle output, py::handle log_sum) const {
     AttendBlocksProblem p;
-    read_blocks(p, query, key, block_index, order, reach, scale);
+    read_blocks(p, query, key, block_index, order, start, reach, scale, soft_cap);
     const DType dtype = p.query.dtype;
     const Array values(value, "value", device_, {p.batch, p.key_heads, p.key_length, kAny});
     p.value = values.grouped(dtype, p.heads), p.value_dim = values.shape[3];
@@ -119,7 +124,8 @@ class BlocksReader : Reader {
   }
 
   void read_blocks(BlocksProblem& p, py::handle query, py::handle key, py::handle block_index,
-                   py::handle order, py::handle reach, double scale) const {
+                   py::handle order, py::handle start, py::handle reach, double scale,
+                   double soft_cap) const {
     read_scoring(p, query, key, py::none(), py::none(), scale, false, false);
     p.key_heads = Array(key, "key", device_, {kAny, kAny, kAny, kAny}).shape[1];
     const Array index(block_index, "block_index", device_,
@@ -127,6 +133,9 @@ class BlocksReader : Reader {
     p.block_index = index.packed<int32_t>(names->int32), p.slots = index.shape[3];
     p.order = read_order(order, p);
     p.reach = for_each_query(reach, "reach", p, p.key_length);
+    if (!start.is_none()) p.start = for_each_query(start, "start", p, p.key_length);
+    if (!(soft_cap >= 0)) throw py::value_error("soft_cap must not be negative");
+    p.soft_cap = soft_cap;
   }
 };
 
@@ -138,24 +147,25 @@ void define_blocks_entry_points(py::module_& module, Run run) {
     run(key, BlocksReader(key).encode(key, order, done, old_centre, centre, bytes, sizes));
   });
   module.def("pick", [=](T query, T key, T bytes, T sizes, T order, T reach, T window, double scale,
-                         int64_t factor, T block_index) {
+                         int64_t factor, T start, double soft_cap, T offsets, T block_index) {
     run(query, BlocksReader(query).pick(query, key, bytes, sizes, order, reach, window, scale,
-                                        factor, block_index));
+                                        factor, start, soft_cap, offsets, block_index));
   });
   module.def("attend_blocks", [=](T query, T key, T value, T block_index, T order, T reach, T seed,
-                                  double scale, double dropout, T output, T log_sum) {
+                                  double scale, double dropout, T start, double soft_cap, T output,
+                                  T log_sum) {
     run(query, BlocksReader(query).attend(query, key, value, block_index, order, reach, seed, scale,
-                                          dropout, output, log_sum));
+                                          dropout, start, soft_cap, output, log_sum));
   });
-  module.def(
-      "attend_blocks_backward", [=](T query, T key, T value, T block_index, T order, T reach,
-                                    T seed, double scale, double dropout, T output, T log_sum,
-                                    T grad_output, T grad_query, T grad_key, T grad_value) {
-        const BlocksReader reader(query);
-        const auto forward = reader.attend(query, key, value, block_index, order, reach, seed,
-                                           scale, dropout, output, log_sum);
-        run(query, reader.attend_backward(forward, grad_output, grad_query, grad_key, grad_value));
-      });
+  module.def("attend_blocks_backward", [=](T query, T key, T value, T block_index, T order, T reach,
+                                           T seed, double scale, double dropout, T start,
+                                           double soft_cap, T output, T log_sum, T grad_output,
+                                           T grad_query, T grad_key, T grad_value) {
+    const BlocksReader reader(query);
+    const auto forward = reader.attend(query, key, value, block_index, order, reach, seed, scale,
+                                       dropout, start, soft_cap, output, log_sum);
+    run(query, reader.attend_backward(forward, grad_output, grad_query, grad_key, grad_value));
+  });
 }
 
 }  // namespace probsparse::arguments

@@ -52,7 +52,8 @@ class BlockAttender {
         keys_(queries_.width, kBlockKeys),
         values_(kBlockKeys, p.value_dim),
         weights_(kMostRows, kBlockKeys),
-        factor_(p.scale * kLog2E) {}
+        factor_(p.scale * kLog2E),
+        cap_(p.soft_cap * kLog2E) {}
 
   void run(const Task& task) {
     const int64_t rows = task.heads * (task.stop - task.start);
@@ -62,7 +63,7 @@ class BlockAttender {
     walk_.run(task, [&] {
       walk_.transpose_block(p_.key, p_.key_dim, keys_);
       pair_up(keys_[0], queries_.width * kBlockKeys);
-      load_values(kBlockKeys);
+      load_values({});
       walk_.pickers.for_batches(walk_.block, kMostRows, [&](const Entry* entries, int64_t count) {
         const int64_t later = walk_.pickers.remaining(entries + count, kMostRows);
         prefetch_rows(queries_, entries + count, later);
@@ -99,10 +100,11 @@ class BlockAttender {
     }
   }
 
-  // From the `seen`th on they become zeros.
-  void load_values(int64_t seen) {
+  // Those that are not seen become zeros.
+  void load_values(Seen seen) {
     walk_.load_block(p_.value, p_.value_dim, values_);
-    std::fill(values_[seen], values_[kBlockKeys], Real{});
+    std::fill(values_[0], values_[std::clamp<int64_t>(seen.start, 0, kBlockKeys)], Real{});
+    std::fill(values_[seen.stop], values_[kBlockKeys], Real{});
     pair_up(values_[0], kBlockKeys * values_.width);
     finite_.reset();
   }
@@ -116,11 +118,19 @@ class BlockAttender {
     });
     multiply_rows<Real, kProduct, Into::kOverwrite, kRows>(
         queries, keys_, kPaired ? queries_.width / 2 : p_.key_dim, kBlockKeys, weights);
+    if (cap_) cap_scores(kRows);
     bool masked = false;
     unroll<kRows>([&](auto r)
                       PROBSPARSE_UNROLLED { masked |= exponentiate(entries[r].row, weights[r]); });
     if (masked && !values_are_finite()) return add_apart(entries, kRows);
     multiply_rows<Real, kProduct, Into::kAdd, kRows>(weights, values_, kTerms, values_.width, sums);
+  }
+
+  __attribute__((noinline)) void cap_scores(int rows) {
+    const Real cap = kPaired ? cap_ / factor_ : cap_, inverse = (kPaired ? factor_ : 1) / cap_;
+    if (inverse == 0) return;  // the scale is 0
+    for (Real* at = weights_[0]; at < weights_[rows]; at += kW)
+      store(at, cap * tanh(load(at) * inverse));
   }
 
   // A weight of 0 does not cancel a NaN, so each row gets only the values that it sees.
@@ -130,17 +140,17 @@ class BlockAttender {
       load_values(walk_.seen(entries[r].row));
       multiply_rows<Real, kProduct, Into::kAdd, 1>(&weights, values_, kTerms, values_.width, &sum);
     }
-    load_values(kBlockKeys);
+    load_values({});
   }
 
   // Turns a row's scores into softmax weights. Returns whether any was masked.
   PROBSPARSE_INLINE bool exponentiate(int64_t row, Real* to) {
-    const int64_t seen = walk_.seen(row);
+    const Seen seen = walk_.seen(row);
     Vec<Real> scores[kVectors];
     unroll<kVectors>([&](auto v) PROBSPARSE_UNROLLED {
       scores[v] = kPaired ? load(to + v * kW) * factor_ : load(to + v * kW);
     });
-    if (__builtin_expect(seen < kBlockKeys, 0)) {
+    if (__builtin_expect(seen.is_partial(), 0)) {
       unroll<kVectors>([&](auto v) PROBSPARSE_UNROLLED {
         scores[v] = walk_.visible(seen, v * kW) ? scores[v] : splat(-kInfinity<Real>);
       });
@@ -157,7 +167,7 @@ class BlockAttender {
       store(to + v * kW, p_.seed ? walk_.drop(scores[v], row, v * kW) : scores[v]);
     });
     pair_up(to, kBlockKeys);
-    return seen < kBlockKeys;
+    return seen.is_partial();
   }
 
   __attribute__((noinline)) bool values_are_finite() {
@@ -175,7 +185,7 @@ class BlockAttender {
   Walk<Real> walk_;
   Softmax<Real> state_;
   Matrix<Real> queries_, keys_, values_, weights_;
-  const Real factor_;
+  const Real factor_, cap_;
   std::optional<bool> finite_;  // whether values_ are, once that was asked
 };
 

@@ -102,7 +102,11 @@ class BlockDifferentiator {
     matmul(left(some_grad_outputs_), rows_of(values_transposed_), rows_of(grad_scores_), count,
            p_.value_dim, kBlockKeys, Into::kOverwrite, ahead_);
     if (far) prefetch_rows(grad_queries_, rows, count);
-    differentiate_softmax(rows, count);
+    if (p_.soft_cap) {
+      differentiate_softmax<true>(rows, count);
+    } else {
+      differentiate_softmax<false>(rows, count);
+    }
     matmul<Real>({weights_[0], 1, kBlockKeys}, rows_of(some_grad_outputs_), rows_of(grad_values_),
                  kBlockKeys, count, grad_values_.width, into, ahead_);
     matmul<Real>({grad_scores_[0], 1, kBlockKeys}, rows_of(some_queries_), rows_of(grad_keys_),
@@ -115,19 +119,24 @@ class BlockDifferentiator {
 
   // From scores in weights_ and dO V^T in grad_scores_, to the kept weights and the scores'
   // gradient.
+  template <bool kCapped>
   void differentiate_softmax(const Entry* rows, int64_t count) {
+    const Real cap = p_.soft_cap * kLog2E, inverse = kCapped ? 1 / cap : 0;
     for (int64_t i = 0; i < count; ++i) {
-      const int64_t row = rows[i].row, seen = walk_.seen(row);
+      const int64_t row = rows[i].row;
+      const Seen seen = walk_.seen(row);
       const Sums sums = sums_[row];
       Real* weights = weights_[i];
       Real* grad_scores = grad_scores_[i];
       unroll<kBlockKeys / kW>([&](auto v) PROBSPARSE_UNROLLED {
         const int j = v * kW;
-        const Vec<Real> weight = exp2(load(weights + j) - sums.log_sum);
+        const Vec<Real> score = kCapped ? tanh(load(weights + j) * inverse) : load(weights + j);
+        const Vec<Real> weight = exp2((kCapped ? cap * score : score) - sums.log_sum);
         Vec<Real> kept = p_.seed ? walk_.drop(weight, row, j) : weight;
         Vec<Real> gradient = p_.seed ? kept * load(grad_scores + j) - weight * sums.correction
                                      : weight * (load(grad_scores + j) - sums.correction);
-        if (seen < kBlockKeys) {
+        if (kCapped) gradient *= 1 - score * score;
+        if (seen.is_partial()) {
           kept = walk_.visible(seen, j) ? kept : Vec<Real>{};
           gradient = walk_.visible(seen, j) ? gradient : Vec<Real>{};
         }

@@ -43,7 +43,8 @@ void find_centre(const EncodeProblem& p, int64_t head, const Matrix<Real>& rows,
   load_rows<Real>(Rows(p.key, p.key_dim, batch, head % p.key_heads, 0, count), rows[0], 1, order);
   Real sum[kMaxHeadDim] = {};
   add_rows<Real>(rows, count, nullptr, sum);
-  for (int64_t d = 0; d < p.key_dim; ++d) centre[d] = sum[d] / kBlockKeys;
+  for (int64_t d = 0; d < p.key_dim; ++d)
+    centre[d] = std::isfinite(sum[d]) ? sum[d] / kBlockKeys : 0;
 }
 
 template <class Real>

@@ -20,19 +20,20 @@ class Picker {
     const int64_t length = task.stop - task.start;
     batch_ = task.batch, head_ = task.batch * p_.key_heads + task.head / task.heads;
     rows_ = std::clamp<int64_t>(task.heads * length - first, 0, kScanned);
-    blocks_ = 0, least_reach_ = p_.key_length;
+    first_ = p_.blocks(), blocks_ = 0, latest_start_ = 0, least_reach_ = p_.key_length;
     for (int r = 0; r < vectors() * kQueryLanes; ++r) {
       const int64_t row = first + std::min<int64_t>(r, rows_ - 1);  // spare lanes repeat the last
       const int64_t head = task.head + row / length, position = task.start + row % length;
       const int64_t query = batch_ * p_.query_length + position;
+      const int64_t flat = (batch_ * p_.heads + head) * p_.query_length + position;
       if (r < rows_) {
-        picks_[r] =
-            p_.block_index + ((batch_ * p_.heads + head) * p_.query_length + position) * p_.slots;
+        picks_[r] = p_.block_index + flat * p_.slots;
         load_rows<Real>(Rows(p_.query, p_.key_dim, batch_, head, position, 1), row_[0], p_.scale);
         size_ = encode_row(row_[0], row_.width, p_.codes.width, 0, codes_);
       }
-      set_lane(r / kQueryLanes, r % kQueryLanes, query);
+      set_lane(r / kQueryLanes, r % kQueryLanes, query, flat);
     }
+    first_ = std::min(first_, blocks_);
   }
 
   int vectors() const { return rows_ > kQueryLanes ? kQueryVectors : rows_ > 0; }
@@ -40,12 +41,14 @@ class Picker {
   // Estimates the `piece`th of so many runs of the blocks.
   void scan(Floats* estimates, int64_t piece, int64_t pieces) {
     const bool dot = kMayHaveDot && has_byte_dot;
-    const int64_t width = p_.codes.width;
-    for (int64_t b = blocks_ * piece / pieces; b < blocks_ * (piece + 1) / pieces; ++b) {
+    const int64_t width = p_.codes.width, count = blocks_ - first_;
+    for (int64_t b = first_ + count * piece / pieces; b < first_ + count * (piece + 1) / pieces;
+         ++b) {
       const auto [bytes, sizes] = block(b);
       Floats total{};
       for (int k = 0; k < kBlockKeys; k += kQueryLanes) total += PROBSPARSE_ISA::load(sizes + k);
-      const bool careful = least_reach_ < (b + 1) * kBlockKeys || any_above(total, 3e38f);
+      const bool whole = latest_start_ <= b * kBlockKeys && least_reach_ >= (b + 1) * kBlockKeys;
+      const bool careful = !whole || any_above(total, 3e38f);
       const int wanted = (vectors() > 1) * 4 + dot * 2 + careful;
       unroll<8>([&, bytes = bytes, sizes = sizes](auto i) PROBSPARSE_UNROLLED {
         constexpr int kVectors = i & 4 ? kQueryVectors : 1;
@@ -63,7 +66,7 @@ class Picker {
  private:
   static constexpr int kFixed = -1, kUnseen = kLastLevel + 1;  // these stand for levels
 
-  void set_lane(int v, int lane, int64_t query) {
+  void set_lane(int v, int lane, int64_t query, int64_t flat) {
     int32_t sum = 0;
     for (int64_t d = 0; d < p_.codes.width; ++d) sum += codes_[d];
     for (int64_t d = 0; d < p_.codes.width; d += 4) {
@@ -71,15 +74,23 @@ class Picker {
       std::memcpy(&four, codes_ + d, 4);
       queries_.codes[d / 4][v][lane] = four;
     }
-    const int64_t reach = p_.reach[query], seen = ceil_div(reach, kBlockKeys);
-    const bool all = seen <= kKeepAll * p_.factor;
-    queries_.start[v][lane] = -kKeyOffset * sum, queries_.reach[v][lane] = reach;
+    const int64_t start = p_.start_of(query), reach = p_.reach[query];
+    const int64_t count = ceil_div(reach - start, kBlockKeys), begin = start / kBlockKeys;
+    const int64_t end = count ? ceil_div(reach, kBlockKeys) : begin;
+    queries_.cancel[v][lane] = -kKeyOffset * sum;
+    queries_.start[v][lane] = start, queries_.reach[v][lane] = reach;
     gain_[v][lane] = size_ * float(kLog2E * kLevelsPerBit / (kLargestCode * kLargestCode));
-    seen_[v][lane] = seen, most_[v][lane] = most_kept(seen, p_.factor);
-    spare_[v][lane] = p_.factor * bits_of(seen);
-    window_[v][lane] = all ? 0 : p_.window ? p_.window[query] : seen - kWindow;
-    window_end_[v][lane] = all ? seen : window_[v][lane] + kWindow;
-    if (!all) blocks_ = std::max(blocks_, seen), least_reach_ = std::min(least_reach_, reach);
+    if (p_.offsets) {
+      unit_[v][lane] = size_ / (kLargestCode * kLargestCode), offset_[v][lane] = p_.offsets[flat];
+      gain_[v][lane] = p_.soft_cap * kLog2E * kLevelsPerBit;
+    }
+    begin_[v][lane] = begin, end_[v][lane] = end, most_[v][lane] = most_kept(count, p_.factor);
+    spare_[v][lane] = p_.factor * bits_of(count);
+    window_[v][lane] = p_.window ? p_.window[query] : end - kWindow;
+    keeps_all_[v][lane] = count <= kKeepAll * p_.factor;
+    if (keeps_all_[v][lane]) return;
+    first_ = std::min(first_, begin), blocks_ = std::max(blocks_, end);
+    latest_start_ = std::max(latest_start_, start), least_reach_ = std::min(least_reach_, reach);
   }
 
   // A block's codes and sizes, which are copied together unless they lie so already.
@@ -100,29 +111,39 @@ class Picker {
     return {staged_.data(), staged_sizes_};
   }
 
+  // Turns a vector of queries' estimates into capped scores, over the cap.
+  void cap(Floats* estimates, int v) const {
+    for (int64_t b = first_; b < blocks_; ++b) {
+      const Floats capped = tanh((estimates[b] * unit_[v] + offset_[v]) / float(p_.soft_cap));
+      estimates[b] = estimates[b] < kInfinity<float> ? capped : estimates[b];
+    }
+  }
+
   // For one vector of queries. The estimates are overwritten with their levels.
   void select(Floats* estimates, int v) const {
-    const int64_t blocks = blocks_;
+    if (p_.offsets) cap(estimates, v);
+    const int64_t first = first_, blocks = blocks_;
     const auto level = [=](int64_t b) { return bit_cast<Ints>(estimates[b]); };
     const auto weight = [](Ints level) {
       return exp2(__builtin_convertvector(level, Floats) * (-1.0f / kLevelsPerBit));
     };
     Floats best = splat(-kInfinity<float>), total{}, rest{};
-    for (int64_t b = 0; b < blocks; ++b) {
+    for (int64_t b = first; b < blocks; ++b) {
       const Floats estimate = estimates[b];
       best = estimate < kInfinity<float> ? max(estimate, best) : best;
     }
-    for (int32_t b = 0; b < blocks; ++b) {
+    for (int32_t b = first; b < blocks; ++b) {
       Floats below = (best - estimates[b]) * gain_[v];
       below = below > 0 ? below < kLastLevel ? below : splat<float>(kLastLevel) : Floats{};
-      const Ints own = __builtin_convertvector(below, Ints), seen = b < seen_[v];
-      const Ints fixed = b == 0 ? seen : (b >= window_[v]) & (b < window_end_[v]);
+      const Ints own = __builtin_convertvector(below, Ints),
+                 seen = (b >= begin_[v]) & (b < end_[v]);
+      const Ints fixed = (b == begin_[v]) | ((b >= window_[v]) & (b < window_[v] + kWindow));
       total += seen ? weight(own) : Floats{};
       estimates[b] = bit_cast<Floats>(seen ? fixed ? kFixed + Ints{} : own : kUnseen + Ints{});
     }
     const Floats least = total * float(kLeastShare / p_.factor);
     Ints count{};
-    for (int64_t b = 0; b < blocks; ++b) {
+    for (int64_t b = first; b < blocks; ++b) {
       const Floats own = level(b) < kUnseen ? weight(level(b)) : Floats{};
       const Ints heavy = (own > least) | (level(b) == kFixed);
       count -= heavy, rest += heavy ? Floats{} : own;
@@ -134,7 +155,7 @@ class Picker {
     Ints cut{}, ties = count;
     for (int bit = kUnseen / 2; bit >= 0; bit = bit ? bit / 2 : -1) {
       Ints left = count;
-      for (int64_t b = 0; b < blocks; ++b) left += level(b) < cut + bit;
+      for (int64_t b = first; b < blocks; ++b) left += level(b) < cut + bit;
       cut = left >= 0 ? cut + bit : cut, ties = left >= 0 ? left : ties;
     }
 
@@ -143,11 +164,11 @@ class Picker {
     uint64_t searching = 0;
     for (int i = 0; i < lanes; ++i) {
       std::fill_n(next[i] = picks_[v * kQueryLanes + i], p_.slots, -1);
-      const bool all = seen_[v][i] <= kKeepAll * p_.factor;
-      for (int32_t b = 0; all && b < seen_[v][i]; ++b) next[i][b] = b;
+      const bool all = keeps_all_[v][i];
+      for (int32_t b = begin_[v][i]; all && b < end_[v][i]; ++b) *next[i]++ = b;
       searching |= uint64_t{!all} << i;
     }
-    for (int32_t b = 0; b < blocks; ++b) {
+    for (int32_t b = first; b < blocks; ++b) {
       const Ints tie = (level(b) == cut) & (ties > 0);
       ties += tie;
       uint64_t bits = lane_bits<float>((level(b) < cut) | tie) & searching;
@@ -156,11 +177,15 @@ class Picker {
   }
 
   const PickProblem& p_;
-  int64_t batch_ = 0, head_ = 0, rows_ = 0, blocks_ = 0, least_reach_ = 0;
+  int64_t batch_ = 0, head_ = 0, rows_ = 0;
+  // The blocks from first_ up to blocks_ are scanned. Every query that picks sees the keys from
+  // latest_start_ up to least_reach_.
+  int64_t first_ = 0, blocks_ = 0, latest_start_ = 0, least_reach_ = 0;
   ScannedQueries queries_;
-  Floats gain_[kQueryVectors], spare_[kQueryVectors];  // levels for a score; blocks for all weight
-  Ints seen_[kQueryVectors], most_[kQueryVectors];
-  Ints window_[kQueryVectors], window_end_[kQueryVectors];
+  Floats gain_[kQueryVectors], spare_[kQueryVectors];   // levels for a score; blocks for all weight
+  Floats unit_[kQueryVectors], offset_[kQueryVectors];  // which turn an estimate into a score
+  Ints begin_[kQueryVectors], end_[kQueryVectors];      // of the blocks that a query sees
+  Ints window_[kQueryVectors], most_[kQueryVectors], keeps_all_[kQueryVectors];
   int32_t* picks_[kScanned];
   // The latest query, its codes and its size.
   Matrix<Real> row_;

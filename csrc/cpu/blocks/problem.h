@@ -52,15 +52,20 @@ struct EncodeProblem {
 struct BlocksProblem : Scoring {
   int64_t key_heads = 0, slots = 0;
   const int64_t* order = nullptr;
-  const int32_t* reach = nullptr;  // [batch, query_length]
+  // A query sees the keys from its start up to its reach. Both are [batch, query_length].
+  const int32_t *start = nullptr, *reach = nullptr;
   int32_t* block_index = nullptr;  // [batch, heads, query_length, slots]
+  double soft_cap = 0;             // 0 for none
 
   int64_t blocks() const { return ceil_div(key_length, kBlockKeys); }
+  int32_t start_of(int64_t query) const { return start ? std::min(start[query], reach[query]) : 0; }
 };
 
 struct PickProblem : BlocksProblem {
   const int32_t* window = nullptr;  // [batch, query_length]; null for a query's last blocks
   int64_t factor = 1;
+  // With a soft cap, what centring took off each query's scores: [batch, heads, query_length].
+  const float* offsets = nullptr;
   Codes codes;
 };
 

@@ -63,8 +63,8 @@ PROBSPARSE_INLINE Ints add_two_dots(Ints sum, Ints key, Ints query, Ints key2, I
 // kScanned queries, in the order that the scan reads them.
 struct ScannedQueries {
   Ints codes[kMaxHeadDim / 4][kQueryVectors];  // four columns in each lane
-  Ints start[kQueryVectors];                   // what cancels the keys' offset
-  Ints reach[kQueryVectors];
+  Ints cancel[kQueryVectors];                  // what cancels the keys' offset
+  Ints start[kQueryVectors], reach[kQueryVectors];
 };
 
 // `first` is the rank of the block's first key. Without kCareful, every query sees every key of
@@ -79,7 +79,7 @@ __attribute__((noinline)) void scan_block(const ScannedQueries& queries, const i
   for (int key = 0; key < kBlockKeys; key += kKeys) {
     Ints sum[kKeys * kVectors];
     unroll<kKeys * kVectors>([&](auto i)
-                                 PROBSPARSE_UNROLLED { sum[i] = queries.start[i % kVectors]; });
+                                 PROBSPARSE_UNROLLED { sum[i] = queries.cancel[i % kVectors]; });
     const int8_t* from = bytes + key * width;
     const auto word = [&](int64_t at) PROBSPARSE_UNROLLED {
       int32_t four;
@@ -106,7 +106,8 @@ __attribute__((noinline)) void scan_block(const ScannedQueries& queries, const i
       Floats score = __builtin_convertvector(sum[i], Floats) * sizes[k];
       if constexpr (kCareful) {
         score = sizes[k] < kInfinity<float> ? score : splat(kInfinity<float>);
-        score = queries.reach[v] - first > k ? score : splat(-kInfinity<float>);
+        const Ints seen = (queries.start[v] - first <= k) & (queries.reach[v] - first > k);
+        score = seen ? score : splat(-kInfinity<float>);
       }
       best[v] = max(score, best[v]);
     });

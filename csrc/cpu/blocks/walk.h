@@ -6,6 +6,12 @@
 
 namespace probsparse::PROBSPARSE_ISA {
 
+// The keys of a block that a row sees. The start may lie outside the block.
+struct Seen {
+  bool is_partial() const { return (start > 0) | (stop < kBlockKeys); }
+  int64_t start = 0, stop = kBlockKeys;
+};
+
 template <class Real>
 class Walk {
  public:
@@ -52,11 +58,14 @@ class Walk {
     return p_.order ? positions(block)[key] : block * kBlockKeys + key;
   }
 
-  // How many of the block's keys a row sees.
-  int64_t seen(int64_t row) const { return std::min(keys, rows_[row].reach - block * kBlockKeys); }
+  PROBSPARSE_INLINE Seen seen(int64_t row) const {
+    const int64_t first = block * kBlockKeys;
+    return {rows_[row].start - first, std::min(keys, rows_[row].reach - first)};
+  }
 
-  static PROBSPARSE_INLINE Mask<Real> visible(int64_t seen, int column) {
-    return lane_numbers<Real>() < static_cast<Real>(seen - column);
+  static PROBSPARSE_INLINE Mask<Real> visible(Seen seen, int column) {
+    const Vec<Real> key = lane_numbers<Real>() + static_cast<Real>(column);
+    return (key >= static_cast<Real>(seen.start)) & (key < static_cast<Real>(seen.stop));
   }
 
   PROBSPARSE_INLINE Vec<Real> drop(Vec<Real> weights, int64_t row, int column) const {
@@ -69,14 +78,14 @@ class Walk {
 
  private:
   struct Row {
-    int32_t reach;
+    int32_t start, reach;
     uint32_t dropout_stream;
   };
 
   void sort_picks() {
     chunks_.for_rows(task_, [&](int64_t row, int64_t query, int64_t flat) {
       const int64_t length = p_.query_length;
-      rows_[row] = {p_.reach[query],
+      rows_[row] = {p_.start_of(query), p_.reach[query],
                     p_.seed ? Dropout::row_stream(*p_.seed, flat / length, flat % length) : 0};
     });
     pickers.sort([&](auto add) {

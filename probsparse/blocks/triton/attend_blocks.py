@@ -8,17 +8,26 @@ from torch import Tensor
 
 from ...core.dropout import dropout_gain, dropout_threshold
 from ...core.triton.launch import TileTable, launch, precision, tile_count, tiles_for, width
-from ...core.triton.matmul import add_weighted
+from ...core.triton.matmul import add_weighted, rolled
 from ...core.triton.rows import Rows, load_rows, narrow, of_head, rows
 from ...core.triton.softmax import (
     LOWEST,
     dropout_streams,
     is_finite,
-    masked_scores,
     store_active_rows,
     survives,
 )
-from .picked import BLOCK_KEYS, NONE, QUERIES, as_rows_of_one_head, locate, pick_at, tile_of_queries
+from .picked import (
+    BLOCK_KEYS,
+    NONE,
+    QUERIES,
+    as_rows_of_one_head,
+    capped_scores,
+    locate,
+    pick_at,
+    sees,
+    tile_of_queries,
+)
 
 SIZES = ["heads", "query_length", "key_length", "slots", "threshold"]
 _TILES = {
@@ -28,10 +37,28 @@ _TILES = {
 
 
 @triton.jit
+def _spoil(
+    weighted: tl.tensor, finite: tl.tensor, visible: tl.tensor, rank: tl.tensor, starts: tl.tensor,
+    stop: tl.tensor,
+) -> tl.tensor:  # fmt: skip
+    """Puts NaN in each column where a query sees a value that is not finite."""
+    if starts is None:
+        spoilt = tl.min(tl.where(finite, NONE, rank[:, None]), 0)[None, :] < stop[:, None]
+        weighted = tl.where(spoilt, float("nan"), weighted)
+    else:
+        for i in range(rolled(rank.shape[0])):
+            own = tl.arange(0, rank.shape[0]) == i
+            rows = tl.max((visible & own[None, :]).to(tl.int32), 1)
+            columns = tl.max(((finite == 0) & own[:, None]).to(tl.int32), 0)
+            weighted = tl.where(rows[:, None] * columns[None, :] > 0, float("nan"), weighted)
+    return weighted
+
+
+@triton.jit
 def _walk(
     queries: tl.tensor, key: Rows, value: Rows, picks: tl.tensor, order: tl.tensor,
     batch: tl.tensor, seen: tl.tensor, key_length: tl.tensor, slots: tl.tensor, scale: tl.tensor,
-    seed: tl.tensor, streams: tl.tensor, threshold: tl.tensor,
+    seed: tl.tensor, streams: tl.tensor, threshold: tl.tensor, starts: tl.tensor, cap: tl.tensor,
     DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
     KEYS: tl.constexpr, PRECISION: tl.constexpr, CAREFUL: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
@@ -47,9 +74,9 @@ def _walk(
         for first in range(0, BLOCK_KEYS, KEYS):
             rank = block * BLOCK_KEYS + first + tl.arange(0, KEYS)
             at, valid = locate(order, batch, rank, key_length)
-            visible = valid[None, :] & (rank[None, :] < stop[:, None])
+            visible = sees(rank, valid, starts, stop)
             keys = load_rows(key, at, valid, DIM, WIDTH)
-            scores = masked_scores(queries, keys, visible, scale, PRECISION)
+            scores = capped_scores(queries, keys, visible, scale, cap, PRECISION)
             raised = tl.maximum(shift, tl.max(scores, 1))
             weights, keep = tl.exp2(scores - raised[:, None]), tl.exp2(shift - raised)
             shift, total = raised, total * keep + tl.sum(weights, 1)
@@ -59,8 +86,7 @@ def _walk(
             values = load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH)
             if CAREFUL:
                 finite = is_finite(values)
-                nonfinite = tl.min(tl.where(finite, NONE, rank[:, None]), 0)
-                weighted = tl.where(nonfinite[None, :] < stop[:, None], float("nan"), weighted)
+                weighted = _spoil(weighted, finite, visible, rank, starts, stop)
                 values = tl.where(finite, values, tl.zeros_like(values))
             weighted = add_weighted(
                 weighted * keep[:, None], narrow(weights, value), values, PRECISION
@@ -75,6 +101,7 @@ def attend_blocks_kernel(
     block_index: tl.tensor, order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor,
     heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
     scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
+    start: tl.tensor, cap: tl.tensor,
     DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
     KEYS: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -84,18 +111,22 @@ def attend_blocks_kernel(
     key, value = of_head(key, batch, head), of_head(value, batch, head)
     row = flat_head * query_length + position
     seen = tl.load(reach + batch * query_length + position, inside, other=0)
+    starts = None
+    if start is not None:
+        starts = tl.load(start + batch * query_length + position, inside, other=0)
+        seen = tl.where(starts < seen, seen, 0)
     picks = block_index + row * slots
     queries = load_rows(of_head(query, batch, head), position, seen > 0, DIM, WIDTH)
     streams = dropout_streams(seed, flat_head, position)
 
     shift, total, weighted = _walk(
         queries, key, value, picks, order, batch, seen, key_length, slots, scale, seed, streams,
-        threshold, DIM, WIDTH, VALUE_DIM, VALUE_WIDTH, KEYS, PRECISION, False,
+        threshold, starts, cap, DIM, WIDTH, VALUE_DIM, VALUE_WIDTH, KEYS, PRECISION, False,
     )  # fmt: skip
     if tl.min(is_finite(weighted).to(tl.int32)) == 0:
         shift, total, weighted = _walk(
             queries, key, value, picks, order, batch, seen, key_length, slots, scale, seed, streams,
-            threshold, DIM, WIDTH, VALUE_DIM, VALUE_WIDTH, KEYS, PRECISION, True,
+            threshold, starts, cap, DIM, WIDTH, VALUE_DIM, VALUE_WIDTH, KEYS, PRECISION, True,
         )  # fmt: skip
     store_active_rows(
         of_head(output, batch, head), log_sum + row, tl.where(inside, position, -1), inside,
@@ -116,11 +147,11 @@ def shape_options(table: TileTable, query: Tensor, value: Tensor) -> dict[str, A
 def attend_blocks(
     query: Tensor, key: Tensor, value: Tensor, block_index: Tensor, order: Tensor | None,
     reach: Tensor, seed: Tensor | None, scale: float, dropout_p: float,
-    output: Tensor, log_sum: Tensor,
+    start: Tensor | None, soft_cap: float, output: Tensor, log_sum: Tensor,
 ) -> None:  # fmt: skip
     if not dropout_p:  # whose draws go by the head
-        (query, block_index, output), (reach,) = as_rows_of_one_head(
-            key, (query, block_index, output), (reach,)
+        (query, block_index, output), (reach, start) = as_rows_of_one_head(
+            key, (query, block_index, output), (reach, start)
         )
     batch, heads, length, slots = block_index.shape
     launch(
@@ -128,5 +159,5 @@ def attend_blocks(
         query.device, *(rows(x, heads) for x in (query, key, value, output)),
         block_index, order, reach, log_sum, heads, length, key.shape[2], slots,
         scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
-        **shape_options(_TILES, query, value),
+        start, soft_cap or None, **shape_options(_TILES, query, value),
     )  # fmt: skip

@@ -12,10 +12,10 @@ from torch import Tensor
 from ...core.dropout import dropout_gain, dropout_threshold
 from ...core.triton.launch import launch, tile_count
 from ...core.triton.matmul import add_weighted, row_products
-from ...core.triton.rows import Rows, load_rows, narrow, of_head, rows, store_rows
-from ...core.triton.softmax import dropout_streams, masked_scores, survives
+from ...core.triton.rows import LOG2_E, Rows, load_rows, narrow, of_head, rows, store_rows
+from ...core.triton.softmax import dropout_streams, survives
 from .attend_blocks import SIZES, shape_options
-from .picked import BLOCK_KEYS, NONE, QUERIES, locate, pick_at, tile_of_queries
+from .picked import BLOCK_KEYS, NONE, QUERIES, capped_scores, locate, pick_at, sees, tile_of_queries
 
 _TILES = {
     16: {64: (16, 32, 4, 1), 128: (16, 32, 8, 1), 256: (16, 16, 8, 1)},
@@ -27,12 +27,16 @@ _TILES = {
 def _differentiate_softmax(
     queries: tl.tensor, grad_rows: tl.tensor, log_sum: tl.tensor, correction: tl.tensor,
     keys: tl.tensor, values: tl.tensor, visible: tl.tensor, kept: tl.tensor,
-    scale: tl.tensor, gain: tl.tensor, PRECISION: tl.constexpr,
+    scale: tl.tensor, gain: tl.tensor, cap: tl.tensor, PRECISION: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
     """The weights that dropout left, and the scores' gradient."""
-    weights = tl.exp2(masked_scores(queries, keys, visible, scale, PRECISION) - log_sum[:, None])
+    scores = capped_scores(queries, keys, visible, scale, cap, PRECISION)
+    weights = tl.exp2(scores - log_sum[:, None])
     grad_weights = row_products(grad_rows, values, PRECISION)
     grad_scores = weights * (tl.where(kept, grad_weights * gain, 0.0) - correction[:, None])
+    if cap is not None:
+        share = tl.where(visible, scores, 0.0) / (cap * LOG2_E)
+        grad_scores *= 1 - share * share
     return tl.where(kept, weights * gain, 0.0), tl.where(visible, grad_scores, 0.0)
 
 
@@ -42,7 +46,7 @@ def blocks_grad_query_kernel(
     order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor, corrections: tl.tensor,
     heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
     scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
-    output: Rows, grad_query: Rows, block_index: tl.tensor,
+    start: tl.tensor, cap: tl.tensor, output: Rows, grad_query: Rows, block_index: tl.tensor,
     DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
     KEYS: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -52,6 +56,10 @@ def blocks_grad_query_kernel(
     key, value = of_head(key, batch, head), of_head(value, batch, head)
     row = flat_head * query_length + position
     seen = tl.load(reach + batch * query_length + position, inside, other=0)
+    starts = None
+    if start is not None:
+        starts = tl.load(start + batch * query_length + position, inside, other=0)
+        seen = tl.where(starts < seen, seen, 0)
     picks, live = block_index + row * slots, seen > 0
     queries = load_rows(of_head(query, batch, head), position, live, DIM, WIDTH)
     grad_rows = load_rows(of_head(grad_output, batch, head), position, live, VALUE_DIM, VALUE_WIDTH)
@@ -71,13 +79,13 @@ def blocks_grad_query_kernel(
         for first in range(0, BLOCK_KEYS, KEYS):
             rank = block * BLOCK_KEYS + first + tl.arange(0, KEYS)
             at, valid = locate(order, batch, rank, key_length)
-            visible = valid[None, :] & (rank[None, :] < stop[:, None])
+            visible = sees(rank, valid, starts, stop)
             kept = visible if seed is None else visible & survives(streams, rank, threshold)
             keys = load_rows(key, at, valid, DIM, WIDTH)
             _, grad_scores = _differentiate_softmax(
                 queries, grad_rows, log_sums, correction, keys,
                 load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH), visible, kept, scale, gain,
-                PRECISION,
+                cap, PRECISION,
             )  # fmt: skip
             total = add_weighted(total, narrow(grad_scores, key), keys, PRECISION)
         block = tl.min(upcoming)
@@ -90,7 +98,8 @@ def blocks_grad_keys_kernel(
     order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor, corrections: tl.tensor,
     heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
     scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
-    grad_key: Rows, grad_value: Rows, pickers: tl.tensor, starts: tl.tensor, key_heads: tl.tensor,
+    start: tl.tensor, cap: tl.tensor,
+    grad_key: Rows, grad_value: Rows, pickers: tl.tensor, edges: tl.tensor, key_heads: tl.tensor,
     DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
     KEYS: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -106,11 +115,11 @@ def blocks_grad_keys_kernel(
     keys = load_rows(of_head(key, batch, key_head * group), at, valid, DIM, WIDTH)
     values = load_rows(of_head(value, batch, key_head * group), at, valid, VALUE_DIM, VALUE_WIDTH)
     pickers += flat_key_head * group * query_length * slots
-    starts += flat_key_head * (tl.cdiv(key_length, BLOCK_KEYS) + 1) + first_key // BLOCK_KEYS
+    edges += flat_key_head * (tl.cdiv(key_length, BLOCK_KEYS) + 1) + first_key // BLOCK_KEYS
 
     grad_keys = tl.zeros([KEYS, WIDTH], tl.float32)
     grad_values = tl.zeros([KEYS, VALUE_WIDTH], tl.float32)
-    first, stop = tl.load(starts), tl.load(starts + 1)
+    first, stop = tl.load(edges), tl.load(edges + 1)
     while first < stop:  # the next rows, as far as they are of one head
         entry = first + tl.arange(0, QUERIES)
         place = tl.load(pickers + entry, entry < stop, other=0) // slots
@@ -118,18 +127,21 @@ def blocks_grad_keys_kernel(
         live = (entry < stop) & (place // query_length == in_group)
         head, position = key_head * group + in_group, place % query_length
         seen = tl.load(reach + batch * query_length + position, live, other=0)
+        starts = None
+        if start is not None:
+            starts = tl.load(start + batch * query_length + position, live, other=0)
         row = (batch * heads + head) * query_length + position
         queries = load_rows(of_head(query, batch, head), position, seen > 0, DIM, WIDTH)
         grad_rows = load_rows(
             of_head(grad_output, batch, head), position, seen > 0, VALUE_DIM, VALUE_WIDTH
         )
-        visible = valid[None, :] & (rank[None, :] < seen[:, None])
+        visible = sees(rank, valid, starts, seen)
         streams = dropout_streams(seed, batch * heads + head, position)
         kept = visible if seed is None else visible & survives(streams, rank, threshold)
         used, grad_scores = _differentiate_softmax(
             queries, grad_rows, tl.load(log_sum + row, live, other=0.0),
             tl.load(corrections + row, live, other=0.0), keys, values, visible, kept, scale, gain,
-            PRECISION,
+            cap, PRECISION,
         )  # fmt: skip
         grad_values = add_weighted(grad_values, tl.trans(narrow(used, key)), grad_rows, PRECISION)
         grad_keys = add_weighted(grad_keys, tl.trans(narrow(grad_scores, key)), queries, PRECISION)
@@ -141,7 +153,7 @@ def blocks_grad_keys_kernel(
 def attend_blocks_backward(
     query: Tensor, key: Tensor, value: Tensor, block_index: Tensor, order: Tensor | None,
     reach: Tensor, seed: Tensor | None, scale: float, dropout_p: float,
-    output: Tensor, log_sum: Tensor, grad_output: Tensor,
+    start: Tensor | None, soft_cap: float, output: Tensor, log_sum: Tensor, grad_output: Tensor,
     grad_query: Tensor, grad_key: Tensor, grad_value: Tensor,
 ) -> None:  # fmt: skip
     (batch, heads, length, slots), (key_heads, key_length) = block_index.shape, key.shape[1:3]
@@ -151,6 +163,7 @@ def attend_blocks_backward(
         *(rows(x, heads) for x in (query, key, value, grad_output)),
         order, reach, log_sum, torch.empty_like(log_sum), heads, length, key_length, slots,
         scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
+        start, soft_cap or None,
     )  # fmt: skip
     options = shape_options(_TILES, query, value)
     launch(
@@ -160,10 +173,10 @@ def attend_blocks_backward(
     if not key_length:
         return
     picked, pickers = block_index.view(batch * key_heads, -1).sort(stable=True)
-    edges = torch.arange(tile_count(key_length, BLOCK_KEYS.value) + 1, device=key.device).int()
-    starts = torch.searchsorted(picked, edges.repeat(len(picked), 1))
+    blocks = torch.arange(tile_count(key_length, BLOCK_KEYS.value) + 1, device=key.device).int()
+    edges = torch.searchsorted(picked, blocks.repeat(len(picked), 1))
     launch(
         blocks_grad_keys_kernel, batch * key_heads * tile_count(key_length, options["KEYS"]),
-        query.device, *common, rows(grad_key), rows(grad_value), pickers, starts, key_heads,
+        query.device, *common, rows(grad_key), rows(grad_value), pickers, edges, key_heads,
         **options,
     )  # fmt: skip

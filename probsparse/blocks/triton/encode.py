@@ -36,6 +36,7 @@ def encode_kernel(
     key, column = of_head(key, flat_head // heads, flat_head % heads), tl.arange(0, WIDTH)
     at, valid = locate(order, flat_head // heads, tl.arange(0, BLOCK_KEYS), length)
     mean = tl.sum(load_rows(key, at, valid, DIM, WIDTH).to(tl.float32), 0) * (1 / BLOCK_KEYS)
+    mean = tl.where(tl.abs(mean) < INFINITY, mean, 0.0)
     tl.store(centre + flat_head * DIM + column, mean, column < tl.where(start == 0, DIM, 0))
     stop = tl.minimum(start + RUN, length)
     if old_centre is not None:

@@ -12,20 +12,21 @@ from torch import Tensor
 from ...core.triton.launch import launch, tile_count, width
 from ...core.triton.matmul import rolled
 from ...core.triton.rows import INFINITY, Rows, load_rows, of_head, rows
-from .. import codes as definition
 from .encode import KEY_OFFSET, encode_rows
 from .picked import BLOCK_KEYS, NONE, as_rows_of_one_head, locate
 from .select import select
 
 PROGRAMS = 256
-_LEVEL_GAIN = tl.constexpr(definition.LEVEL_GAIN)
+_SIZES = [
+    "all_heads", "heads", "group", "length", "key_length", "room", "slots", "factor", "pieces",
+]  # fmt: skip
 
 
 @triton.jit
 def _scan(
-    queries: tl.tensor, reach: tl.tensor, codes: tl.tensor, sizes: tl.tensor, order: tl.tensor,
-    batch: tl.tensor, length: tl.tensor, estimates: tl.tensor, start: tl.tensor, stop: tl.tensor,
-    STORED: tl.constexpr, KEYS: tl.constexpr, MASKED: tl.constexpr,
+    queries: tl.tensor, starts: tl.tensor, reach: tl.tensor, codes: tl.tensor, sizes: tl.tensor,
+    order: tl.tensor, batch: tl.tensor, length: tl.tensor, estimates: tl.tensor, start: tl.tensor,
+    stop: tl.tensor, STORED: tl.constexpr, KEYS: tl.constexpr, MASKED: tl.constexpr,
 ) -> None:  # fmt: skip
     """Stores the estimates of the keys from `start` to `stop`. Unmasked, all queries see them.
 
@@ -48,32 +49,21 @@ def _scan(
             scores = tl.dot(narrow, keys, cancel, out_dtype=tl.int32).to(tl.float32) * size[None, :]
             if MASKED:
                 scores = tl.where(rank[None, :] < reach[:, None], scores, -INFINITY)
+                if starts is not None:
+                    scores = tl.where(rank[None, :] >= starts[:, None], scores, -INFINITY)
             # A key that is not finite has a product of 0 and an infinite size, which gives NaN.
             best = tl.maximum(best, scores, propagate_nan=tl.PropagateNan.ALL)
         tl.store(estimates[:, None] + block[None, :], tl.where(best == best, best, INFINITY))
 
 
-@triton.jit(
-    do_not_specialize=[
-        *(
-            "all_heads",
-            "heads",
-            "group",
-            "length",
-            "key_length",
-            "room",
-            "slots",
-            "factor",
-            "pieces",
-        )
-    ]
-)
+@triton.jit(do_not_specialize=_SIZES)
 def pick_kernel(
     query: Rows, codes: tl.tensor, sizes: tl.tensor, order: tl.tensor, reach: tl.tensor,
     window: tl.tensor, block_index: tl.tensor, estimates: tl.tensor, levels: tl.tensor,
     all_heads: tl.tensor, heads: tl.tensor, group: tl.tensor, length: tl.tensor,
     key_length: tl.tensor, room: tl.tensor, slots: tl.tensor, factor: tl.tensor, scale: tl.tensor,
-    pieces: tl.tensor, DIM: tl.constexpr, WIDTH: tl.constexpr, STORED: tl.constexpr,
+    start: tl.tensor, cap: tl.tensor, offsets: tl.tensor, pieces: tl.tensor,
+    DIM: tl.constexpr, WIDTH: tl.constexpr, STORED: tl.constexpr,
     ROWS: tl.constexpr, KEYS: tl.constexpr, SCAN: tl.constexpr, SELECT: tl.constexpr,
 ) -> None:  # fmt: skip
     """So many `pieces` of programs share each tile's keys. The longest tiles come first."""
@@ -85,17 +75,25 @@ def pick_kernel(
         position = (tiles - 1 - tile // all_heads) * ROWS + tl.arange(0, ROWS)
         batch, inside = flat_head // heads, position < length
         seen = tl.minimum(tl.load(reach + batch * length + position, inside, other=0), key_length)
+        starts, lowest = None, 0
+        if start is not None:
+            starts = tl.load(start + batch * length + position, inside, other=0)
+            seen = tl.where(starts < seen, seen, 0)
+            lowest = tl.min(tl.where(seen > 0, starts, tl.max(seen))) // KEYS
         x = load_rows(of_head(query, batch, flat_head % heads), position, inside, DIM, WIDTH)
         queries, size = encode_rows(x.to(tl.float32) * scale)
         if SCAN:
             steps, stored = tl.cdiv(tl.max(seen), KEYS), flat_head // group * room
-            share = tl.cdiv(steps, pieces)
-            start, stop = piece * share * KEYS, tl.minimum((piece + 1) * share, steps) * KEYS
-            whole = tl.min(tl.where(seen > 0, seen, NONE)) // KEYS * KEYS
-            for masked in tl.static_range(2):
+            share = tl.cdiv(steps - lowest, pieces)
+            first = (piece * share + lowest) * KEYS
+            stop = tl.minimum((piece + 1) * share + lowest, steps) * KEYS
+            whole = 0  # up to here every query sees every key
+            if start is None:
+                whole = tl.min(tl.where(seen > 0, seen, NONE)) // KEYS * KEYS
+            for masked in tl.static_range(0 if start is None else 1, 2):
                 _scan(
-                    queries, seen, codes + stored * STORED, sizes + stored, order, batch,
-                    key_length, estimates + own, tl.maximum(start, whole) if masked else start,
+                    queries, starts, seen, codes + stored * STORED, sizes + stored, order, batch,
+                    key_length, estimates + own, tl.maximum(first, whole) if masked else first,
                     stop if masked else tl.minimum(stop, whole), STORED, KEYS, masked,
                 )  # fmt: skip
             tl.debug_barrier()
@@ -103,22 +101,26 @@ def pick_kernel(
             near = None
             if window is not None:
                 near = tl.load(window + batch * length + position, inside, other=0)
+            offset = None
+            if cap is not None:
+                offset = tl.load(offsets + flat_head * length + position, inside, other=0.0)
             picks = block_index + (flat_head * length + position) * slots
             select(
-                estimates + own, levels + own, size * _LEVEL_GAIN, tl.cdiv(seen, BLOCK_KEYS), near,
-                factor, picks, inside, slots,
+                estimates + own, levels + own, size, cap, offset, starts, seen, near, factor,
+                picks, inside, slots,
             )  # fmt: skip
             tl.debug_barrier()
 
 
 def pick(
     query: Tensor, key: Tensor, codes: Tensor, sizes: Tensor, order: Tensor | None, reach: Tensor,
-    window: Tensor | None, scale: float, factor: int, block_index: Tensor,
+    window: Tensor | None, scale: float, factor: int, start: Tensor | None, soft_cap: float,
+    offsets: Tensor | None, block_index: Tensor,
 ) -> None:  # fmt: skip
     if not block_index.numel():
         return
-    (query, block_index), (reach, window) = as_rows_of_one_head(
-        key, (query, block_index), (reach, window)
+    (query, block_index), (reach, window, start) = as_rows_of_one_head(
+        key, (query, block_index), (reach, window, start)
     )
     (batch, heads, length, dim), key_length = query.shape, key.shape[2]
     tile_rows = 16 if length <= 16 else 64 if dim <= 128 else 32
@@ -130,7 +132,7 @@ def pick(
     arguments = (
         rows(query), codes, sizes, order, reach, window, block_index, *workspaces,
         batch * heads, heads, heads // key.shape[1], length, key_length, codes.shape[2],
-        block_index.shape[3], factor, scale,
+        block_index.shape[3], factor, scale, start, soft_cap or None, offsets,
     )  # fmt: skip
     # A decoding step has too few tiles for a card. Programs then share a tile's keys, and a second
     # launch selects.

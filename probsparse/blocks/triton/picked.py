@@ -7,6 +7,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from ...core.triton.matmul import row_products
+from ...core.triton.rows import INFINITY, LOG2_E
+from ...core.triton.softmax import masked_scores
 from .. import layout
 
 BLOCK_KEYS = tl.constexpr(layout.BLOCK_KEYS)
@@ -27,6 +30,38 @@ def pick_at(picks: tl.tensor, slot: tl.tensor, seen: tl.tensor, slots: tl.tensor
     """Each query's block in its `slot`, or NONE after its last. `picks` points at its row."""
     block = tl.load(picks + slot, (seen > 0) & (slot < slots), other=-1)
     return tl.where((block >= 0) & (block < tl.cdiv(seen, BLOCK_KEYS)), block, NONE)
+
+
+@triton.jit
+def sees(rank: tl.tensor, valid: tl.tensor, starts: tl.tensor, stop: tl.tensor) -> tl.tensor:
+    """Which of these keys each query sees. `starts` may be None."""
+    visible = valid[None, :] & (rank[None, :] < stop[:, None])
+    if starts is not None:
+        visible &= rank[None, :] >= starts[:, None]
+    return visible
+
+
+@triton.jit
+def tanh(x: tl.tensor) -> tl.tensor:
+    """Near 0 the quotient would lose its digits, so the series serves there."""
+    small, square = tl.exp2(tl.abs(x) * (-2 * LOG2_E)), x * x
+    far = (1 - small) / (1 + small)
+    series = ((square * (62 / 2835) - 17 / 315) * square + 2 / 15) * square - 1 / 3
+    return tl.where(tl.abs(x) < 0.3, series * square * x + x, tl.where(x < 0, -far, far))
+
+
+@triton.jit
+def capped_scores(
+    queries: tl.tensor, keys: tl.tensor, visible: tl.tensor, scale: tl.tensor, cap: tl.tensor,
+    PRECISION: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """As `masked_scores`, under a soft cap unless that is None."""
+    if cap is None:
+        scores = masked_scores(queries, keys, visible, scale, PRECISION)
+    else:
+        scores = tanh(row_products(queries, keys, PRECISION) * (scale / cap))
+        scores = tl.where(visible, scores * (cap * LOG2_E), -INFINITY)
+    return scores
 
 
 @triton.jit

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ... import folded, variants
 from ...core.backends import use_backend
 from ...core.options import Pattern
+from .. import changes
 from . import ProbAttention
 
 _PROJECTIONS = ("query_projection", "key_projection", "value_projection", "out_projection")
@@ -66,7 +67,7 @@ def _is_mixed(module: Any) -> bool:
 
 def adapt(module: nn.Module) -> None:
     if _can_fold(module):
-        module.__class__ = folding(type(module))  # type: ignore[arg-type]
+        changes.change(module, folding(type(module)))  # type: ignore[arg-type]
 
 
 def _can_fold(module: Any) -> bool:

@@ -8,70 +8,124 @@ from torch import Tensor, nn
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 
 from ... import variants
-from ...core import checks, tracing
+from ...core import checks, masks, tracing, watching
 from ...core.options import Attended, Options, Pattern
-from . import cache, masks
+from .. import changes
+from . import cache, compact, inspection, patterns
 
-_REFUSED = {
-    "position_bias": "a position bias",
-    "softcap": "soft-capped scores",
-    "s_aux": "attention sinks",
-    "head_mask": "a head mask",
-    "cu_seq_lens_q": "packed sequences",
-    "indices": "a selection of keys of its own",
+# A call with one of these arguments stays dense.
+_OBSTACLES = {
+    "position_bias": inspection.BIAS,
+    "head_mask": "it has a head mask",
+    "indices": "it selects keys of its own",
+    "block_indices": "it selects keys of its own",
+    "sinks": "it has sinks of a kind of its own",
 }
+_BEYOND_SDPA = (*_OBSTACLES.keys() - {"position_bias"}, "softcap", "s_aux", "output_attentions")
 
 
 def attend(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor | None,
     dropout: float = 0.0, scaling: float | None = None, is_causal: bool | None = None, **more: Any,
 ) -> Attended:  # fmt: skip
-    for name, feature in _REFUSED.items():
-        if more.get(name) is not None:
-            raise ValueError(f"probsparse attention cannot honour {feature} ({name})")
-    config = getattr(module, "config", None)
-    if stays_dense(module, more):
-        return sdpa_attention_forward(
-            module, query, key, value, attention_mask,
-            dropout=dropout, scaling=scaling, is_causal=is_causal, **more,
-        )  # fmt: skip
-    if (more.get("sliding_window") or key.shape[2]) < key.shape[2]:
-        raise ValueError(masks.PATTERN)
-    summaries = cache.summaries_of(key)
-    query, key, value = checks.inputs(query, key, value, grouped=True)
-    options = variants.options(
-        masks.variant_name(config), query.shape[3],
-        getattr(config, "probsparse_factor", variants.DEFAULT_FACTOR), scaling, dropout,
-        fixed_sample=not module.training, need_weights=bool(more.get("output_attentions")),
-        summaries=summaries,
-    )  # fmt: skip
-    if options.variant.informer_rules:
-        raise ValueError("variant='informer' is not causal, so Hugging Face models do not take it")
     said_causal = bool(getattr(module, "is_causal", False) if is_causal is None else is_causal)
     if said_causal and attention_mask is None and _is_eager_only(type(module).__module__):
         said_causal = False
-    pattern = masks.read(attention_mask, query, key, said_causal)
+    general, known = (
+        inspection.is_general(getattr(module, "config", None)),
+        changes.why_dense(module),
+    )
+    reason = known or checks.too_wide(max(query.shape[3], value.shape[3]))
+    for name, obstacle in _OBSTACLES.items():
+        reason = reason or (obstacle if more.get(name) is not None else "")
+    with watching.call(module, query):
+        if not (reason or watching.wants_dense()):
+            try:
+                pattern = patterns.read(attention_mask, query, key, said_causal, more, general)
+            except masks.UnreadableError:
+                if not general:
+                    raise
+                reason = masks.UNREADABLE
+            else:
+                inputs = query, key, value, pattern, said_causal
+                return _attend_sparsely(module, *inputs, dropout, scaling, more)
+        watching.note_dense(module, reason, is_news=not known)
+        options = {"dropout": dropout, "scaling": scaling, **more}
+        return _attend_densely(module, query, key, value, attention_mask, said_causal, options)
+
+
+def _attend_sparsely(
+    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, pattern: Pattern,
+    said_causal: bool, dropout: float, scaling: float | None, more: dict[str, Any],
+) -> Attended:  # fmt: skip
+    config, summaries, sinks = (
+        getattr(module, "config", None),
+        cache.summaries_of(key),
+        more.get("s_aux"),
+    )
+    query, key, value = checks.inputs(query, key, value, grouped=True)
+    options = variants.options(
+        inspection.variant_name(config), query.shape[3],
+        getattr(config, "probsparse_factor", variants.DEFAULT_FACTOR), scaling, dropout,
+        softcap=more.get("softcap"), fixed_sample=not module.training,
+        need_weights=bool(more.get("output_attentions")), summaries=summaries,
+        sinks=None if sinks is None else checks.sinks(sinks.flatten(), query, query.shape[1]),
+    )  # fmt: skip
+    if options.variant.informer_rules:
+        raise ValueError("variant='informer' is not causal, so Hugging Face models do not take it")
     if options.variant.selects_queries:
         cross = query.shape[2] != key.shape[2] or _is_cross_attention(module)
         output, weights = select_queries(query, key, value, pattern._replace(cross=cross), options)
-    else:
-        if pattern.diagonal is None and not said_causal and _is_cross_attention(module):
-            # It mostly runs a step at a time, where picking would take longer than it saves.
-            options = options._replace(factor=key.shape[2] + 1)
-        elif query.shape[2] == 1:  # a decoding step is the last row of a causal pass
-            pattern = pattern._replace(diagonal=key.shape[2] - 1)
-        output, weights = options.variant.attend(query, key, value, pattern, options)
+        return output.transpose(1, 2).contiguous(), weights
+
+    exact, plain = "", pattern.diagonal is None and pattern.interval is None
+    if plain and not said_causal and _is_cross_attention(module):
+        exact = "a decoder's cross attention runs a step at a time, where picking does not pay"
+    elif query.shape[2] == 1:  # a decoding step is the last row of a causal pass
+        pattern = pattern._replace(diagonal=key.shape[2] - 1)
+        if key.shape[2] >= (_window_of(module, more) or key.shape[2] + 1):
+            exact = "a step's full window has moved, so all its keys would be encoded anew"
+    if exact:
+        watching.note_exact(exact)
+        options = options._replace(factor=key.shape[2] + 1)
+    output, weights = options.variant.attend(query, key, value, pattern, options)
     return output.transpose(1, 2).contiguous(), weights
 
 
-def stays_dense(module: nn.Module, more: dict[str, Any]) -> bool:
-    """Whether the model keeps this layer to a window or a chunk, and the variant leaves it so."""
+def _attend_densely(
+    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None,
+    said_causal: bool, options: dict[str, Any],
+) -> Attended:  # fmt: skip
+    """Runs transformers' SDPA, or where that would not do the model's own eager attention."""
+    eager = _is_eager_only(type(module).__module__) or any(
+        options.get(name) is not None and options[name] is not False for name in _BEYOND_SDPA
+    )
+    is_causal = False
+    if mask is None or compact.is_ours(mask, query.shape[2]):
+        pattern = patterns.read(mask, query, key, said_causal, options)
+        plain = pattern.key_padding is None and pattern.interval is None
+        is_causal = not eager and plain and pattern.diagonal == 0
+        mask = None if is_causal else patterns.as_mask(pattern, query, key)
+    function = _own_eager_attention(module) if eager else sdpa_attention_forward
+    result: Attended = function(module, query, key, value, mask, is_causal=is_causal, **options)
+    return result
+
+
+def _own_eager_attention(module: nn.Module) -> Any:
+    for kind in type(module).__mro__:
+        if found := getattr(sys.modules.get(kind.__module__), "eager_attention_forward", None):
+            return found
+    raise ValueError(f"probsparse finds no eager attention for {type(module).__name__} to stay on")
+
+
+def _window_of(module: nn.Module, more: dict[str, Any]) -> int | None:
     config = getattr(module, "config", None)
-    kinds = getattr(config, "layer_types", None) or ()
-    layer = getattr(module, "layer_idx", None)
+    kinds, layer = getattr(config, "layer_types", None) or (), getattr(module, "layer_idx", None)
     kind = kinds[layer] if isinstance(layer, int) and 0 <= layer < len(kinds) else ""
-    local = bool(more.get("sliding_window")) or "sliding" in kind or "chunked" in kind
-    return local and masks.leaves_windows(config)
+    if "chunked" in kind:
+        return getattr(config, "attention_chunk_size", None)
+    own = getattr(config, "sliding_window", None) if "sliding" in kind else None
+    return more.get("sliding_window") or own
 
 
 @tracing.constant
@@ -103,7 +157,10 @@ def select_queries(
     if length == 1:  # a decoding step is exact, and a group's heads serve as queries of one head
         query = query.reshape(batch, key.shape[1], -1, dim)
         options = options._replace(factor=query.shape[2])
-        output, weights = attend(query, key, value, Pattern(None, padding), options)
+        watching.note_exact("a step of one token is exact")
+        output, weights = attend(
+            query, key, value, Pattern(None, padding, interval=pattern.interval), options
+        )
         weights = None if weights is None else weights.reshape(batch, heads, 1, -1)
         return output.reshape(batch, heads, 1, -1), weights
 

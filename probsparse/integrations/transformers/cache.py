@@ -13,8 +13,8 @@ from transformers.cache_utils import Cache, DynamicLayer
 
 from ...core import memory
 from ...core.options import Summaries
-from . import masks
-from .inspection import dispatches
+from .. import changes
+from .inspection import dispatches, is_general
 
 _ATTRIBUTE = "_probsparse_summaries"  # on the keys that the attention is about to get
 _LEAST_ROOM, _ROOM_SHARE = 256, 8  # a full layer gets room for an eighth more
@@ -22,7 +22,7 @@ _LEAST_ROOM, _ROOM_SHARE = 256, 8  # a full layer gets room for an eighth more
 
 def add_hooks(model: nn.Module) -> None:
     for module in filter(dispatches, model.modules()):
-        wanted = masks.leaves_windows(getattr(module, "config", None))
+        wanted = is_general(getattr(module, "config", None))
         if wanted and adopt not in module._forward_pre_hooks.values():
             module.register_forward_pre_hook(adopt, with_kwargs=True)
 
@@ -54,7 +54,7 @@ def _adopt(cache: Any, index: int) -> None:
 def _is_sparse(module: Any) -> bool:
     config = getattr(module, "config", None)
     ours = str(getattr(config, "_attn_implementation", "")).startswith("probsparse")
-    return ours and masks.leaves_windows(config)
+    return ours and is_general(config) and not changes.why_dense(module)
 
 
 class _Store:

@@ -7,7 +7,7 @@ from transformers.models.informer.modeling_informer import InformerProbSparseAtt
 
 from ... import variants
 from ...core import checks
-from . import masks
+from . import patterns
 from .attention import select_queries
 
 
@@ -33,7 +33,7 @@ class InformerAttention(InformerProbSparseAttention):
             cache = getattr(cache, "self_attention_cache", cache)
             key, value = cache.update(key, value, self.layer_idx)
         query, key, value = checks.inputs(query, key, value)
-        pattern = masks.read(attention_mask, query, key, self.is_decoder)
+        pattern = patterns.read(attention_mask, query, key, self.is_decoder)
         if self.is_decoder:
             pattern = pattern._replace(diagonal=key.shape[2] - query.shape[2])
         options = variants.options(

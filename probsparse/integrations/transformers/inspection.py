@@ -1,44 +1,65 @@
-"""Looks at a model's modules for what our attention cannot honour."""
+"""Looks at a model's modules for what our attention cannot honour. It needs no weights."""
 
-import inspect
+import functools
 import sys
 from typing import Any
 
 from torch import nn
 from transformers import PreTrainedModel
 
+from ... import variants
 from ...core import checks
+from .. import changes, reports, source
 
 _INTERFACE = "ALL_ATTENTION_FUNCTIONS"
-_REFUSED = {
-    "attn_logit_softcapping": "soft-capped scores",
-    "sinks": "attention sinks",
-    "relative_attention_bias": "a position bias",
-    "relative_position_bias": "a position bias",
-    "relative_position_bias_table": "a position bias",
-}
+_NEED_BLOCKS = {"attn_logit_softcapping": "soft-capped scores", "sinks": "attention sinks"}
+_BIASES = ("relative_attention_bias", "relative_position_bias", "relative_position_bias_table")
+BIAS = "it has a position bias"
 
 
-def check_modules(model: Any) -> bool:
-    """Whether any of its attention goes through transformers' interface. It needs no weights, and
-    raises an error if that attention cannot be ours."""
-    for part in model.modules():
+def variant_name(config: Any) -> str:
+    return getattr(config, "probsparse_variant", variants.DEFAULT)
+
+
+def is_general(config: Any) -> bool:
+    return variants.named(variant_name(config)).general
+
+
+def mark(model: Any) -> dict[str, str]:
+    """Marks the modules that we cannot serve. For each one that goes through transformers'
+    interface and is not skipped, it gives the reason why that stays dense, or ""."""
+    found = {}
+    for name, module in model.named_modules():
+        if not dispatches(module) or changes.why_dense(module) == changes.SKIPPED:
+            continue
+        size = getattr(module, "head_dim", 0)
+        reason = checks.too_wide(size) if isinstance(size, int) else ""
+        found[name] = BIAS if any(getattr(module, x, None) is not None for x in _BIASES) else reason
+        changes.keep_dense(module, found[name])
+        for attribute, feature in _NEED_BLOCKS.items():
+            has_it = getattr(module, attribute, None) is not None
+            if has_it and not found[name] and not is_general(getattr(module, "config", None)):
+                raise ValueError(f"{type(model).__name__}.{name}: {checks.needs_blocks(feature)}")
+    return found
+
+
+def closed_parts(model: nn.Module) -> dict[str, Any]:
+    """The outermost models within it that have attention, but not through the interface."""
+    found: dict[str, Any] = {}
+    for name, part in model.named_modules():
         if (
             isinstance(part, PreTrainedModel)
+            and not any(name.startswith(f"{outer}." * bool(outer)) for outer in found)
             and not _has_interface(part)
             and not any(map(dispatches, part.modules()))
             and any("Attention" in type(x).__name__ for x in part.modules())
         ):
-            raise TypeError(f"{type(part).__name__} does not let its attention be replaced")
-    attentions = [(name, x) for name, x in model.named_modules() if dispatches(x)]
-    for name, module in attentions:
-        where = f"{type(model).__name__}.{name}"
-        for attribute, feature in _REFUSED.items():
-            if getattr(module, attribute, None) is not None:
-                raise ValueError(f"{where} has {feature}, which probsparse attention cannot honour")
-        if isinstance(size := getattr(module, "head_dim", 0), int) and size > checks.MAX_HEAD_DIM:
-            raise ValueError(f"{where} has head size {size}, above {checks.MAX_HEAD_DIM}")
-    return bool(attentions)
+            found[name] = part
+    return found
+
+
+def why_closed(part: nn.Module) -> str:
+    return f"{type(part).__name__} {reports.CLOSED}"
 
 
 def _has_interface(model: nn.Module) -> bool:
@@ -49,10 +70,10 @@ def _has_interface(model: nn.Module) -> bool:
 
 def dispatches(module: nn.Module) -> bool:
     """Whether a method of the module looks its attention function up."""
-    kinds = type(module).__mro__
-    if isinstance(module, PreTrainedModel) or kinds[0].__module__.startswith("torch."):
-        return False
-    methods = (x for kind in kinds[: kinds.index(nn.Module)] for x in vars(kind).values())
-    return any(
-        _INTERFACE in inspect.unwrap(x).__code__.co_names for x in methods if inspect.isfunction(x)
-    )
+    return not isinstance(module, PreTrainedModel) and _dispatches(type(module))  # type: ignore[arg-type]
+
+
+@functools.cache
+def _dispatches(kind: type) -> bool:
+    methods = (x for base in kind.__mro__ for x in source.methods(base).values())
+    return any(_INTERFACE in x.__code__.co_names for x in methods)

@@ -1,4 +1,4 @@
-"""The masks of attn_implementation="probsparse": linear in the length, and saying what they mean.
+"""Makes the masks of attn_implementation="probsparse", which say what they mean in linear memory.
 
 A module's `is_causal` is often missing or wrong, since eager attention goes by the mask alone. So
 does ours.
@@ -10,176 +10,124 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-from torch.utils._pytree import tree_map_only
 from transformers import masking_utils
 
-from ... import variants
-from ...core import checks, masks, tracing
-from ...core.options import Pattern
+from ...core import checks, intervals, tracing
+from ...core.options import Interval
+from . import compact, probing
+from .inspection import is_general
 
 PATTERN = (
-    "probsparse attention is causal or full, with padding. It cannot honour a sliding window, "
-    "chunks, packed sequences or another mask pattern. variant='blocks' leaves a model's "
-    "windows as they are"
+    "probsparse attention cannot honour this mask pattern. It is causal or full, with padding, and "
+    "variant='blocks' also takes a sliding window, chunks and packed sequences. Outside a compiled "
+    "graph that variant leaves any other mask to dense attention, and `skip=` always does"
 )
+UNREADABLE = "_probsparse_unreadable"  # on a whole mask that no layer need try to read
+_FULL = getattr(masking_utils, "bidirectional_mask_function", None)
+_SAYS_WHAT_IS_ITS_OWN = _FULL is not None  # as `use_vmap`, from version 5 on
 
 
-class _Causal(Tensor):
-    """The last row of an additive causal mask. To code that computes with it, it is all rows."""
+def make(
+    batch_size: int, kv_length: int, mask_function: Callable[..., Tensor],
+    attention_mask: Tensor | None = None, dtype: torch.dtype = torch.float32, **options: Any,
+) -> Tensor | None:  # fmt: skip
+    if (position := options.get("cache_position")) is not None:  # as early versions have it
+        queries, offset, device = len(position), position[0], position.device
+    else:
+        queries, offset = options["q_length"], options.get("q_offset", 0)
+        device = options.get("device", "cpu")
+    first_key, keys = options.get("kv_offset", 0), torch.arange(kv_length, device=device)
+    keep = torch.ones(batch_size, kv_length, dtype=torch.bool, device=device)
+    if attention_mask is not None:
+        keep = F.pad(attention_mask, (0, kv_length))[:, keys + first_key]
+    filled = offset + queries - first_key  # a static cache has more keys
+    kind: str | Interval = "full" if mask_function is _FULL else "causal"
 
-    queries: int
-    padded: bool  # the last row may hide a key
-    patterns: dict[tuple[int, ...], Pattern]  # as the first layer read it, for the others
-
-    @classmethod
-    def of(cls, last_row: Tensor, queries: int, padded: bool) -> "_Causal":
-        mask = last_row.as_subclass(cls)
-        mask.queries, mask.padded, mask.patterns = queries, padded, {}
-        return mask
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, own = func.__name__, bool(args) and isinstance(args[0], cls)
-        with torch._C.DisableTorchFunctionSubclass():
-            if own and name in ("__get__", "__set__", "dim", "size", "to", "detach", "contiguous"):
-                result = func(*args, **(kwargs or {}))
-                if not isinstance(result, Tensor):
-                    return result
-                if name != "__get__" and result.is_floating_point():
-                    return cls.of(result, args[0].queries, args[0].padded)
-            whole = tree_map_only(cls, lambda x: _last_rows(x, x.queries), (args, kwargs or {}))
-            return func(*whole[0], **whole[1])
-
-
-def _last_rows(last_row: Tensor, count: int) -> Tensor:
-    position = torch.arange(last_row.shape[3], device=last_row.device)
-    later = position > position[-count:, None]
-    return torch.where(later, torch.finfo(last_row.dtype).min, last_row)
-
-
-def variant_name(config: Any) -> str:
-    return getattr(config, "probsparse_variant", variants.DEFAULT)
-
-
-def leaves_windows(config: Any) -> bool:
-    """Whether a layer with a window keeps torch's attention and its mask."""
-    return not variants.named(variant_name(config)).selects_queries
-
-
-def make(**arguments: Any) -> Tensor | None:
-    local = arguments.get("local_size") is not None and leaves_windows(arguments.get("config"))
-    return masking_utils.sdpa_mask(**arguments) if local else _last_row(**arguments)
-
-
-def _last_row(
-    batch_size: int,
-    kv_length: int,
-    mask_function: Callable[..., Tensor],
-    q_length: int = 0,
-    q_offset: int | Tensor = 0,
-    cache_position: Tensor | None = None,  # what early versions pass for the two above
-    attention_mask: Tensor | None = None,
-    use_vmap: bool = False,
-    dtype: torch.dtype = torch.float32,
-    device: torch.device | str = "cpu",
-    **options: Any,
-) -> Tensor | None:
-    """An additive [B, 1, 1, keys] mask. It is shorter than the keys where a static cache has room
-    after several new queries."""
-    if use_vmap:  # the model laid a function of its own over the mask
-        raise ValueError(PATTERN)
-    if options.get("local_size") is not None and options["local_size"] + 1 < kv_length:
-        # Some models make a window's mask for no layer. `read` refuses this one if it is used.
-        return torch.empty(batch_size, 1, 0, kv_length, dtype=dtype, device=device)
-    if cache_position is not None:
-        q_length, q_offset, device = len(cache_position), cache_position[0], cache_position.device
-    padded = attention_mask is not None and not _keeps_all(attention_mask, kv_length)
-    may_skip = options.get("allow_is_causal_skip") or options.get("allow_is_bidirectional_skip")
-    keep, causal = attention_mask if padded or not may_skip else None, False
-    is_a_step = False
-    if mask_function is not getattr(masking_utils, "bidirectional_mask_function", None):
-        # Windows, chunks and packing all hide the first key from some query, and an overlay shows
-        # only some queries their next key. So two keys for each query tell the pattern.
-        batch = torch.arange(batch_size, device=device)[:, None]
-        query = torch.arange(q_length, device=device)[None] + q_offset
-        first = batch[:1] * 0
-        sees_next = mask_function(batch, first, query[:, :-1], query[:, 1:])
-        causal = "allow_is_bidirectional_skip" not in options
-        causal, is_a_step = causal and q_length > 1, causal and q_length == 1
-        sees_first = mask_function(batch, first, query, first)
-        if tracing.can_read(sees_next):  # the host waits once for all three
-            facts = [tracing.unwrapped(x).all() for x in (sees_first, sees_next, ~sees_next)]
-            all_see_first, all_see_next, none_sees_next = torch.stack(facts).tolist()
-            causal = causal and none_sees_next
-            if not (all_see_first and (causal or all_see_next)):
-                raise ValueError(PATTERN)
+    if mask_function is not _FULL and mask_function is not masking_utils.causal_mask_function:
+        sizes = {"batch_size": batch_size, "kv_length": kv_length, "mask_function": mask_function}
+        own = torch.arange(queries, device=device) + (offset - first_key)
+        found = _read_function(sizes | options, own)
+        if isinstance(found, Tensor) and queries > 1:
+            setattr(
+                whole := compact.additive(found | ~keep[:, None, None], dtype), UNREADABLE, True
+            )
+            return whole
+        if isinstance(found, Tensor):
+            keep, filled = keep & ~found[:, 0, 0], kv_length
         else:
-            checks.holds(sees_first.all() & (sees_next != causal).all(), PATTERN)
+            kind = found
 
-        filled = q_offset + q_length
-        if q_length > 1:
-            filled = int(filled) if isinstance(filled, Tensor) else filled
-            kv_length = min(kv_length, filled)
-        if causal or isinstance(filled, Tensor) or filled < kv_length:
-            keep = (torch.arange(kv_length, device=device) < filled).expand(batch_size, -1)
-            if attention_mask is not None:
-                keep = keep & F.pad(attention_mask, (0, kv_length - attention_mask.shape[1]))
-    if keep is None:
+    is_whole = kind != "causal" or (not isinstance(filled, Tensor) and filled >= kv_length)
+    if kind == "causal" and queries > 1:
+        keep, is_whole = keep[:, : int(filled) if isinstance(filled, Tensor) else filled], True
+    elif not is_whole:
+        keep = keep & (keys < filled)
+    is_a_step = queries == 1 and mask_function is not _FULL
+    may_hide = attention_mask is not None or (
+        is_a_step and mask_function is not masking_utils.causal_mask_function
+    )
+    padded = not is_whole or (may_hide and not _keeps_all(keep))
+    may_skip = options.get("allow_is_causal_skip") or options.get("allow_is_bidirectional_skip")
+    if (kind == "full" or is_a_step) and not padded and (may_skip or attention_mask is None):
         return None
-    keep = keep[:, None, None, :kv_length]
-    row = torch.zeros_like(keep, dtype=dtype).masked_fill(~keep, torch.finfo(dtype).min)
-    eager = tracing.can_read(row) and not tracing.mode().jit
-    if eager and is_a_step:
-        return _Causal.of(row, 1, padded=True)
-    if not causal:
-        return row
-    # A graph cannot hold the subclass. Two rows say as much, and fail in code that expects all.
-    return _Causal.of(row, q_length, padded) if eager else _last_rows(row, 2)
+    if kind == "full":
+        return compact.additive(~keep[:, None, None], dtype)
+    return compact.pack(keep, queries, dtype, padded, None if isinstance(kind, str) else kind)
 
 
-def _keeps_all(attention_mask: Tensor, keys: int) -> bool:
+def _read_function(arguments: dict[str, Any], own: Tensor) -> str | Interval | Tensor:
+    """What a mask function shows: "causal", "full" or intervals. For one query, or for any other
+    pattern, it is the whole mask, with True to hide."""
+    function, keys, eager = (
+        arguments["mask_function"],
+        arguments["kv_length"],
+        intervals.can_measure(own),
+    )
+    searchable = not arguments.get("use_vmap") and len(own) > 1
+    if searchable and (probing.is_searchable(function) if eager else _SAYS_WHAT_IS_ITS_OWN):
+        first_key = arguments.get("kv_offset", 0)
+        found, holds = probing.search(function, arguments["batch_size"], own, keys, first_key)
+        if not eager:
+            return _in_a_graph(arguments, own, found, holds)
+        if (simplest := _simplest(found, holds, own, keys)) is not None:
+            return simplest
+    skips = {"allow_is_causal_skip": False, "allow_is_bidirectional_skip": False}
+    hides = ~masking_utils.sdpa_mask(**arguments | skips)
+    if len(own) == 1:
+        return hides
+    found = intervals.of_mask(hides[:, 0])
+    holds = (hides[:, 0] == intervals.outside(found, torch.arange(keys, device=own.device))).all()
+    if not eager:
+        return _in_a_graph(arguments | {"local_size": None}, own, found, holds)
+    return hides if (simplest := _simplest(found, holds, own, keys)) is None else simplest
+
+
+def _simplest(found: Interval, holds: Tensor, own: Tensor, keys: int) -> str | Interval | None:
+    """The host waits once for all of these facts."""
+    start, stop = found[:2]
+    facts = holds, start == 0, stop == own + 1, stop == keys, start[:, 1:] < stop[:, :-1]
+    numbers = [*(tracing.unwrapped(x).all().long() for x in facts), intervals.widest(found)]
+    valid, from_the_first, causal, full, joined, widest = torch.stack(numbers).tolist()
+    if valid and from_the_first and (causal or full):
+        return "causal" if causal else "full"
+    return Interval(start, stop, widest, packed=not joined) if valid else None
+
+
+def _in_a_graph(
+    arguments: dict[str, Any], own: Tensor, found: Interval, holds: Tensor
+) -> str | Interval:
+    """A graph cannot branch on values, so it expects the likely pattern and checks that."""
+    size, keys = arguments.get("local_size"), arguments["kv_length"]
+    causal = "allow_is_bidirectional_skip" not in arguments
+    if not is_general(arguments.get("config")) and (size is None or size + 1 >= keys):
+        plain = (found.start == 0) & (found.stop == (own + 1 if causal else keys))
+        checks.holds(holds & plain.all(), PATTERN)
+        return "causal" if causal else "full"
+    widest = None if size is None else size if causal else 2 * size + 1
+    checks.holds(holds & (found.stop - found.start <= (widest or keys)).all(), PATTERN)
+    return found._replace(widest=widest)
+
+
+def _keeps_all(keep: Tensor) -> bool:
     """Without a mask, a call that is handed to torch's attention can reach its fastest kernel."""
-    if not tracing.can_read(attention_mask) or tracing.mode().jit or attention_mask.shape[1] < keys:
-        return False
-    return bool(tracing.unwrapped(attention_mask).all())
-
-
-def read(mask: Tensor | None, query: Tensor, key: Tensor, said_causal: bool) -> Pattern:
-    """Reads our own mask or a model's. `said_causal` counts where there is none, or in a graph."""
-    (batch, _, queries, _), keys = query.shape, key.shape[2]
-    if mask is None:
-        return Pattern(None, None, keys - queries if said_causal and queries > 1 else None)
-    if not isinstance(mask, _Causal) or not tracing.can_read(query):
-        return _read(mask, query, key, said_causal)
-    if (sizes := (batch, queries, keys)) not in mask.patterns:
-        mask.patterns[sizes] = _read(mask, query, key, said_causal)._replace(derived={})
-    return mask.patterns[sizes]
-
-
-def _read(mask: Tensor, query: Tensor, key: Tensor, said_causal: bool) -> Pattern:
-    (batch, _, queries, _), keys = query.shape, key.shape[2]
-    checks.tensor("attention_mask", mask)
-    if mask.dim() != 4:
-        raise ValueError(f"attention_mask must be [B, 1, 1 or Lq, Lk], not {list(mask.shape)}")
-    if mask.shape[2] == 0 < queries:
-        raise ValueError(PATTERN)
-    if isinstance(mask, _Causal) and not mask.padded and mask.shape[3] == keys:
-        return Pattern(diagonal=keys - queries)
-    if (own := isinstance(mask, _Causal)) or mask.shape[2] == 2 < queries:
-        with torch._C.DisableTorchFunctionSubclass():
-            row = mask[:, 0, -1]
-            padding = (row != 0 if own else masks.hidden("attention_mask", row)).expand(batch, -1)
-        filled = padding.shape[1]
-        pattern = masks.from_padding(
-            query, key, None, F.pad(padding, (0, keys - filled), value=True), False
-        )
-        return pattern._replace(diagonal=filled - queries)
-    if mask.shape[3] > keys:  # eager attention cuts it too
-        mask = mask[..., :keys]
-    shape = (*query.shape[:3], keys)
-    found = masks.read("attention_mask", mask, shape, query, PATTERN, causal_in_a_graph=said_causal)
-    for by_head in found[:2]:
-        if by_head is not None and by_head.shape[1] > 1:
-            checks.holds(by_head == by_head[:, :1], PATTERN)
-    rows, columns = (x if x is None else x[:, 0].expand(batch, -1).contiguous() for x in found[:2])
-    return Pattern(rows, columns, found.diagonal)
+    return intervals.can_measure(keep) and bool(tracing.unwrapped(keep).all())
