@@ -18,7 +18,6 @@ options = parser.parse_args()
 
 tokenizer = AutoTokenizer.from_pretrained(options.model)
 model = AutoModelForCausalLM.from_pretrained(options.model, dtype="float32")
-probsparse.convert(model, variant="blocks")  # this needs no training
 
 # Python's own help text is the filler, and the code stands in the middle of it.
 filler = tokenizer(" ".join(" ".join(topics.values()).split()), verbose=False).input_ids
@@ -28,5 +27,7 @@ prompt = f"{before}\nThe pass key is 48213. Remember it.\n{after}\nWhat is the p
 
 inputs = tokenizer(prompt, return_tensors="pt")
 length = inputs.input_ids.shape[1]
+print(probsparse.compare(model, **inputs, logits_to_keep=64))  # what each factor gains and loses
+probsparse.convert(model, variant="blocks")  # this needs no training
 answer = model.generate(**inputs, max_new_tokens=8, do_sample=False)[0, length:]
 print(f"After {length:,} tokens, the pass key is{tokenizer.decode(answer)}")

@@ -114,7 +114,8 @@ def register() -> None:
 def convert_marked(root: nn.Module, factor: int | None, variant: str | None) -> dict[str, str]:
     """Converts all but the modules that are marked as skipped. For each attention module of the
     others it gives the reason why that stays dense, or ""."""
-    found, taken = {}, set()
+    found: dict[str, str] = {}
+    taken: set[nn.Module] = set()
     for prefix, part in _hugging_face_models(root).items():
         own = _switching().convert(part, factor, variant)
         found |= {".".join(filter(None, (prefix, name))): why for name, why in own.items()}
@@ -149,7 +150,8 @@ def _roots(model: Any) -> list[nn.Module]:
 def _skipped(roots: list[nn.Module], skip: Iterable[str] | None) -> set[nn.Module]:
     named = [x for root in roots for x in root.named_modules(remove_duplicate=False)]
     if skip is None:
-        return {x for _, x in named if changes.why_dense(x) == changes.SKIPPED}
+        before = [x for _, x in named if changes.why_dense(x) == changes.SKIPPED]
+        return {x for outer in before for x in outer.modules()}
     found: set[nn.Module] = set()
     for pattern in [skip] if isinstance(skip, str) else skip:
         if not isinstance(pattern, str):

@@ -47,7 +47,8 @@ def test_the_long_prompt_runs_on_the_blocks_kernels(run, tmp_path):
     hf.LlamaForCausalLM(config).save_pretrained(tmp_path)
     with watching_kernels(lambda stage, _: stage) as stages:
         text = run("long_prompt.py", "--model", tmp_path, "--tokens", 1900)
-    assert re.match(r"After 1,9\d\d tokens, the pass key is", text)
+    assert "factor 5" in text
+    assert re.search(r"After 1,9\d\d tokens, the pass key is", text)
     assert "attend_blocks" in stages
 
 

@@ -34,7 +34,7 @@ class Group(NamedTuple):
 
 
 def sample(sparse: Any, tokens: Tensor) -> list[Group]:
-    """From layers spread evenly over a converted model, each with another of its groups."""
+    """From layers spread evenly over those without a window, each with another of its groups."""
     found: list[Group] = []
     blocks = variants.named("blocks")
 
@@ -42,7 +42,8 @@ def sample(sparse: Any, tokens: Tensor) -> list[Group]:
         head, size = len(found) % key.shape[1], query.shape[1] // key.shape[1]
         parts = query[:, head * size : (head + 1) * size], key[:, [head]], value[:, [head]]
         query_part, key_part, value_part = (x.clone() for x in parts)
-        found.append(Group(query_part, key_part, value_part, o.scale, pattern.diagonal == 0))
+        if pattern.interval is None:
+            found.append(Group(query_part, key_part, value_part, o.scale, pattern.diagonal == 0))
         return blocks.attend(query, key, value, pattern, o)
 
     with mock.patch.dict(variants.VARIANTS, blocks=blocks._replace(attend=noting)):

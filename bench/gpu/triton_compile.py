@@ -73,11 +73,10 @@ def _launch_everything(call: Call) -> None:
     reach, centre = empty(batch, length, dtype=torch.int32), x[:, :, 0].float().contiguous()
     encoded = empty(*x.shape[:3], stored_width(call.dim), dtype=torch.int8), measure
     blocks.encode(x, order, call.causal, centre, centre, *encoded)
-    general: Any = (reach, 30.0, measure) if call.general else (None, 0.0, None)
-    blocks.pick(
-        x, x, *encoded, order, reach, None if call.causal else reach, 0.5, 5, *general, picks
-    )
-    picked: Any = (x, x, x, picks, order, reach, *dropout, *general[:2], y, measure)
+    start, cap, offsets = (reach, 30.0, measure) if call.general else (None, 0.0, None)
+    window = None if call.causal else reach
+    blocks.pick(x, x, *encoded, order, reach, window, 0.5, 5, start, cap, offsets, picks)
+    picked: Any = (x, x, x, picks, order, reach, *dropout, start, cap, y, measure)
     blocks.attend_blocks(*picked)
     picked += (x, y, y.float(), y.float())
     blocks.attend_blocks_backward(*picked)

@@ -41,6 +41,19 @@ enum class Into { kOverwrite, kAdd };
 template <class Real>
 constexpr bool kHasPairs = kVectorBytes == 64 && std::is_same_v<Real, float>;
 
+// Calls body(the kind of product), which is one of pairs if `pairs` and the processor allow it.
+template <class Real, class Body>
+void with_product([[maybe_unused]] bool pairs, Body&& body) {
+  using std::integral_constant;
+  if constexpr (kHasPairs<Real>) {
+    const Product product = pairs ? bfloat16_product.load() : Product::kPlain;
+    if (product == Product::kPairs) return body(integral_constant<Product, Product::kPairs>{});
+    if (product == Product::kEmulatedPairs)
+      return body(integral_constant<Product, Product::kEmulatedPairs>{});
+  }
+  body(integral_constant<Product, Product::kPlain>{});
+}
+
 template <Product kProduct, class V>
 PROBSPARSE_INLINE V multiply_add(V sum, V a, V b) {
   if constexpr (kProduct == Product::kPairs) {

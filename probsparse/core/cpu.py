@@ -39,6 +39,12 @@ def has_bfloat16_matmul() -> bool:
     return bool(core().instruction_set() == "avx512bf16")
 
 
+@tracing.constant
+def has_matrix_units() -> bool:
+    """Whether torch multiplies bfloat16 matrices on AMX."""
+    return has_bfloat16_matmul() and torch.cpu._is_amx_tile_supported()
+
+
 def require(device: torch.device, dtype: torch.dtype) -> None:
     if device.type != "cpu":
         raise UnavailableError(f"it runs on CPU tensors, not on {device}")

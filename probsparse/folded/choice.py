@@ -69,8 +69,8 @@ def layer(
     backend = backends.choose(queries.FAMILY, query, mode)
     if backend not in ("cpu", "reference"):
         return None
-    # Our matmuls are in float32, which is no match for a processor's own in bfloat16.
-    if backend == "cpu" and dtype == torch.bfloat16 and cpu.has_bfloat16_matmul():
+    # Our matmuls are on vectors, which are no match for Intel's matrix units.
+    if backend == "cpu" and dtype == torch.bfloat16 and cpu.has_matrix_units():
         backend = "reference"
     causal, informer = pattern.diagonal is not None, options.variant.informer_rules
     # Mixed, each causal row would need its own matrix. And Informer's lazy rows are sums, so large

@@ -89,6 +89,9 @@ def tell_what_to_call(model: nn.Module, subject: str) -> None:
 
 
 def outermost_skipped(model: nn.Module) -> list[str]:
-    names = [name for name, x in model.named_modules() if changes.why_dense(x) == changes.SKIPPED]
-    every = set(names)
-    return [name for name in names if name.rpartition(".")[0] not in every]
+    found: list[str] = []
+    for name, module in model.named_modules():  # a module comes straight before those within it
+        within = bool(found) and name.startswith(f"{found[-1]}.")
+        if changes.why_dense(module) == changes.SKIPPED and not within:
+            found.append(name)
+    return found

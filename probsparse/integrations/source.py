@@ -20,14 +20,20 @@ _PRODUCTS = {"matmul", "bmm", "baddbmm", "mm", "einsum"}
 _ATTENTION = re.compile(r"att(n|en|\b)|quer|\bq\b", re.IGNORECASE)
 
 
-def methods(kind: type) -> dict[str, FunctionType]:
-    """The functions of a class, without those that it has from torch or from us."""
-    found = {}
-    for base in reversed(kind.__mro__):
-        if not base.__module__.startswith(_LIBRARIES):
-            found.update({name: getattr(x, "__func__", x) for name, x in vars(base).items()})
-    found = {name: inspect.unwrap(x) for name, x in found.items() if inspect.isfunction(x)}
-    return {name: x for name, x in found.items() if inspect.isfunction(x)}
+def methods(kind: type) -> list[tuple[str, FunctionType]]:
+    """The functions of a class, without those that it has from torch or from us. An overridden one
+    counts only if its replacement may call it."""
+    found, replaced = [], set()
+    for base in kind.__mro__:
+        if "_probsparse_methods" in vars(base) or base.__module__.startswith(_LIBRARIES):
+            continue
+        for name, x in vars(base).items():
+            x = x.__func__ if isinstance(x, (staticmethod, classmethod)) else x
+            x = inspect.unwrap(x) if inspect.isfunction(x) else x
+            if name not in replaced and inspect.isfunction(x):
+                found.append((name, x))
+                replaced |= set() if name in names(x.__code__) else {name}
+    return found
 
 
 def names(code: CodeType) -> set[str]:
@@ -47,7 +53,7 @@ def calling_methods(module: nn.Module) -> tuple[str, ...]:
 def _calling_methods(kind: type) -> tuple[str, ...]:
     return tuple(
         name if inspect.isfunction(inspect.getattr_static(kind, name)) else "forward"
-        for name, x in methods(kind).items()
+        for name, x in methods(kind)
         if name != "__init__" and _reaches_a_call(x, _DEPTH)
     )
 
@@ -59,7 +65,7 @@ def _held(module: nn.Module) -> Iterator[Any]:
         if inspect.isfunction(x) or inspect.isbuiltin(x):
             yield x
         elif callable(x) and not isinstance(x, (type, nn.Module)):
-            yield from methods(type(x)).values()
+            yield from (function for _, function in methods(type(x)))
 
 
 def _is_a_call(x: Any, depth: int = _DEPTH) -> bool:
@@ -90,7 +96,7 @@ def _named(function: FunctionType) -> list[Any]:
 def written_by_hand(module: nn.Module) -> str:
     """The advice for a module with a softmax between two products, which names that line."""
     held = [x for x in _held(module) if inspect.isfunction(x)]
-    own = [*methods(type(module)).values(), *held]
+    own = [*(x for _, x in methods(type(module))), *held]
     helpers = [x for function in own for x in _named(function) if inspect.isfunction(x)]
     return next(filter(None, map(_advice, [*own, *helpers])), "")
 

@@ -43,7 +43,7 @@ def _subclass(kind: type, methods: tuple[str, ...]) -> type:
     own = {name: _taking_calls(getattr(kind, name), name) for name in methods}
     names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
     more = {"__reduce_ex__": reduce, "_probsparse_methods": methods}
-    return type(kind)(kind.__name__, (kind,), own | names | more)  # type: ignore[misc]
+    return type(kind)(kind.__name__, (kind,), own | names | more)
 
 
 def _blank(kind: type, methods: tuple[str, ...]) -> Any:
@@ -85,6 +85,8 @@ class _Taking(TorchFunctionMode):
         self.had_gradients = torch.is_grad_enabled()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.unflatten:  # torch.compile cannot trace this method under a mode
+            func = torch.unflatten
         if func is not scaled_dot_product_attention:
             return func(*args, **(kwargs or {}))
         outer_modes: Any = contextlib.nullcontext()

@@ -123,6 +123,7 @@ def test_revert_leaves_no_trace(tmp_path):
     assert torch.equal(model(x, x), expected)
 
     model = llama()
+    model.save_pretrained(tmp_path)  # which fills in some fields
     expected, fields = model(TOKENS).logits, model.config.to_dict()
     probsparse.convert(model, **BLOCKS).save_pretrained(tmp_path)
     for other in (model, hf.AutoModelForCausalLM.from_pretrained(tmp_path)):

@@ -14,23 +14,12 @@ import probsparse
 from support import tiny_models
 
 MATCHES, REFUSED, INPUT_REFUSED = "match", "refused by convert", "refused for the input"
-# The types that are refused by every variant, and those that need the blocks variant.
+DENSE = "converted, but this input reaches only layers that stay dense"
+# The types that every variant refuses, that need the blocks variant, and whose outcome is DENSE.
 # Any other type must match.
 KNOWN = json.loads(Path(__file__).with_name("refused.json").read_text())
-QUICK = [
-    "layoutlm",
-    "aimv2",
-    "qwen2_moe",
-    "nllb-moe",
-    "opt",
-    "bridgetower",
-    "t5",
-    "gemma2",
-    "gpt_oss",
-    "bloom",
-    "mamba",
-    "git",
-]
+QUICK = ["layoutlm", "aimv2", "qwen2_moe", "nllb-moe", "opt", "bridgetower", "t5gemma2"]
+QUICK += ["t5", "gemma2", "gpt_oss", "bloom", "mamba", "git"]
 EVERY = {*modeling_auto.MODEL_MAPPING_NAMES, *modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES}
 TYPES = sorted(EVERY if os.environ.get("PROBSPARSE_EVERY_MODEL") else EVERY & set(QUICK))
 
@@ -81,13 +70,13 @@ def outcome(model, inputs, expected, kernel_calls, variant):
         assert "probsparse" in str(error).lower()  # noqa: PT017
         return INPUT_REFUSED
     assert_same(actual, expected)
-    assert {"attend", "attend_blocks"} & set(kernel_calls)
+    sparse = {"attend", "attend_blocks"} & set(kernel_calls)
     if steps:
         assert_same(generated(model, inputs), steps)
     assert not causal or ignores_the_future(probsparse.convert(model, factor=1), inputs)
     assert all(map(torch.equal, tiny_models.run(probsparse.revert(model), inputs), expected))
     assert model.config.to_dict() == config
-    return MATCHES
+    return MATCHES if sparse else DENSE
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -107,6 +96,9 @@ def test_it_matches_or_is_refused(model_type, variant, kernel_calls, record_prop
     record_property("outcome", f"{variant}, {outcomes[0] if outcomes else 'not built'}")
     if not outcomes:
         pytest.skip(f"the original does not run: {reason}")
-    refused = KNOWN["refused"] + KNOWN["need blocks"] * (variant == "standard")
-    if not hf.__version__.startswith("4."):
-        assert (outcomes[0] == MATCHES) == (model_type not in refused), outcomes[0]
+    if hf.__version__.startswith("4."):
+        return
+    if model_type in KNOWN["refused"] + KNOWN["need blocks"] * (variant == "standard"):
+        assert outcomes[0] in (REFUSED, INPUT_REFUSED), "take it off the list"
+    else:
+        assert outcomes[0] == (DENSE if model_type in KNOWN["dense"] else MATCHES)

@@ -189,7 +189,7 @@ class BlockAttender {
   std::optional<bool> finite_;  // whether values_ are, once that was asked
 };
 
-template <class Real, Product kProduct = Product::kPlain>
+template <class Real, Product kProduct>
 void attend_blocks_with(const AttendBlocksProblem& p, int threads) {
   const Chunks chunks(p, rows_to_attend(p));
   parallel(threads, chunks.heads * chunks.each, [&](TaskQueue& queue) {
@@ -202,15 +202,9 @@ void attend_blocks_with(const AttendBlocksProblem& p, int threads) {
 
 template <class Real>
 void attend_blocks(const AttendBlocksProblem& p, int threads) {
-  if constexpr (kHasPairs<Real>) {
-    const bool pairs = p.query.dtype == DType::kBFloat16 && ceil_div(p.key_dim, 16) % 2 == 0;
-    const Product product = pairs ? bfloat16_product.load() : Product::kPlain;
-    if (product == Product::kPairs) return attend_blocks_with<Real, Product::kPairs>(p, threads);
-    if (product == Product::kEmulatedPairs) {
-      return attend_blocks_with<Real, Product::kEmulatedPairs>(p, threads);
-    }
-  }
-  attend_blocks_with<Real>(p, threads);
+  const bool pairs = p.query.dtype == DType::kBFloat16 && ceil_div(p.key_dim, 16) % 2 == 0;
+  with_product<Real>(
+      pairs, [&](auto kind) { attend_blocks_with<Real, decltype(kind)::value>(p, threads); });
 }
 
 }  // namespace probsparse::PROBSPARSE_ISA

@@ -1,9 +1,10 @@
 // A batched matrix product that skips what causality hides, and in which padding counts as zeros
-// whatever it holds. It accumulates in Real for every dtype.
+// whatever it holds. It accumulates in Real for every dtype. Where one of its tensors is bfloat16
+// and the processor multiplies that, the factors are rounded to it, as in torch's own matmul.
 #pragma once
 
 #include "cpu/folded/problem.h"
-#include "cpu/matmul.h"
+#include "cpu/pairs.h"
 #include "cpu/parallel.h"
 
 namespace probsparse::PROBSPARSE_ISA {
@@ -22,11 +23,13 @@ inline int64_t even_part(int64_t total, int64_t most, int64_t step) {
   return total ? round_up(ceil_div(total, ceil_div(total, most)), step) : step;
 }
 
+inline bool is_transposed(const Tensor& x) { return x.row_stride == 1 && x.column_stride > 1; }
+
 // A block of one matrix of `tensor`, as the rows in which it is stored.
 class Block {
  public:
   Block(Tensor tensor, int64_t batch, Range rows, Range columns, const Padding& padding = {})
-      : transposed(tensor.row_stride == 1 && tensor.column_stride > 1),
+      : transposed(is_transposed(tensor)),
         stored(tensor, columns.size(), batch, 0, rows.start, rows.size(), padding) {
     stored = stored.columns(columns.start, columns.size());
     if (transposed) {
@@ -40,13 +43,15 @@ class Block {
   Rows stored;
 };
 
-template <class Real>
+template <class Real, Product kProduct>
 class Multiplier {
  public:
   static constexpr int kW = kLanes<Real>, kPanel = kBlockVectors * kW;
+  static constexpr bool kPaired = kProduct != Product::kPlain;
+  static constexpr int kTerms = 1 + kPaired;  // of the sum, in one step
   // A block of the output and a slice of `right` stay in the second-level cache, and a few rows of
   // `left` in the first.
-  static constexpr int64_t kMostRows = 384, kMostColumns = 512 / sizeof(Real), kMostDepth = 256;
+  static constexpr int64_t kMostRows = 384, kMostColumns = 512 / sizeof(Real), kMostSteps = 256;
   static constexpr int64_t kStrip = 48;  // rows of `left` that are made ready together
 
   struct Task {
@@ -58,8 +63,8 @@ class Multiplier {
       : p_(p),
         streaming_(worth_streaming(p.batch * p.rows * p.columns, p.output.dtype)),
         sums_(kMostRows, kMostColumns),
-        panels_(kMostColumns / kPanel * kMostDepth, kPanel),
-        strip_(kStrip, kMostDepth + kLineOf) {}
+        panels_(kMostColumns / kPanel * kMostSteps, kPanel),
+        strip_(kStrip, kMostSteps + kLineOf) {}
 
   void operator()(const Task& task, const Task& upcoming) {
     sums_.width = round_up(task.columns.size(), kW);
@@ -71,7 +76,11 @@ class Multiplier {
       if (!last || !later_slices_.empty()) {
         ahead_.add((last ? right(upcoming, later_slices_[0]) : right(task, slices_[s + 1])).stored);
       }
-      pack(task, slices_[s]);
+      if constexpr (kPaired) {
+        pack_pairs(task, slices_[s]);
+      } else {
+        pack(task, slices_[s]);
+      }
       for (int64_t row = task.rows.start; row < task.rows.stop; row += kStrip) {
         const Range strip = task.rows.within({row, row + kStrip});
         if (s == 0) begin(task, strip);
@@ -97,7 +106,7 @@ class Multiplier {
       const int64_t* span = spans.at(batch, row);
       if (span[0] < span[1]) hull = {std::min(hull.start, span[0]), std::max(hull.stop, span[1])};
     }
-    return hull.within(whole);
+    return Range{hull.start / kTerms * kTerms, round_up(hull.stop, kTerms)}.within(whole);
   }
 
   // Slices follow from the depth alone, so a sum's bits depend on neither the batch nor the
@@ -107,7 +116,7 @@ class Multiplier {
     if (needed(p_.column_spans, task.batch, task.rows, task.columns).size() <= 0) return;
     for (const ProductProblem::Term& term : p_.terms) {
       const Range wanted = needed(p_.depth_spans, task.batch, task.rows, {0, term.depth});
-      const int64_t step = even_part(term.depth, kMostDepth, kLineOf);
+      const int64_t step = even_part(term.depth, kMostSteps * kTerms, kLineOf * kTerms);
       for (int64_t start = 0; start < term.depth; start += step) {
         const Range depth = wanted.within({start, start + step});
         if (depth.size() > 0) slices.push_back({&term, depth});
@@ -154,9 +163,49 @@ class Multiplier {
     }
   }
 
+  void pack_pairs(const Task& task, const Slice& slice) {
+    const Block block = right(task, slice);
+    const int64_t depth = slice.depth.size(), width = task.columns.size();
+    const int64_t step = block.transposed ? depth : 16;
+    for (int64_t first = 0; first < depth; first += step) {
+      for (int64_t column = 0; column < width; column += kPanel) {
+        const int64_t count = std::min<int64_t>(kPanel, width - column),
+                      stride = round_up(count, kW);
+        Real* to = panel(column, round_up(steps(slice.depth), kW));
+        if (!block.transposed) {
+          const Rows rows = block.stored.part(first, std::min(step, depth - first));
+          pair_rows<kProduct>(rows.columns(column, count), to + first / 2 * stride, stride,
+                              p_.depth_spans.data);
+          continue;
+        }
+        for (int64_t i = 0; i < count; i += kW) {
+          const Rows rows = block.stored.part(column + i, std::min<int64_t>(kW, count - i));
+          load_transposed(paired_columns(rows), to + i, stride);
+        }
+      }
+    }
+  }
+
+  Rows paired_columns(const Rows& rows) {
+    if (lie_in_pairs(rows)) return as_pairs(rows);
+    pair_columns<kProduct>(rows, strip_[0], strip_.width);
+    const Tensor copy{reinterpret_cast<char*>(strip_[0]), DType::kFloat32, 0, 0, strip_.width, 1};
+    return Rows(copy, ceil_div(rows.dim, 2), 0, 0, 0, rows.count);
+  }
+
+  static int64_t steps(Range depth) { return ceil_div(depth.size(), kTerms); }
+
   // Reads `left` where it lies if it can, and otherwise from a copy.
   Left<Real> ready(const Block& block) {
     const Rows& rows = block.stored;
+    if constexpr (kPaired) {
+      if (block.transposed) {
+        pair_rows<kProduct>(rows, strip_[0], kStrip, false);
+        return {strip_[0], 1, kStrip};
+      }
+      const Rows pairs = paired_columns(rows);
+      return {reinterpret_cast<const Real*>(pairs.data), pairs.row_stride, 1};
+    }
     if (block.transposed) {
       load_transposed(rows, strip_[0], strip_.width);
       return left(strip_);
@@ -171,28 +220,30 @@ class Multiplier {
   void multiply(const Task& task, const Slice& slice, Range strip, bool last) {
     const Block block(slice.term->left, task.batch, strip, slice.depth);
     const Left<Real> a = ready(block);
-    const int64_t padded_depth = round_up(slice.depth.size(), kW);
+    const int64_t padded_depth = round_up(steps(slice.depth), kW);
     // What `left` needs next is fetched a little before each panel.
     const Range next = task.rows.within({strip.stop, strip.stop + kStrip});
     soon_.clear();
     const int64_t calls = kStrip / kBlockRows * ceil_div(sums_.width, kPanel);
-    const int64_t lines = ceil_div(kStrip * slice.depth.size() / kLineOf, calls) + 1;
+    const int64_t bytes = kStrip * slice.depth.size() * item_size(slice.term->left.dtype);
+    const int64_t lines = ceil_div(bytes / kCacheLine, calls) + 1;
     if (next.size() > 0) soon_.add(Block(slice.term->left, task.batch, next, slice.depth).stored);
 
     for (int64_t row = strip.start; row < strip.stop; row += kBlockRows) {
       const Range rows = strip.within({row, row + kBlockRows});
       const Range depth = needed(p_.depth_spans, task.batch, rows, slice.depth);
       const Range columns = needed(p_.column_spans, task.batch, rows, task.columns);
-      const int64_t skipped = depth.start - slice.depth.start;
+      const int64_t skipped = (depth.start - slice.depth.start) / kTerms;
       for (int64_t column = (columns.start - task.columns.start) / kPanel * kPanel;
            depth.size() > 0 && column < columns.stop - task.columns.start; column += kPanel) {
         const int64_t width = std::min<int64_t>(kPanel, sums_.width - column);
         soon_.fetch_lines(lines);
-        matmul<Real>({a.data + (row - strip.start) * a.row_stride + skipped * a.depth_stride,
-                      a.row_stride, a.depth_stride},
-                     {panel(column, padded_depth) + skipped * width, width},
-                     {sums_[row - task.rows.start] + column, sums_.width}, rows.size(),
-                     depth.size(), width, Into::kAdd, ahead_);
+        matmul<Real, kProduct>(
+            {a.data + (row - strip.start) * a.row_stride + skipped * a.depth_stride, a.row_stride,
+             a.depth_stride},
+            {panel(column, padded_depth) + skipped * width, width},
+            {sums_[row - task.rows.start] + column, sums_.width}, rows.size(), steps(depth), width,
+            Into::kAdd, ahead_);
       }
       if (last) finish(task, rows);
     }
@@ -221,9 +272,9 @@ class Multiplier {
   Prefetcher ahead_, soon_;
 };
 
-template <class Real>
-void product(const ProductProblem& p, int threads) {
-  using Worker = Multiplier<Real>;
+template <class Real, Product kProduct>
+void product_with(const ProductProblem& p, int threads) {
+  using Worker = Multiplier<Real, kProduct>;
   const int64_t width = even_part(p.columns, Worker::kMostColumns, Worker::kPanel);
   const int64_t across = ceil_div(p.columns, width);
   int64_t height = even_part(p.rows, Worker::kMostRows, kBlockRows);
@@ -243,6 +294,22 @@ void product(const ProductProblem& p, int threads) {
       worker(task(index), task(upcoming));
     };
   });
+}
+
+// The paired copy of a transposed `right` knows neither padding nor spans.
+inline bool takes_pairs(const ProductProblem& p) {
+  bool any = p.output.dtype == DType::kBFloat16;
+  for (const ProductProblem::Term& term : p.terms) {
+    any |= term.left.dtype == DType::kBFloat16 || term.right.dtype == DType::kBFloat16;
+    if (is_transposed(term.right) && (p.depth_padding.data || p.depth_spans.data)) return false;
+  }
+  return any;
+}
+
+template <class Real>
+void product(const ProductProblem& p, int threads) {
+  with_product<Real>(takes_pairs(p),
+                     [&](auto kind) { product_with<Real, decltype(kind)::value>(p, threads); });
 }
 
 }  // namespace probsparse::PROBSPARSE_ISA

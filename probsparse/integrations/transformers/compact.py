@@ -11,16 +11,22 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.utils._pytree import tree_map_only
 
-from ...core import intervals, masks, tracing
+from ...core import intervals, masks
 from ...core.options import Interval, Pattern
 
-_KEEPING = ("__get__", "__set__", "dim", "size", "to", "detach", "contiguous")
+# These apply to the row itself. torch.compile asks many of them about each of its inputs.
+_KEEPING = (
+    "__get__", "__set__", "to", "detach", "contiguous", "dim", "size", "numel", "stride",
+    "storage_offset", "untyped_storage", "data_ptr", "is_contiguous", "is_floating_point",
+    "is_complex", "is_conj", "is_neg", "is_inference", "_is_view",
+)  # fmt: skip
 
 
 class Compact(Tensor):
     """An additive [B, 1, 1, keys] mask of the padding, which stands for a causal mask, or for one
     with intervals. To code that computes with it, it is all rows."""
 
+    row: Tensor  # the same as a plain tensor, which a compiled graph can read
     queries: int
     padded: bool  # the row may hide a key
     interval: Interval | None
@@ -28,7 +34,8 @@ class Compact(Tensor):
 
     @classmethod
     def of(cls, row: Tensor, queries: int, padded: bool, interval: Interval | None) -> "Compact":
-        mask = row.as_subclass(cls)
+        mask = Tensor._make_subclass(cls, row)  # unlike `as_subclass`, this makes no view
+        mask.row = Tensor._make_subclass(Tensor, row)
         mask.queries, mask.padded, mask.interval, mask.patterns = queries, padded, interval, {}
         return mask
 
@@ -91,10 +98,7 @@ def unpack(mask: Tensor, query: Tensor, key: Tensor) -> Pattern:
     """A causal mask is shorter than the keys where a static cache has room after the queries."""
     (batch, _, queries, _), keys = query.shape, key.shape[2]
     if isinstance(mask, Compact):
-        with torch._C.DisableTorchFunctionSubclass():
-            padding, interval = mask[:, 0, 0] != 0, mask.interval
-        if tracing.mode().compiled:
-            padding = padding.as_subclass(Tensor)
+        padding, interval = mask.row[:, 0, 0] != 0, mask.interval
         if not mask.padded and padding.shape[1] == keys:
             return Pattern(diagonal=keys - queries if interval is None else None, interval=interval)
     elif mask.dtype == torch.int32:

@@ -75,5 +75,4 @@ def dispatches(module: nn.Module) -> bool:
 
 @functools.cache
 def _dispatches(kind: type) -> bool:
-    methods = (x for base in kind.__mro__ for x in source.methods(base).values())
-    return any(_INTERFACE in x.__code__.co_names for x in methods)
+    return any(_INTERFACE in x.__code__.co_names for _, x in source.methods(kind))

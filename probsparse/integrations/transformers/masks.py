@@ -42,8 +42,9 @@ def make(
         keep = F.pad(attention_mask, (0, kv_length))[:, keys + first_key]
     filled = offset + queries - first_key  # a static cache has more keys
     kind: str | Interval = "full" if mask_function is _FULL else "causal"
+    is_plain = mask_function is _FULL or mask_function is masking_utils.causal_mask_function
 
-    if mask_function is not _FULL and mask_function is not masking_utils.causal_mask_function:
+    if not is_plain:
         sizes = {"batch_size": batch_size, "kv_length": kv_length, "mask_function": mask_function}
         own = torch.arange(queries, device=device) + (offset - first_key)
         found = _read_function(sizes | options, own)
@@ -57,21 +58,24 @@ def make(
         else:
             kind = found
 
-    is_whole = kind != "causal" or (not isinstance(filled, Tensor) and filled >= kv_length)
-    if kind == "causal" and queries > 1:
-        keep, is_whole = keep[:, : int(filled) if isinstance(filled, Tensor) else filled], True
-    elif not is_whole:
-        keep = keep & (keys < filled)
     is_a_step = queries == 1 and mask_function is not _FULL
-    may_hide = attention_mask is not None or (
-        is_a_step and mask_function is not masking_utils.causal_mask_function
-    )
-    padded = not is_whole or (may_hide and not _keeps_all(keep))
+    has_room = kind == "causal" and (isinstance(filled, Tensor) or filled < kv_length)
+    if has_room and is_a_step:
+        keep, padded = keep & (keys < filled), True
+    else:
+        keep = (
+            keep[:, : int(filled) if isinstance(filled, Tensor) else filled] if has_room else keep
+        )
+        may_hide = attention_mask is not None or (is_a_step and not is_plain)
+        padded = may_hide and not _keeps_all(keep)
+    # A model may compute with any mask that it would get for eager attention.
     may_skip = options.get("allow_is_causal_skip") or options.get("allow_is_bidirectional_skip")
-    if (kind == "full" or is_a_step) and not padded and (may_skip or attention_mask is None):
+    needless = kind == "full" or (is_a_step and not intervals.can_measure(keep))
+    if needless and may_skip and not padded:
         return None
     if kind == "full":
-        return compact.additive(~keep[:, None, None], dtype)
+        row = compact.additive(~keep[:, None, None], dtype)
+        return row if may_skip else row.expand(-1, -1, queries, -1)
     return compact.pack(keep, queries, dtype, padded, None if isinstance(kind, str) else kind)
 
 

@@ -99,7 +99,7 @@ def as_mask(pattern: Pattern, query: Tensor, key: Tensor) -> Tensor | None:
     """For dense attention: additive, and None where nothing is hidden."""
     row, column = (torch.arange(x.shape[2], device=key.device) for x in (query, key))
     parts = [] if pattern.key_padding is None else [pattern.key_padding[:, None]]
-    if pattern.diagonal is not None:
+    if pattern.diagonal is not None and query.shape[2] > 1:
         parts.append((column > row[:, None] + pattern.diagonal)[None])
     if pattern.interval is not None:
         parts.append(intervals.outside(pattern.interval, column))

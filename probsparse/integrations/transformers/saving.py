@@ -24,7 +24,10 @@ _KEY, _OLD_KEY = "attn_implementation", "_attn_implementation"
 
 
 def register() -> None:
-    """The same as `probsparse.register`."""
+    """The same as `probsparse.register`.
+
+    >>> probsparse.integrations.transformers.register()
+    """
     for name in NAMES:
         AttentionInterface.register(name, attend)
         AttentionMaskInterface.register(name, masks.make)

@@ -71,7 +71,7 @@ def _switch(model: Any, factor: int | None, variant: str | None, closed: dict[st
     theirs = {id(x) for part in closed.values() for x in configs.of(part)} - ours
     for config in configs.of(model):
         if id(config) not in theirs:
-            changes.change(config, **{configs.IMPLEMENTATION: configs.NAME})
+            changes.change(config, _attn_implementation_internal=configs.NAME)
             own = getattr(config, "probsparse_factor", variants.DEFAULT_FACTOR)
             config.probsparse_factor = factor or own
             config.probsparse_variant = variant or inspection.variant_name(config)

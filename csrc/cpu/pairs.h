@@ -1,0 +1,91 @@
+// Rounds a matrix to bfloat16 and packs it in pairs, which one instruction of AVX-512 BF16
+// multiplies. A pair travels as the bits of one float, and its halves are neighbours in the sum.
+#pragma once
+
+#include "cpu/matmul.h"
+
+namespace probsparse::PROBSPARSE_ISA {
+
+// 2 * kLanes numbers, as pairs of neighbours.
+template <Product kProduct>
+PROBSPARSE_INLINE Vec<float> narrow_two(Vec<float> first, Vec<float> second) {
+  Vec<float> pairs;
+#if defined(__AVX512F__) && !defined(PROBSPARSE_AVX512_STAND_IN)
+  if constexpr (kProduct == Product::kPairs) {
+    __asm__("vcvtne2ps2bf16 %1, %2, %0" : "=v"(pairs) : "v"(first), "v"(second));
+    return pairs;
+  }
+#endif
+  const BFloat16* type = nullptr;
+  const HalfWords halves[2] = {narrow(first, type), narrow(second, type)};
+  std::memcpy(&pairs, halves, sizeof pairs);
+  return pairs;
+}
+
+// Whether the rows are pairs as they lie.
+inline bool lie_in_pairs(const Rows& rows) {
+  return rows.dtype == DType::kBFloat16 && rows.column_stride == 1 &&
+         (rows.dim | rows.row_stride) % 2 == 0 && reinterpret_cast<uintptr_t>(rows.data) % 4 == 0;
+}
+
+inline Rows as_pairs(Rows rows) {
+  rows.dtype = DType::kFloat32, rows.dim /= 2, rows.row_stride /= 2;
+  return rows;
+}
+
+// The columns of a row from `first` on, and zeros beyond its end.
+template <class Stored>
+PROBSPARSE_INLINE Vec<float> columns_of(const Rows& rows, const Stored* row, int64_t first) {
+  const int64_t count = std::clamp<int64_t>(rows.dim - first, 0, kLanes<float>);
+  if (count == kLanes<float> && rows.column_stride == 1) return widen(row + first);
+  if (count == 0) return Vec<float>{};
+  return widen_some<float>(row + first * rows.column_stride, rows.column_stride, count);
+}
+
+// Pairs each row's neighbouring columns. The rows of `to` are `stride` apart.
+template <Product kProduct>
+void pair_columns(const Rows rows, float* to, int64_t stride) {
+  constexpr int kW = kLanes<float>;
+  with_stored_type<float>(rows.dtype, [&](auto stored) {
+    for (int64_t i = 0; i < rows.count; ++i, to += stride) {
+      const auto* row = reinterpret_cast<const decltype(stored)*>(rows.data) + i * rows.row_stride;
+      for (int64_t d = 0; d < rows.dim; d += 2 * kW) {
+        store(to + d / 2,
+              narrow_two<kProduct>(columns_of(rows, row, d), columns_of(rows, row, d + kW)));
+      }
+    }
+  });
+}
+
+// Pairs neighbouring rows. Padded ones count as zeros, and with `finite` so do NaN and infinity.
+template <Product kProduct>
+void pair_rows(const Rows rows, float* to, int64_t stride, bool finite) {
+  constexpr int kW = kLanes<float>;
+  using Halves = typename VectorOf<uint16_t, 2 * kW>::type;
+  with_stored_type<float>(rows.dtype, [&](auto stored) {
+    using Stored = decltype(stored);
+    for (int64_t i = 0; i < rows.count; i += 2, to += stride) {
+      const Stored* even = reinterpret_cast<const Stored*>(rows.data) + i * rows.row_stride;
+      const bool has_even = !rows.padded(i), has_odd = i + 1 < rows.count && !rows.padded(i + 1);
+      for (int64_t d = 0; d < rows.dim; d += kW) {
+        const Vec<float> low = has_even ? columns_of(rows, even, d) : Vec<float>{};
+        const Vec<float> high =
+            has_odd ? columns_of(rows, even + rows.row_stride, d) : Vec<float>{};
+        Words pairs = bit_cast<Words>(low) >> 16 | bit_cast<Words>(high);
+        if constexpr (!std::is_same_v<Stored, BFloat16>) {
+          const Vec<float> narrowed = narrow_two<kProduct>(low, high);
+          HalfWords halves[2];
+          std::memcpy(halves, &narrowed, sizeof halves);
+          pairs = zero_extend(halves[0]) | zero_extend(halves[1]) << 16;
+        }
+        if (finite) {
+          const Halves halves = bit_cast<Halves>(pairs);
+          pairs = bit_cast<Words>((halves & 0x7f80) == 0x7f80 ? Halves{} : halves);
+        }
+        store(to + d, bit_cast<Vec<float>>(pairs));
+      }
+    }
+  });
+}
+
+}  // namespace probsparse::PROBSPARSE_ISA
