@@ -36,9 +36,8 @@ inline Rows as_pairs(Rows rows) {
 // The columns of a row from `first` on, and zeros beyond its end.
 template <class Stored>
 PROBSPARSE_INLINE Vec<float> columns_of(const Rows& rows, const Stored* row, int64_t first) {
-  const int64_t count = std::clamp<int64_t>(rows.dim - first, 0, kLanes<float>);
-  if (count == kLanes<float> && rows.column_stride == 1) return widen(row + first);
-  if (count == 0) return Vec<float>{};
+  const int64_t count = std::min<int64_t>(rows.dim - first, kLanes<float>);
+  if (count <= 0) return Vec<float>{};
   return widen_some<float>(row + first * rows.column_stride, rows.column_stride, count);
 }
 
@@ -46,15 +45,37 @@ PROBSPARSE_INLINE Vec<float> columns_of(const Rows& rows, const Stored* row, int
 template <Product kProduct>
 void pair_columns(const Rows rows, float* to, int64_t stride) {
   constexpr int kW = kLanes<float>;
-  with_stored_type<float>(rows.dtype, [&](auto stored) {
-    for (int64_t i = 0; i < rows.count; ++i, to += stride) {
+  const int64_t whole = rows.column_stride == 1 ? rows.dim / (2 * kW) * 2 * kW : 0;
+  with_stored_type<float>(rows.dtype, [=](auto stored) {
+    for (int64_t i = 0; i < rows.count; ++i) {
       const auto* row = reinterpret_cast<const decltype(stored)*>(rows.data) + i * rows.row_stride;
-      for (int64_t d = 0; d < rows.dim; d += 2 * kW) {
-        store(to + d / 2,
-              narrow_two<kProduct>(columns_of(rows, row, d), columns_of(rows, row, d + kW)));
+      float* pairs = to + i * stride;
+      int64_t d = 0;
+      for (; d < whole; d += 2 * kW, pairs += kW) {
+        store(pairs, narrow_two<kProduct>(widen(row + d), widen(row + d + kW)));
+      }
+      for (; d < rows.dim; d += 2 * kW, pairs += kW) {
+        store(pairs, narrow_two<kProduct>(columns_of(rows, row, d), columns_of(rows, row, d + kW)));
       }
     }
   });
+}
+
+// Lane i pairs those of `low` and `high`. With kExact they are bfloat16 numbers already.
+template <Product kProduct, bool kExact>
+PROBSPARSE_INLINE Vec<float> interleave(Vec<float> low, Vec<float> high) {
+  if constexpr (kExact)
+    return bit_cast<Vec<float>>(bit_cast<Words>(low) >> 16 | bit_cast<Words>(high));
+  const Vec<float> narrowed = narrow_two<kProduct>(low, high);
+#if defined(__AVX512F__) && !defined(PROBSPARSE_AVX512_STAND_IN)
+  const Words lane = __builtin_convertvector(lane_numbers<float>(), Words);
+  const auto order = bit_cast<__m512i>(lane | (lane + kLanes<float>) << 16);
+  return bit_cast<Vec<float>>(_mm512_permutexvar_epi16(order, bit_cast<__m512i>(narrowed)));
+#else
+  HalfWords halves[2];
+  std::memcpy(halves, &narrowed, sizeof halves);
+  return bit_cast<Vec<float>>(zero_extend(halves[0]) | zero_extend(halves[1]) << 16);
+#endif
 }
 
 // Pairs neighbouring rows. Padded ones count as zeros, and with `finite` so do NaN and infinity.
@@ -62,27 +83,25 @@ template <Product kProduct>
 void pair_rows(const Rows rows, float* to, int64_t stride, bool finite) {
   constexpr int kW = kLanes<float>;
   using Halves = typename VectorOf<uint16_t, 2 * kW>::type;
-  with_stored_type<float>(rows.dtype, [&](auto stored) {
+  const int64_t whole = rows.column_stride == 1 ? rows.dim / kW * kW : 0;
+  with_stored_type<float>(rows.dtype, [=](auto stored) {
     using Stored = decltype(stored);
-    for (int64_t i = 0; i < rows.count; i += 2, to += stride) {
+    for (int64_t i = 0; i < rows.count; i += 2) {
+      const auto put = [&](int64_t d, Vec<float> low, Vec<float> high) PROBSPARSE_UNROLLED {
+        auto halves =
+            bit_cast<Halves>(interleave<kProduct, std::is_same_v<Stored, BFloat16>>(low, high));
+        if (finite) halves = (halves & 0x7f80) == 0x7f80 ? Halves{} : halves;
+        store(to + i / 2 * stride + d, bit_cast<Vec<float>>(halves));
+      };
       const Stored* even = reinterpret_cast<const Stored*>(rows.data) + i * rows.row_stride;
       const bool has_even = !rows.padded(i), has_odd = i + 1 < rows.count && !rows.padded(i + 1);
-      for (int64_t d = 0; d < rows.dim; d += kW) {
-        const Vec<float> low = has_even ? columns_of(rows, even, d) : Vec<float>{};
-        const Vec<float> high =
-            has_odd ? columns_of(rows, even + rows.row_stride, d) : Vec<float>{};
-        Words pairs = bit_cast<Words>(low) >> 16 | bit_cast<Words>(high);
-        if constexpr (!std::is_same_v<Stored, BFloat16>) {
-          const Vec<float> narrowed = narrow_two<kProduct>(low, high);
-          HalfWords halves[2];
-          std::memcpy(halves, &narrowed, sizeof halves);
-          pairs = zero_extend(halves[0]) | zero_extend(halves[1]) << 16;
-        }
-        if (finite) {
-          const Halves halves = bit_cast<Halves>(pairs);
-          pairs = bit_cast<Words>((halves & 0x7f80) == 0x7f80 ? Halves{} : halves);
-        }
-        store(to + d, bit_cast<Vec<float>>(pairs));
+      int64_t d = 0;
+      if (has_even && has_odd) {
+        for (; d < whole; d += kW) put(d, widen(even + d), widen(even + rows.row_stride + d));
+      }
+      for (; d < rows.dim; d += kW) {
+        put(d, has_even ? columns_of(rows, even, d) : Vec<float>{},
+            has_odd ? columns_of(rows, even + rows.row_stride, d) : Vec<float>{});
       }
     }
   });

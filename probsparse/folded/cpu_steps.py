@@ -46,9 +46,9 @@ def attend_folded(c: HeadsCall) -> list[Tensor]:
     terms = [(mean, weight.mT)]
     if c.value_bias is not None:
         correction.addcmul_(totals, by_head(c, c.value_bias))
-    if bias is not None:
-        terms.append((share.contiguous(), bias[None]))
-    lazy = kernels.linear_sum(terms, memory.empty(value, (*mean.shape[:2], len(weight))))
+    if bias is not None and (c.key_padding is not None or c.informer):  # else each share is 1
+        terms, bias = [*terms, (share.contiguous(), bias[None])], None
+    lazy = kernels.linear_sum(terms, memory.empty(value, (*mean.shape[:2], len(weight))), bias)
     return [correction.to(value.dtype), lazy, index, query, context, totals, mean]
 
 

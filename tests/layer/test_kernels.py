@@ -1,10 +1,14 @@
 """The folded layer's ops, and what its C++ entry points refuse."""
 
+import random
+
 import pytest
 import torch
 
 from probsparse import ProbSparseAttention
 from probsparse.core import cpu
+from probsparse.folded import cpu_kernels
+from support.cases import lay_out
 from support.layers import SPARSE_PLANS, forced, watching_ops
 
 
@@ -116,3 +120,29 @@ def test_spans_are_cut_to_the_tensor(far):
     measure = torch.ones(2, 4, 5)
     call("max_minus_mean", first=index(2, 3, value=far), measure=measure)
     assert not measure.any()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_product_of_any_layout_dtype_and_limits(target, seed):
+    """Small whole numbers are exact in every dtype."""
+    if target.backend != "cpu":
+        pytest.skip("only the CPU has this kernel")
+    rng = random.Random(seed)
+    rows, depth, columns = (rng.choice((1, 5, 32, 49, 130, 601)) for _ in range(3))
+
+    def matrices(*shape):
+        x = torch.randint(-2, 3, (2, *shape)).to(rng.choice((torch.bfloat16, torch.float32)))
+        return lay_out(x[:, None], rng.choice(("bhld", "dim-major", "dim-major", "sliced")))[:, 0]
+
+    left, right, options = matrices(rows, depth), matrices(depth, columns), {}
+    if rng.random() < 0.4:
+        options["depth_spans"] = spans = torch.randint(depth + 1, (2, rows, 2)).sort()[0]
+        step = torch.arange(depth)
+        left.masked_fill_((step < spans[..., :1]) | (step >= spans[..., 1:]), 0)
+        right[:, rng.randrange(depth)] = torch.nan
+    if rng.random() < 0.4:
+        options["depth_padding"] = torch.rand(2, depth) < 0.3
+        right[options["depth_padding"]] = torch.nan
+    start = matrices(rows, columns) if rng.random() < 0.5 else None
+    expected = left.float() @ right.float().nan_to_num(0) + (0 if start is None else start)
+    assert torch.equal(cpu_kernels.matmul([(left, right)], start=start, **options), expected)

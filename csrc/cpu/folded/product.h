@@ -51,7 +51,8 @@ class Multiplier {
   static constexpr int kTerms = 1 + kPaired;  // of the sum, in one step
   // A block of the output and a slice of `right` stay in the second-level cache, and a few rows of
   // `left` in the first.
-  static constexpr int64_t kMostRows = 384, kMostColumns = 512 / sizeof(Real), kMostSteps = 256;
+  static constexpr int64_t kMostRows = 384, kMostColumns = 512 / sizeof(Real) * kTerms,
+                           kMostSteps = 256;
   static constexpr int64_t kStrip = 48;  // rows of `left` that are made ready together
 
   struct Task {
@@ -83,8 +84,10 @@ class Multiplier {
       }
       for (int64_t row = task.rows.start; row < task.rows.stop; row += kStrip) {
         const Range strip = task.rows.within({row, row + kStrip});
-        if (s == 0) begin(task, strip);
-        multiply(task, slices_[s], strip, last);
+        const bool fresh =
+            s == 0 && !p_.start.data && !p_.depth_spans.data && !p_.column_spans.data;
+        if (s == 0 && !fresh) begin(task, strip);
+        multiply(task, slices_[s], strip, fresh ? Into::kOverwrite : Into::kAdd, last);
       }
     }
     if (slices_.empty()) begin(task, task.rows), finish(task, task.rows);
@@ -217,7 +220,7 @@ class Multiplier {
     return {strip_[0], round_up(rows.dim, kW), 1};
   }
 
-  void multiply(const Task& task, const Slice& slice, Range strip, bool last) {
+  void multiply(const Task& task, const Slice& slice, Range strip, Into into, bool last) {
     const Block block(slice.term->left, task.batch, strip, slice.depth);
     const Left<Real> a = ready(block);
     const int64_t padded_depth = round_up(steps(slice.depth), kW);
@@ -243,7 +246,7 @@ class Multiplier {
              a.depth_stride},
             {panel(column, padded_depth) + skipped * width, width},
             {sums_[row - task.rows.start] + column, sums_.width}, rows.size(), steps(depth), width,
-            Into::kAdd, ahead_);
+            into, ahead_);
       }
       if (last) finish(task, rows);
     }
