@@ -1,0 +1,1 @@
+"""What a model learns in a given time, with each kind of attention: `python -m bench.learning`."""
