@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from . import conversion, variants
 from .blocks import layout
 from .core import watching
-from .integrations import changes, informer, reports, swapping, torch_nn
+from .integrations import changes, reports, swapping, torch_nn
 from .modules import ProbSparseAttention
 
 _FACTORS = (2, 5, 10)
@@ -89,7 +89,7 @@ def compare(model: nn.Module, /, *args: Any, **kwargs: Any) -> Comparison:
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
-    if any(map(_is_informers, model.modules())):
+    if any(map(swapping.is_informers, model.modules())):
         raise ValueError("Informer's attention is sparse as it is, and convert keeps its numbers")
     own = next(filter(None, map(reports.settings_of, model.modules())), None)
     variant, factor = own or ("blocks", variants.DEFAULT_FACTOR)
@@ -201,8 +201,3 @@ def _make_dense(model: nn.Module) -> None:
     for module in conversion.revert(model).modules():
         if type(module) is ProbSparseAttention:
             torch_nn.make_dense(module)
-
-
-def _is_informers(module: nn.Module) -> bool:
-    theirs = swapping.is_from_transformers(module, "InformerProbSparseAttention")
-    return theirs or isinstance(module, informer.ProbAttention) or informer.looks_like_one(module)

@@ -121,12 +121,13 @@ def convert_marked(root: nn.Module, factor: int | None, variant: str | None) -> 
         found |= {".".join(filter(None, (prefix, name))): why for name, why in own.items()}
         taken |= set(filter(_switching().dispatches, part.modules()))
         reports.watch_saving(part)
+    in_an_informer = any(map(swapping.is_informers, root.modules()))
     for name, module in root.named_modules():
         if module in taken:
             continue
         if changes.why_dense(module) == changes.SKIPPED:
             swapping.skip(module)
-        elif (reason := swapping.swap(name, module, factor, variant)) is not None:
+        elif (reason := swapping.swap(name, module, factor, variant, in_an_informer)) is not None:
             found[name] = reason
     if "" in found.values():
         for name, module in root.named_modules():
@@ -134,7 +135,8 @@ def convert_marked(root: nn.Module, factor: int | None, variant: str | None) -> 
         if not any(
             reports.warn_of_saving in x._state_dict_pre_hooks.values() for x in root.modules()
         ):
-            reports.watch_saving(root)
+            is_pefts = hasattr(type(root), "get_base_model")
+            reports.watch_saving(root.get_base_model() if is_pefts else root)  # type: ignore[operator]
     return found
 
 

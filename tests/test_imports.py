@@ -17,7 +17,7 @@ ORDER = {
     "functional variants blocks queries core",
     "yformer": "__main__ cli __init__ forecaster benchmark pipeline recipes training linear "
     "models reading data runtime settings limits errors moved",
-    "bench": "conftest test_benchmarks report __init__ gpu attention forecasting markdown",
+    "bench": "conftest test_benchmarks report __init__ gpu attention learning forecasting markdown",
 }
 
 

@@ -13,12 +13,14 @@ import pytest
 
 from bench.attention import results, suite, tables
 from bench.forecasting import accuracy, full_size, papers, suites, sweeps, tokens
+from bench.learning import __main__ as learning
 from yformer.benchmark import runs
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "bench" / "results"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted(RESULTS.glob("*.md"))]
 COMMANDS = {x.__name__.split(".")[-1]: x for x in (accuracy, full_size, papers, suites, tokens)}
+COMMANDS["learning"] = learning
 
 
 class Recorded(runs.Sweep):
@@ -53,6 +55,7 @@ def printed(file):
         mock.patch.object(sweeps.datasets, "load", load),
         mock.patch.object(runs, "Sweep", Recorded),
         mock.patch.object(runs, "append", None),
+        mock.patch.object(learning.report, "draw"),
         contextlib.redirect_stdout(io.StringIO()) as text,
     ):
         COMMANDS[file.removesuffix(".jsonl")].main()

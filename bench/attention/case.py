@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 
 LAYERS = ("layer", "layer-informer", "layer-blocks", "layer-projected", "multihead")
+PRODUCTS = ("product", "product-numpy", "product-ours")  # which show the machine's rate
 MODELS = ("yformer", "yformer-dense", "informer", "informer-converted")
 
 
@@ -19,13 +20,15 @@ class Case:
     factor: int = 5
     causal: bool = False
     backward: bool = False
-    dtype: str = "float32"
+    dtype: str = "float32"  # or for a layer "autocast"
     padding: bool = False
     dropout: float = 0.0
     threads: int = 0  # 0 leaves torch's own count
     isa: str = ""  # forces an instruction set on the CPU
     backend: str = ""  # forces one of ours
     revision: str = ""  # runs our code as it was at this commit
+    compiled: bool = False  # by torch.compile, for a dense rival
+    reuse: bool = True  # our results take the memory of earlier ones
 
     def but(self, **changes: object) -> "Case":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -65,6 +68,8 @@ class Case:
             "dropout" * bool(self.dropout),
             f"{self.threads}thread" * bool(self.threads),
             self.isa,
+            "compiled" * self.compiled,
+            "fresh" * (not self.reuse),
         )
         return "-".join(filter(None, parts))
 

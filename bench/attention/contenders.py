@@ -4,18 +4,21 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
+from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.nn.functional import scaled_dot_product_attention
 
 import probsparse
-from probsparse.core import cpu
+from probsparse.core import cpu, memory
+from probsparse.folded import cpu_kernels
 from probsparse.queries.sampling import sparse_count
 
 from . import layers, models, plain, revisions
-from .case import LAYERS, MODELS, Case
+from .case import LAYERS, MODELS, PRODUCTS, Case
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 Attention = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -35,6 +38,8 @@ def obstacle(case: Case) -> str | None:
         return "flex_attention has no backward pass on a CPU"
     if case.contender == "flash" and not _has_flash():
         return "torch has no flash kernel here"
+    if case.contender in PRODUCTS[1:] and DEVICE != "cpu":
+        return "it multiplies on the CPU"
     if case.isa and (DEVICE != "cpu" or case.isa not in cpu.core().instruction_sets()):
         return f"no {case.isa} here"
     if case.isa and case.isa == cpu.core().instruction_set():
@@ -61,6 +66,8 @@ def settings(case: Case) -> Iterator[None]:
             stack.enter_context(probsparse.use_backend(case.backend))
         if case.contender == "flash":
             stack.enter_context(sdpa_kernel(SDPBackend.FLASH_ATTENTION))
+        if not case.reuse:
+            stack.enter_context(mock.patch.object(memory, "_limit", lambda: 0))
         if case.threads:
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(case.threads)
@@ -99,9 +106,8 @@ def _step(case: Case, device: str) -> Step:
     if case.contender == "stream":
         output = torch.empty_like(q)
         return lambda: torch.addcmul(q, k, v, out=output)
-    if case.contender == "product":
-        left, right, output = torch.randn(3, PRODUCT_SIZE, PRODUCT_SIZE, device=device)
-        return lambda: torch.mm(left, right, out=output)
+    if case.contender in PRODUCTS:
+        return _product(case.contender, device)
     if case.contender in ("measure", "select", "attend"):
         sample, count = probsparse.sample_keys(q, k), sparse_count(case.length, 5)
         measure = functools.partial(
@@ -123,11 +129,24 @@ def _step(case: Case, device: str) -> Step:
     return lambda: torch.autograd.grad(attention(*leaves), leaves, spare)[2]
 
 
+def _product(name: str, device: str) -> Step:
+    left, right, output = torch.randn(3, PRODUCT_SIZE, PRODUCT_SIZE, device=device)
+    if name == "product-numpy":
+        return lambda: torch.from_numpy(np.matmul(left.numpy(), right.numpy(), out=output.numpy()))
+    if name == "product-ours":
+        return lambda: cpu_kernels.matmul([(left[None], right[None])], output[None])
+    return lambda: torch.mm(left, right, out=output)
+
+
 def _attention(case: Case, device: str) -> Attention:
     if case.contender == "materialised":
         return lambda q, k, v: (q * case.dim**-0.5 @ k.mT).softmax(3) @ v
     if case.contender in ("sdpa", "flash"):
-        return functools.partial(scaled_dot_product_attention, is_causal=case.causal)
+
+        def dense(query: Tensor, key: Tensor, value: Tensor) -> Tensor:
+            return scaled_dot_product_attention(query, key, value, is_causal=case.causal)
+
+        return torch.compile(dense, dynamic=False) if case.compiled else dense
     if case.contender == "flex":
         from . import flex
 

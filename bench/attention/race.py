@@ -6,6 +6,7 @@ import time
 from collections.abc import Sequence
 
 import torch
+import torch._dynamo
 
 from . import contenders
 from .case import Case
@@ -14,6 +15,8 @@ _SECONDS = 0.8  # for each case, where the fewest rounds do not take longer
 _LONG = 15  # seconds; such a call outlasts the drift, so its first run is its only one
 
 
+# Each compiled case of a race is one more graph of the same function, and none may fall back.
+@torch._dynamo.config.patch(cache_size_limit=64)
 def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
     """The seconds that each call took. A case that runs out of GPU memory is left out."""
     torch.compiler.reset()
@@ -21,7 +24,8 @@ def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
     for case in cases:
         with contenders.settings(case), contextlib.suppress(torch.OutOfMemoryError):
             step = contenders.prepare(case)
-            if case.contender in ("plain-compiled", "flex") or contenders.DEVICE == "cuda":
+            compiles = case.compiled or case.contender in ("plain-compiled", "flex")
+            if compiles or contenders.DEVICE == "cuda":
                 step()  # which compiles
             start = time.perf_counter()
             if not step().detach().sum(dtype=torch.float32).isfinite():

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from probsparse.queries.sampling import sparse_count
 
 from . import suite
-from .case import LAYERS, MODELS, Case
+from .case import LAYERS, MODELS, PRODUCTS, Case
 from .contenders import PRODUCT_SIZE
 from .results import Results, curve, slope
 
@@ -13,9 +13,11 @@ Figure = Callable[[Case], float | None]
 
 
 def floor_ms(results: Results, case: Case) -> float | None:
-    """Of a forward pass: its multiplications at the rate of torch's large product, or its bytes at
-    the rate of an elementwise operation, whichever takes longer."""
-    product, stream = (results.ms(case.but(contender=x)) for x in ("product", "stream"))
+    """Of a forward pass: its multiplications at the rate of the fastest large product, or its bytes
+    at the rate of an elementwise operation, whichever takes longer."""
+    times = (results.ms(case.but(contender=x, causal=False)) for x in PRODUCTS)
+    product = min(filter(None, times), default=None)
+    stream = results.ms(case.but(contender="stream", causal=False))
     if not (product and stream):
         return None
     scores = case.batch * case.heads * case.length * sparse_count(case.length, case.factor)
@@ -27,7 +29,7 @@ def ratios(results: Results) -> Iterator[tuple[str, list[float]]]:
     ms, mib = results.ms, results.mib
 
     def of(**changes: object) -> Figure:
-        return lambda case: ms(case.but(**changes))
+        return lambda case: results.best_ms(case.but(**changes))
 
     def best_plain(case: Case) -> float | None:
         return min(filter(None, (ms(case.but(contender=x)) for x in suite.PLAIN)), default=None)
@@ -54,6 +56,11 @@ def ratios(results: Results) -> Iterator[tuple[str, list[float]]]:
         "L from 32 to 192, over dense SDPA": divide(from_32, dense, ms),
         "one head, two threads over one": divide(one_head, of(threads=1), of(threads=2)),
         "bfloat16 over float32": divide(large, ms, of(dtype="bfloat16")),
+        "bfloat16, over dense SDPA in bfloat16": divide(
+            [x.but(dtype="bfloat16") for x in large], dense, ms
+        ),
+        "time with fresh memory to time with reused": divide(large, of(reuse=False), ms),
+        "the same for a layer": divide(suite.modes(suite.LAYER), of(reuse=False), ms),
         "time with padding to time without": divide(large, of(padding=True), ms),
         "time with dropout to time without": divide(large, of(dropout=0.1), ms),
         "AVX2 time to the default's": divide(large, of(isa="avx2"), ms),

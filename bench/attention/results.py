@@ -29,6 +29,10 @@ class Results(dict[Case, Result]):
     def ms(self, case: Case) -> float | None:
         return self.get(case, Result()).median_ms
 
+    def best_ms(self, case: Case) -> float | None:
+        """Of a dense rival: the faster of eager and compiled."""
+        return min(filter(None, (self.ms(case), self.ms(case.but(compiled=True)))), default=None)
+
     def mib(self, case: Case) -> float | None:
         return self.get(case, Result()).peak_mib
 
@@ -70,7 +74,7 @@ def read(path: Path) -> tuple[Results, str]:
         fields = {
             field.name: parsers.get(field.type, field.type)(row[field.name])  # type: ignore[operator]
             for field in dataclasses.fields(Case)
-            if field.name in row
+            if row.get(field.name)
         }
         figures = {x: float(row[x]) for x in ("median_ms", "fastest_ms", "peak_mib") if row[x]}
         results[Case(**fields)] = Result(**figures, note=row["note"])

@@ -5,7 +5,7 @@ import random
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .case import LAYERS, Case
+from .case import LAYERS, PRODUCTS, Case
 
 BOTH = (False, True)
 HEADLINE = Case("probsparse")
@@ -15,7 +15,8 @@ SCALING = HEADLINE.but(batch=1, heads=4, backward=True)
 BLOCKS = Case("blocks", batch=1, length=16_384, causal=True)
 BLOCKS_LENGTHS = (4096, 16_384, 65_536, 262_144)
 LAYER = Case("layer")
-LAYER_SHAPES = (LAYER, LAYER.but(factor=3), LAYER.but(batch=8, length=2880), LAYER.but(dim=16))
+NEARBY = LAYER.but(batch=24, length=900)
+OTHER_LAYERS = (LAYER.but(factor=3), LAYER.but(batch=8, length=2880), LAYER.but(dim=16))
 LAYER_SCALING = LAYER.but(batch=1, backward=True)
 MODEL = Case("yformer", batch=16, heads=4, dim=32, backward=True, dropout=0.05)
 MODEL_SIZES = (MODEL, MODEL.but(batch=8, heads=8, dim=64))
@@ -26,6 +27,11 @@ class Scope(NamedTuple):
     sweep: bool
     gpu: bool
     baseline: str  # a revision of ours to run beside, or ""
+
+    @property
+    def wide(self) -> bool:
+        """A GPU has time for more than a CPU's short suite."""
+        return self.sweep or self.gpu
 
 
 def modes(*cases: Case) -> list[Case]:
@@ -41,26 +47,34 @@ def dense(layer: Case) -> Case:
     return layer.but(contender="multihead", factor=5)
 
 
+def both_ways(rival: Case, scope: Scope) -> list[Case]:
+    """Eager and compiled. A GPU's compiler needs Triton, which not every card has."""
+    return [rival, *[rival.but(compiled=True)] * (not scope.gpu)]
+
+
 def kernels(scope: Scope) -> Iterator[Case]:
-    for case in modes(*KERNELS[: 2 + scope.sweep]):
-        main = case.length == HEADLINE.length
+    for case in modes(*KERNELS[: 1 + scope.wide + scope.sweep]):
+        main, rivalled = case.length == HEADLINE.length, scope.wide or not case.causal
         if case.causal and not main:
             continue
-        yield from ours(case, scope)
-        names = ["neuralforecast", *["stream", "product"] * (not case.backward)]
-        names += ["probsparse-informer", "sdpa", "plain"] * main
+        names = ["stream", *PRODUCTS] * (not (case.backward or case.causal))
+        names += ["neuralforecast"] * (scope.wide or not (case.backward or case.causal))
+        names += ["probsparse-informer", "plain"] * (main and scope.wide)
         names += [*PLAIN[1:], "huggingface"] * (main and scope.sweep)
-        yield from (case.but(contender=name) for name in names)
+        yield from (*ours(case, scope), *(case.but(contender=name) for name in names))
+        for like in (case, case.but(dtype="bfloat16")) * main:
+            rivals = both_ways(like.but(contender="sdpa"), scope)[: 1 + scope.sweep]
+            yield from (like, *rivals * rivalled)
 
 
 def settings(scope: Scope) -> Iterator[Case]:
-    for case in modes(HEADLINE) * (scope.sweep or scope.gpu):
+    for case in modes(HEADLINE) * scope.wide:
         yield from ours(case.but(dtype="bfloat16"), scope._replace(baseline=""))
         yield from (case.but(padding=True), case.but(dropout=0.1), case.but(isa="avx2"))
+        yield from [case.but(reuse=False)] * (not scope.gpu)
         stages = ["attend"] if case.backward else ["measure", "select", "attend"]
         yield from (case.but(contender=name) for name in stages)
-        for name in ("plain", "sdpa") * scope.gpu:
-            yield case.but(contender=name, dtype="bfloat16")
+        yield from [case.but(contender="plain", dtype="bfloat16")] * scope.gpu
     for case in modes(ONE_HEAD) * (scope.sweep and not scope.gpu):
         yield from (case.but(threads=1), case.but(threads=2))
 
@@ -73,19 +87,28 @@ def short(sweep: bool) -> list[Case]:
 
 
 def blocks(scope: Scope) -> Iterator[Case]:
-    for length in BLOCKS_LENGTHS[: 4 if scope.sweep or scope.gpu else 2]:
+    if not scope.wide:
+        yield from (BLOCKS, BLOCKS.but(contender="sdpa"))
+    for length in BLOCKS_LENGTHS * scope.wide:
         names = ("blocks", "sdpa", "flex")[: 3 if length < BLOCKS_LENGTHS[-1] else 1]
         for name, backward in itertools.product(names, BOTH):
             yield BLOCKS.but(contender=name, length=length, backward=backward)
 
 
+def layer_shapes(sweep: bool) -> list[Case]:
+    shapes = [LAYER.but(dtype=x) for x in ("float32", "bfloat16", "autocast")]
+    return shapes + [NEARBY, NEARBY.but(dtype="bfloat16"), *OTHER_LAYERS] * sweep
+
+
 def layers(scope: Scope) -> Iterator[Case]:
-    for case in modes(*LAYER_SHAPES):
+    for case in modes(*layer_shapes(scope.wide)):
         yield from ours(case, scope)
-        if not case.causal or (scope.sweep and case.length == LAYER.length):
-            yield dense(case)
-        if scope.sweep or case.causal:
+        main = case.length == LAYER.length and case.width == LAYER.width
+        if case.dtype != "autocast" and (not case.causal or (scope.sweep and main)):
+            yield from both_ways(dense(case), scope)
+        if scope.sweep and case.dtype == "float32" and case.length != NEARBY.length:
             yield case.but(contender="layer-projected")
+    yield from (x.but(reuse=False) for x in modes(LAYER) * (scope.sweep and not scope.gpu))
 
 
 def random_layers() -> list[Case]:
@@ -106,22 +129,22 @@ def random_layers() -> list[Case]:
 
 def scaling(scope: Scope) -> Iterator[Case]:
     longest = {  # as powers of 2: in the short suite, and in the sweep
-        "probsparse": (18, 20),
-        "plain": (14, 20),
-        "neuralforecast": (14, 20),
-        "huggingface": (12, 14),
+        "probsparse": (16, 20),
+        "plain": (0, 20),
+        "neuralforecast": (0, 20),
+        "huggingface": (0, 14),
         "sdpa": (12, 14),
-        "layer": (14, 16),
-        "multihead": (12, 14),
+        "layer": (0, 16),
+        "multihead": (0, 14),
     }
     for name, powers in longest.items():
         like = LAYER_SCALING if name in LAYERS else SCALING
-        for power in range(10, powers[scope.sweep or scope.gpu] + 1, 2):
+        for power in range(10, powers[scope.wide] + 1, 2):
             yield like.but(contender=name, length=2**power)
 
 
 def models(scope: Scope) -> Iterator[Case]:
-    for case in MODEL_SIZES:
+    for case in MODEL_SIZES * scope.wide:
         yield from ours(case, scope)
         names = ["informer", "informer-converted"] * (scope.sweep or case != MODEL)
         names += ["yformer-dense"] * (scope.sweep or case == MODEL)
@@ -159,10 +182,11 @@ def for_a_card(scope: Scope) -> Iterator[Case]:
 def weighed(scope: Scope) -> set[Case]:
     """The cases whose memory is measured too."""
     peers = ("probsparse-informer", "plain", "sdpa", "neuralforecast", "huggingface")
-    cases = [*scaling(scope), *modes(HEADLINE), *for_a_card(scope)]
+    cases = [*scaling(scope), *modes(HEADLINE), *for_a_card(scope)] if scope.wide else []
     cases += [case for case in blocks(scope) if case.contender == "blocks"]
     for backward in BOTH if scope.sweep else [False]:
-        cases += [HEADLINE.but(contender=name, backward=backward) for name in peers]
+        names: tuple[str, ...] = ("probsparse", *peers) if scope.wide else ("probsparse", "sdpa", "neuralforecast")
+        cases += [HEADLINE.but(contender=name, backward=backward) for name in names]
         names = ("layer", "layer-projected", "multihead")
         cases += [LAYER.but(contender=name, backward=backward) for name in names]
     return {*cases, *(models(scope) if scope.sweep else [])}
@@ -171,7 +195,8 @@ def weighed(scope: Scope) -> set[Case]:
 def timed(scope: Scope) -> list[Case]:
     """The cases of a race are neighbours."""
     cases = [*kernels(scope), *settings(scope), *blocks(scope), *layers(scope), *models(scope)]
-    cases += [x for case in short(scope.sweep) for x in (case, case.but(contender="sdpa"))]
+    for case in short(scope.sweep) * scope.wide:
+        cases += [case, case.but(contender="sdpa")]
     for case in random_layers() * scope.sweep:
         cases += [*ours(case, scope), case.but(contender="layer-projected")]
     cases = list(dict.fromkeys([*cases, *scaling(scope), *for_a_card(scope)]))

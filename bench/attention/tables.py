@@ -59,7 +59,9 @@ class _Tables:
         rows = []
         for name, title in TITLES.items():
             cases = suite.modes(suite.HEADLINE.but(contender=name))
-            rows.append([title, *map(self.ms, cases), *map(self.mib, cases[::2])])
+            rows.append([title, *map(self.results.best_ms, cases), *map(self.mib, cases[::2])])
+            halves = (self.results.best_ms(x.but(dtype="bfloat16")) for x in cases)
+            rows.append([f"{title}, bfloat16", *halves, None, None])
         header = ["", *_MODES, "MiB, forward", "MiB, with backward"]
         yield table("The kernel in ms, at B = 32, H = 8, L = 720, D = 64", header, rows)
 
@@ -85,26 +87,29 @@ class _Tables:
         for length in suite.BLOCKS_LENGTHS:
             row: list[Cell] = [f"{length:,}"]
             for case in (suite.BLOCKS.but(length=length, backward=x) for x in suite.BOTH):
-                theirs = (self.ms(case.but(contender=name)) for name in ("sdpa", "flex"))
+                theirs = (self.results.best_ms(case.but(contender=x)) for x in ("sdpa", "flex"))
                 row += [self.ms(case), self.mib(case), *(_ratio(x, self.ms(case)) for x in theirs)]
             rows.append(row)
         return table("The blocks variant, causal, at B = 1, H = 8, D = 64", header, rows)
 
     def layer(self) -> Iterator[str]:
         times, gains = list[list[Cell]](), list[list[Cell]]()
-        for shape in suite.LAYER_SHAPES:
+        for shape in suite.layer_shapes(sweep=True):
             name = f"{shape.batch}, {shape.length}, {shape.width}, {shape.heads}, {shape.factor}"
+            name += f", {shape.dtype}" * (shape.dtype != "float32")
             cases = suite.modes(shape)
             times.append([name, *map(self.ms, cases)])
             rivals = {
                 LAYER_TITLES["multihead"]: [suite.dense(x) for x in cases],
                 "the projected plan": [x.but(contender="layer-projected") for x in cases],
             }
+            if shape.dtype != "float32":
+                rivals["our float32"] = [x.but(dtype="float32") for x in cases]
             for revision in sorted({x.revision for x in self.results} - {""}):
                 rivals[revision] = [x.but(revision=revision) for x in cases]
             for rival, theirs in rivals.items():
                 pairs = zip(theirs, cases, strict=True)
-                gains.append([f"{name}: {rival}", *(_ratio(*map(self.ms, x)) for x in pairs)])
+                gains.append([f"{name}: {rival}", *(_ratio(*map(self.results.best_ms, x)) for x in pairs)])
         yield table("ProbSparseAttention in ms", ["B, L, E, H, factor", *_MODES], times)
         yield table("Its speed-up", ["B, L, E, H, factor: over", *_MODES], gains)
 

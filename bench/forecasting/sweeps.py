@@ -38,7 +38,7 @@ def measure(
     make: Callable[..., Record], keys: list[Record], options: argparse.Namespace
 ) -> list[Record]:
     """`make(data_dir, **key)` for each key, unless the results file has it."""
-    return _on_each_core(_recorded, [(make, key, options) for key in keys], options)
+    return _on_each_core(recorded, [(make, key, options) for key in keys], options)
 
 
 def _on_each_core(
@@ -50,7 +50,8 @@ def _on_each_core(
         return pool.starmap(work, arguments, chunksize=1)
 
 
-def _recorded(make: Callable[..., Record], key: Record, options: argparse.Namespace) -> Record:
+def recorded(make: Callable[..., Record], key: Record, options: argparse.Namespace) -> Record:
+    """As `measure`, for one key and in this process."""
     code = runs.code_checksum()
     for record in reversed(runs.read(options.results)):
         if record["run"] == key and (options.any_code or record["code"] == code):

@@ -93,7 +93,8 @@ class _Mean(Attention):
 
 
 def yformer(kind: str, targets: int, calendar: int) -> Yformer:
-    """`kind` takes the places of its sparse attention. Its other attention is dense by design."""
+    """`kind` takes the places of its sparse attention. Its other attention is dense by design.
+    The skips are the default recipe's."""
     config = YformerConfig(
         targets, 0, 0, calendar, width=32, heads=2, feed_forward=64, dropout=0.0, skips="added"
     )

@@ -71,7 +71,7 @@ def recall(folder: Path | None, length: int) -> Task:
 
 
 def forecast(folder: Path | None, length: int) -> Task:
-    """All of ETTm1's columns, a quarter of the history ahead, scored on its validation rows."""
+    """All of ETTm1's columns, a quarter of the history ahead, scored on its test rows."""
     data, horizon = datasets.load("ETTm1", "M", folder), length // 4
     times, first = data.table.iloc[:, 0].dt, data.validation.start
     values = torch.tensor(data.table.iloc[:, 1:].to_numpy(), dtype=torch.float32)
@@ -80,7 +80,7 @@ def forecast(folder: Path | None, length: int) -> Task:
     angles = day * torch.tensor([1, 2]) * (math.pi / 12)
     windows = torch.cat([values, angles.sin(), angles.cos()], 1).unfold(0, length + horizon, 1).mT
     training = windows[: first - length - horizon + 1]
-    scored = windows[first - length : data.validation.stop - length - horizon + 1 : horizon - 1]
+    scored = windows[data.validation.stop - length :: horizon - 1]
 
     def run(model: Any, rows: Tensor, alpha: float) -> Tensor:
         series, calendar = rows.tensor_split([values.shape[1]], 2)

@@ -66,7 +66,8 @@ def all_or_none(modules: Iterable[nn.Module]) -> Iterator[None]:
         yield
     except BaseException:
         for module, kind, attributes, hooks in states:
-            module.__class__ = kind
+            if type(module) is not kind:
+                module.__class__ = kind
             vars(module).clear()
             vars(module).update(attributes)
             for name, old in hooks.items():  # a user's handles refer to these very dictionaries

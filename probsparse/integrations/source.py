@@ -1,8 +1,10 @@
 """Reads a module's code for its attention: calls of torch's function, or one written by hand."""
 
 import ast
+import dis
 import functools
 import inspect
+import itertools
 import re
 import textwrap
 from collections.abc import Iterator
@@ -12,9 +14,10 @@ from typing import Any
 from torch import nn
 from torch._C._nn import scaled_dot_product_attention
 
-# diffusers keeps its call behind a table, which the second name looks up.
-_CALLS = {"scaled_dot_product_attention", "dispatch_attention_fn"}
+_NAME = "scaled_dot_product_attention"
+_DISPATCH = "dispatch_attention_fn"  # diffusers keeps its call behind a table, which this looks up
 _LIBRARIES = ("torch.", "probsparse.")
+_READS = ("LOAD_ATTR", "LOAD_METHOD", "IMPORT_FROM")
 _DEPTH = 3  # of helpers that call helpers
 _PRODUCTS = {"matmul", "bmm", "baddbmm", "mm", "einsum"}
 _ATTENTION = re.compile(r"att(n|en|\b)|quer|\bq\b", re.IGNORECASE)
@@ -77,12 +80,22 @@ def _is_a_call(x: Any, depth: int = _DEPTH) -> bool:
 def _reaches_a_call(function: FunctionType, depth: int) -> bool:
     if str(function.__module__).startswith(_LIBRARIES):
         return False
-    used = names(function.__code__)
     known = _named(function)
     is_ours = any(str(getattr(x, "__module__", "")) == "probsparse.sdpa" for x in known)
-    if used & _CALLS and not is_ours:
+    if _DISPATCH in names(function.__code__) or (_reads_the_name(function.__code__) and not is_ours):
         return True
     return depth > 0 and any(_is_a_call(x, depth - 1) for x in known)
+
+
+def _reads_the_name(code: CodeType) -> bool:
+    """Of another object than `self`: many models give this name to a method of their own."""
+    if any(_reads_the_name(x) for x in code.co_consts if isinstance(x, CodeType)):
+        return True
+    steps = dis.get_instructions(code) if _NAME in code.co_names else ()
+    return any(
+        step.argval == _NAME and step.opname in _READS and before.argval not in ("self", "cls")
+        for before, step in itertools.pairwise(steps)
+    )
 
 
 def _named(function: FunctionType) -> list[Any]:

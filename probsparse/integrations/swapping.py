@@ -13,7 +13,9 @@ from .informer import layer as informer_layer
 _SKIP = "or leave it out with skip="
 
 
-def swap(name: str, module: Any, factor: int | None, variant: str | None) -> str | None:
+def swap(
+    name: str, module: Any, factor: int | None, variant: str | None, in_an_informer: bool
+) -> str | None:
     """None if the module holds no attention, and else why that stays dense, or ""."""
     within, name = bool(name), name or "model"
 
@@ -55,6 +57,8 @@ def swap(name: str, module: Any, factor: int | None, variant: str | None) -> str
         from .transformers.informer import InformerAttention
 
         return become_informer(InformerAttention)
+    if in_an_informer and source.calling_methods(module):
+        return "it is an Informer's dense attention, and convert keeps that model's numbers"
     return _swap_calls(module, factor, variant)
 
 
@@ -101,6 +105,11 @@ def variant_of(module: Any) -> str | None:
         return module.variant
     is_sparse = torch_sdpa.is_converted(module) and not changes.why_dense(module)
     return module.probsparse_variant if is_sparse else None
+
+
+def is_informers(module: nn.Module) -> bool:
+    theirs = is_from_transformers(module, "InformerProbSparseAttention")
+    return theirs or isinstance(module, informer.ProbAttention) or informer.looks_like_one(module)
 
 
 def is_from_transformers(module: nn.Module, name: str) -> bool:

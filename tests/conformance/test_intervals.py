@@ -10,7 +10,8 @@ from torch.testing import assert_close
 
 import probsparse
 from probsparse import variants
-from probsparse.core import intervals
+from probsparse.blocks.selfcheck import Form
+from probsparse.core import backends, intervals
 from probsparse.core.options import Pattern
 from support import oracle, targets
 from support.cases import Case, assert_accurate, lay_out, with_gradients
@@ -149,3 +150,11 @@ def test_a_soft_cap_counts_in_the_pick(target):
         atol=2e-3,
         rtol=0,
     )
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_the_check_on_first_use_passes(target, packed):
+    if target.backend == "reference" or (target.simulated and not packed):
+        pytest.skip("it is the definition, or too slow in the interpreter")
+    form = Form(queries=7, intervals=True, packed=packed, capped=packed)
+    assert backends.failure("blocks", target.backend, torch.device(target.device), form=form) is None

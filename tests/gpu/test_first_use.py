@@ -23,6 +23,10 @@ CASES = {
     "cross": (Case(1, 1, 300, 2000, 24, 130, dtype=torch.bfloat16), {"factor": 12}),
     "informer": (Case(1, 1, 99, 99, variant="informer", query_padding="right"), {}),
     "blocks": (Case(1, 1, 20, 400, 16, 8, variant="blocks", dtype=torch.float16), {"factor": 1}),
+    "blocks in a window": (
+        Case(1, 1, 20, 900, 16, 8, variant="blocks", key_padding="left"),
+        {"factor": 1, "window": (500, 0), "softcap": 9.0},
+    ),
     "a step of blocks": (Case(1, 1, 1, 9000, 16, 8, variant="blocks"), {"factor": 1}),
 }
 

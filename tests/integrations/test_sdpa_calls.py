@@ -150,6 +150,24 @@ def test_attention_by_hand_is_refused_with_its_line():
         probsparse.convert(Attention(flash=False))(torch.randn(1, 9, 16))
 
 
+def test_a_method_with_the_name_of_torchs_function_is_no_call_of_it():
+    class Tutorial(nn.Module):
+        def scaled_dot_product_attention(self, q):
+            return torch.matmul(F.softmax(torch.matmul(q, q.mT), -1), q)
+
+        def forward(self, x):
+            return F.relu(self.scaled_dot_product_attention(x))
+
+    with pytest.raises(ValueError, match="writes its attention out by hand"):
+        probsparse.convert(Tutorial())
+
+
+def test_an_informers_dense_attention_keeps_its_numbers():
+    model = nn.ModuleList([probsparse.integrations.informer.ProbAttention(), Attention()])
+    with pytest.warns(UserWarning, match="1: it is an Informer's dense attention"):
+        assert type(probsparse.convert(model)[1]) is Attention
+
+
 def test_a_checkpoint_that_would_repeat_it_dense_is_refused():
     class Hidden(Attention):
         def forward(self, x):
