@@ -5,6 +5,7 @@ import contextvars
 import logging
 import shlex
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 # With no logging set up, Python prints a warning's bare text on standard error.
 note = logging.getLogger("yformer").warning
@@ -56,3 +57,8 @@ def counted(count: int, noun: str) -> str:
 def quoted(cell: object) -> str:
     text = str(cell)
     return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+def at_cell(column: Any, place: int) -> str:
+    """Names a cell of a pandas column, whose index holds the rows' numbers in the file."""
+    return f"row {column.index[place]}, column {column.name!r}: {quoted(column.iloc[place])}"

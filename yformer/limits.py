@@ -4,8 +4,8 @@ from .errors import InputError
 
 ROWS = 50_000_000  # with the missing ones filled in
 COLUMNS = 10_000
-CELLS = 500_000_000
-BYTES = 8 << 30  # of a file, once unpacked
+CELLS = 100_000_000
+BYTES = 1 << 30  # of a file, once unpacked
 HISTORY = 10_000
 HORIZON = 10_000
 WIDTH = 4096

@@ -185,7 +185,9 @@ def weighed(scope: Scope) -> set[Case]:
     cases = [*scaling(scope), *modes(HEADLINE), *for_a_card(scope)] if scope.wide else []
     cases += [case for case in blocks(scope) if case.contender == "blocks"]
     for backward in BOTH if scope.sweep else [False]:
-        names: tuple[str, ...] = ("probsparse", *peers) if scope.wide else ("probsparse", "sdpa", "neuralforecast")
+        names: tuple[str, ...] = (
+            ("probsparse", *peers) if scope.wide else ("probsparse", "sdpa", "neuralforecast")
+        )
         cases += [HEADLINE.but(contender=name, backward=backward) for name in names]
         names = ("layer", "layer-projected", "multihead")
         cases += [LAYER.but(contender=name, backward=backward) for name in names]

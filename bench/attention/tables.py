@@ -109,7 +109,9 @@ class _Tables:
                 rivals[revision] = [x.but(revision=revision) for x in cases]
             for rival, theirs in rivals.items():
                 pairs = zip(theirs, cases, strict=True)
-                gains.append([f"{name}: {rival}", *(_ratio(*map(self.results.best_ms, x)) for x in pairs)])
+                gains.append(
+                    [f"{name}: {rival}", *(_ratio(*map(self.results.best_ms, x)) for x in pairs)]
+                )
         yield table("ProbSparseAttention in ms", ["B, L, E, H, factor", *_MODES], times)
         yield table("Its speed-up", ["B, L, E, H, factor: over", *_MODES], gains)
 

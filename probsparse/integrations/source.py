@@ -82,7 +82,9 @@ def _reaches_a_call(function: FunctionType, depth: int) -> bool:
         return False
     known = _named(function)
     is_ours = any(str(getattr(x, "__module__", "")) == "probsparse.sdpa" for x in known)
-    if _DISPATCH in names(function.__code__) or (_reads_the_name(function.__code__) and not is_ours):
+    if _DISPATCH in names(function.__code__) or (
+        _reads_the_name(function.__code__) and not is_ours
+    ):
         return True
     return depth > 0 and any(_is_a_call(x, depth - 1) for x in known)
 

@@ -157,4 +157,6 @@ def test_the_check_on_first_use_passes(target, packed):
     if target.backend == "reference" or (target.simulated and not packed):
         pytest.skip("it is the definition, or too slow in the interpreter")
     form = Form(queries=7, intervals=True, packed=packed, capped=packed)
-    assert backends.failure("blocks", target.backend, torch.device(target.device), form=form) is None
+    assert (
+        backends.failure("blocks", target.backend, torch.device(target.device), form=form) is None
+    )

@@ -70,7 +70,7 @@ def test_the_choice_follows_the_sizes(batch, queries, keys, is_dense):
 
 
 def test_a_window_is_dense_in_chunks_on_a_card_without_triton():
-    with card.installed((7, 5)), mock.patch.object(dense, "_MASK_ROWS", 500):
-        with pytest.warns(RuntimeWarning, match="using dense attention"):
-            actual = run(PADDED, "cuda", window=(99, 0))
+    warning = pytest.warns(RuntimeWarning, match="using dense attention")
+    with card.installed((7, 5)), mock.patch.object(dense, "_MASK_ROWS", 500), warning:
+        actual = run(PADDED, "cuda", window=(99, 0))
     assert_close(actual, run(PADDED, "cpu", window=(99, 0)), atol=1e-4, rtol=1e-4)

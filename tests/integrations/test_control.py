@@ -107,7 +107,7 @@ def test_skip_in_torchs_own_layers():
     assert sparse(probsparse.convert(model, skip="*.1.self_attn")) == [True, False, True]
     with pytest.raises(ValueError, match=r"'layer\.1', which matches no module.*'layers\.1'"):
         probsparse.convert(model, skip=["layer.1"])
-    with pytest.raises(ValueError, match="no attention to convert .* but the skipped"):
+    with pytest.raises(ValueError, match=r"no attention to convert .* but the skipped"):
         probsparse.convert(model, skip=["*"])
     assert sparse(model) == [True, False, True]
 

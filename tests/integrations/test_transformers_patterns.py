@@ -69,9 +69,11 @@ def test_generation_past_the_window(name, cache):
     models = pair(name)
     for tokens, mask in (batch(18), batch(40)):
         expected, actual = (
-            x.generate(tokens, attention_mask=mask, max_new_tokens=5, cache_implementation=cache, **options)
+            x.generate(
+                tokens, attention_mask=mask, max_new_tokens=5, cache_implementation=cache, **options
+            )
             for x in models
-        )  # fmt: skip
+        )
         close(actual.logits, expected.logits)
 
 
@@ -107,16 +109,29 @@ def test_trl_trains_on_packed_sequences(option, tmp_path, kernel_calls):
     tokenizer = hf.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="0", eos_token="1")
     data = {"input_ids": [torch.randint(2, 50, (n,)).tolist() for n in (9, 30, 21, 14, 40, 5)]}
     settings = trl.SFTConfig(
-        tmp_path, max_steps=2, per_device_train_batch_size=3, use_cpu=True, bf16=False,
-        learning_rate=0.01, report_to=[], save_strategy="no", disable_tqdm=True,
-        max_length=64 if option == "packing" else None, **{option: True},
-    )  # fmt: skip
+        tmp_path,
+        max_steps=2,
+        per_device_train_batch_size=3,
+        use_cpu=True,
+        bf16=False,
+        learning_rate=0.01,
+        report_to=[],
+        save_strategy="no",
+        disable_tqdm=True,
+        max_length=64 if option == "packing" else None,
+        **{option: True},
+    )
     losses = [
         trl.SFTTrainer(
-            model, settings, train_dataset=datasets.Dataset.from_dict(data), processing_class=tokenizer
-        ).train().training_loss
+            model,
+            settings,
+            train_dataset=datasets.Dataset.from_dict(data),
+            processing_class=tokenizer,
+        )
+        .train()
+        .training_loss
         for model in pair("mistral")
-    ]  # fmt: skip
+    ]
     assert losses[1] == pytest.approx(losses[0], rel=1e-4)
     assert "attend_blocks_backward" in kernel_calls
 
@@ -182,9 +197,12 @@ def test_a_head_of_512_stays_dense_and_is_reported(kernel_calls):
     wide.config = dense.config
     dense.model.layers[0].self_attn, wide.head_dim = wide, 512
     wide.register_forward_pre_hook(
-        lambda _, a, k: (a, k | {"position_embeddings": [x.repeat(1, 1, 64) for x in k["position_embeddings"]]}),
+        lambda _, a, k: (
+            a,
+            k | {"position_embeddings": [x.repeat(1, 1, 64) for x in k["position_embeddings"]]},
+        ),
         with_kwargs=True,
-    )  # fmt: skip
+    )
     with pytest.warns(UserWarning, match=r"layers\.0\.self_attn: it has head size 512"):
         sparse = probsparse.convert(copy.deepcopy(dense), variant="blocks")
     with warnings.catch_warnings():

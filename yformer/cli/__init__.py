@@ -22,4 +22,6 @@ def main() -> None:
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "allocate" not in str(error):
             raise
-        sys.exit("yformer: out of memory; try a smaller --history or --width, or fewer columns")
+        trains = "inspect" not in sys.argv[1:2] and "--from" not in sys.argv
+        advice = ", or a smaller --history or --width" * trains
+        sys.exit(f"yformer: out of memory; try fewer rows or columns{advice}")

@@ -157,7 +157,8 @@ def _check_outputs(inputs: list[Path | None], out: Path | None, plot: Path | Non
 
 
 def _reading_options(options: Options) -> Options:
-    plain = {x: options[x] for x in ("date_order", "decimal", "repeats", "encoding", "every")}
+    names = ("date_order", "decimal", "repeats", "encoding", "every", "sheet")
+    plain = {x: options[x] for x in names}
     lists = {x: as_names(options[x]) for x in ("time", "id")}
     return plain | lists | {"missing": as_values(options["missing"] or None)}
 

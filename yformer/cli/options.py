@@ -62,10 +62,11 @@ _READING = _panel(
     "When the file leaves a doubt",
     date_order=(str, "Of day, month and year.", "dmy|mdy|ymd"),
     decimal=(str, "The decimal mark.", ".|,"),
-    repeats=(str, "Merges rows of the same time or step.", "mean|sum|first|last"),
+    repeats=(str, "Merges rows of the same time or step.", "mean|sum|first|last|hold"),
     every=(str, "Puts the rows on a grid, such as 15min, 1h, 1d, 1w or 1mo.", "STEP"),
     missing=(_NAMES, "A missing value's code; repeatable. With none, none is guessed.", "VALUE"),
     encoding=(str, "Such as cp1250.", "NAME"),
+    sheet=(str, "Of a workbook. Default: the one with the most dated rows.", "NAME"),
 )
 _TRAINING = _panel(
     "Training",
@@ -87,7 +88,7 @@ _TUNING = _panel(
     pooling=(str, "TSD's.", "max|average"),
 )
 File = Annotated[
-    Path, Argument(help="A CSV, TSV, gzip, Parquet, xlsx or tsf file.", show_default=False)
+    Path, Argument(help="A CSV, TSV, JSON, Parquet, xlsx or tsf file.", show_default=False)
 ]
 Horizon = Annotated[int | None, _option(None, "How many steps to forecast.", "N")]
 From = Annotated[Path | None, _option(None, "A model that `fit` saved.", "MODEL", "--from")]

@@ -126,7 +126,8 @@ class Timeline:
         near = times[at - 1] if at else times[1]
         raise InputError(
             f"the times are not evenly spaced: the step is {self}, but {times[at]} and {near} "
-            f"do not fit it; correct that row, or {advice_on_steps(times)}"
+            f"do not fit it; correct that row, or {advice_on_steps(times)}, and for a log of "
+            f"changes {option('repeats', 'hold')}"
         )
 
     def steps_from(self, recent: pd.Index, times: pd.Index) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Turns tables whose times run across the header, so that each time has a row."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,10 +8,14 @@ import pandas as pd
 
 from .. import limits
 from ..data.table import TEXT, TIME, is_text, series_numbers
+from ..data.timeline import DAY
 from ..errors import counted, listed, note
 from . import dates, header, ids, time_column
+from .cleaning import without_footer
+from .time_parts import holds_times
 
 VALUE = "value"
+_HOUR, _UNTIL = r"(?i)^(?:h|he|hr|hour)[ _]?(\d\d?)$", r" ?(?:[-\u2013]|to) ?(?=\d)"
 Turned = tuple[pd.DataFrame, tuple[str, ...]]  # with its id
 
 
@@ -18,9 +23,9 @@ def turned(
     frame: pd.DataFrame, id: tuple[str, ...], roles: Sequence[str], order: str | None
 ) -> Turned | None:
     """None for any other table, and if the user has given one of those columns a role."""
-    names = list(frame.columns)
-    periods, months = header.times_across(names), _months_across(names)
-    moving = [names[i] for i in periods] or list(months)
+    periods = header.times_across(names := list(frame.columns))
+    months, clocks = _months_across(names), _clocks_across(names)
+    moving = [names[i] for i in periods] or list(months or clocks)
     if not moving or set(moving) & {*id, *roles}:
         return None
     valued = np.any([_has_digits(x) for _, x in frame[moving].items()], 0)
@@ -28,30 +33,30 @@ def turned(
     others = frame.drop(columns=moving)
     if frame.empty:
         return None
+    if not periods and months:
+        if not (years := time_column.years(others)):
+            return None
+        times = _months(years[1][:, None], np.array([*months.values()]))
+        return _long(frame, years[0], times, moving, id, roles)
     if not periods:
-        years = time_column.years(others)
-        return years and _long(
-            frame,
-            years[0],
-            _months(years[1][:, None], np.array([*months.values()])),
-            moving,
-            id,
-            roles,
-        )
+        if (lead := time_column.leading(others, ())) is None or not holds_times(others[lead]):
+            return None
+        frame = without_footer(frame, lead)
+        days = time_column.read(frame[[lead]], lead, (), order, np.arange(len(frame))).values
+        times = days.to_numpy("M8[us]")[:, None] + np.array([*clocks.values()], "m8[us]")
+        return _long(frame, lead, times, moving, id, roles)
     if all(isinstance(x, int) and x >= 1000 for x in periods.values()):
         across = np.array([*periods.values()])
         for name in (str(x) for x, column in others.items() if is_text(column)):
             if (down := others[name].str.lower().map(dates.month_of)).notna().all():
-                return _long(
-                    frame, name, _months(across, down.to_numpy(int)[:, None]), moving, id, roles
-                )
+                times = _months(across, down.to_numpy(int)[:, None])
+                return _long(frame, name, times, moving, id, roles)
         times = _months(across, np.array(1))
     elif all(isinstance(x, int) for x in periods.values()):
         times = np.array([*periods.values()])
     else:
-        times = dates.parse(pd.Series(moving, [1] * len(moving), TEXT, "header"), order)[0].astype(
-            "M8[us]"
-        )
+        cells = pd.Series(moving, [1] * len(moving), TEXT, "header")
+        times = dates.parse(cells, order)[0].astype("M8[us]")
     if time_column.is_the_time(others):  # so the header's dates are labels, such as maturities
         return None
     return _long(frame, None, times, moving, id, roles)
@@ -70,6 +75,16 @@ def _months_across(names: list[str]) -> dict[str, int]:
     return numbered if list(numbered.values()) == list(range(1, 13)) else {}
 
 
+def _clocks_across(names: list[str]) -> dict[str, int]:
+    """The columns of evenly spaced times of day, with the time since the row's midnight."""
+    starts = {x: re.sub(_HOUR, r"\1:00", re.split(_UNTIL, x)[0]) for x in names}
+    found = {x: y for x, at in starts.items() if dates.is_clock(at) and (y := dates.read_clock(at))}
+    gaps = np.diff(clock := [x[0] for x in found.values()]) % DAY
+    if len(gaps) < 5 or not gaps[0] or (gaps != gaps[0]).any():
+        return {}
+    return dict(zip(found, clock[0] + np.append(0, gaps.cumsum()), strict=True))
+
+
 def _months(year: np.ndarray, month: np.ndarray) -> np.ndarray:
     return dates.assemble(year, month, np.array(1))[0].astype("M8[us]")
 
@@ -85,11 +100,7 @@ def _long(
     if not id and len(set(starts)) < len(starts):
         labels = [x for x in others.columns if ids.is_label(others[x])]
         codes = [x for x in others.columns if x not in labels and ids.is_whole(others[x])]
-        sets = (
-            x
-            for names in (labels, labels + codes)
-            for x in ids.smallest_sets(others, names, starts)
-        )
+        sets = (x for y in (labels, labels + codes) for x in ids.smallest_sets(others, y, starts))
         id = next((x[0] for x in sets if x), ())
         if not id:
             id, others = ("series",), others.assign(series=others.groupby(starts).cumcount() + 1)
@@ -99,9 +110,7 @@ def _long(
         cells = cells.astype(TEXT).fillna("")
     long = others[kept].iloc[np.tile(np.arange(len(frame)), len(moving))]
     long.insert(0, TIME, np.broadcast_to(times, cells.shape).T.flatten())
-    long = long.assign(
-        **{VALUE + "_" * (VALUE in kept): pd.concat([cells[x] for x in moving]).array}
-    )
+    long[VALUE + "_" * (VALUE in kept)] = pd.concat([cells[x] for x in moving]).array
 
     unused = [name for name in others.columns if name not in kept]
     note(
@@ -116,8 +125,5 @@ def trimmed(table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
     """Such a table has cells before a series begins, and after the last time that has a value."""
     valued = table.iloc[:, -1].notna()
     begun = valued.groupby(series_numbers(table, id)).cummax().to_numpy()
-    return (
-        table[begun & (table[TIME] <= table[TIME][valued.to_numpy()].max()).to_numpy()]
-        if begun.any()
-        else table
-    )
+    due = (table[TIME] <= table[TIME][valued.to_numpy()].max()).to_numpy()
+    return table[begun & due] if begun.any() else table

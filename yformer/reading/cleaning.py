@@ -1,13 +1,23 @@
 """Takes out what is no part of the table, and brings all text to one dtype."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
 from ..data.table import TEXT, is_text
-from ..errors import InputError, counted, note, quoted
+from ..errors import InputError, counted, listed, note, quoted
 from . import header, numbers
+from .time_parts import holds_dates, holds_times, named
 
-_LONGEST_FOOTER = 10
+_LONGEST_FOOTER = 20
+_YEAR, _TOTAL = r"(?:1[5-9]|2[01])\d\d", r"(?:(?:total|annual|year|jahr|sum)[a-z ]*|m?13)"
+_PERIODS = (  # a year, a half, a quarter and a month
+    rf"(?:{_TOTAL}\W*)?{_YEAR}(?:\W*{_TOTAL})?",
+    rf"{_YEAR}\W*[hs][12]|[hs][12]\W*{_YEAR}",
+    rf"{_YEAR}\W*q[1-4]|q[1-4]\W*{_YEAR}",
+    rf"{_YEAR}\W*(?:m?(?:0[1-9]|1[0-2])|[a-z]{{3,}})|(?:\d\d?|[a-z]{{3,}})\W+{_YEAR}",
+)
 
 
 def is_blank(column: pd.Series) -> np.ndarray:
@@ -18,7 +28,7 @@ def is_blank(column: pd.Series) -> np.ndarray:
 def cleaned(frame: pd.DataFrame) -> pd.DataFrame:
     """Neat names, text in one dtype, and no empty rows, nameless empty columns or second header."""
     columns: dict[str, pd.Series] = {}
-    empty, header_again = np.ones((2, len(frame)), bool)
+    (empty, header_again), renamed = np.ones((2, len(frame)), bool), []
     for i, (label, column) in enumerate(frame.items()):
         name = " ".join(str(label).replace("\u200b", "").split())
         if isinstance(column.dtype, pd.PeriodDtype):
@@ -30,21 +40,24 @@ def cleaned(frame: pd.DataFrame) -> pd.DataFrame:
             if column.dtype.kind not in "biufMm":
                 column = column.astype(TEXT).str.strip().fillna("")
         blank = is_blank(column)
-        if not name or name.startswith("Unnamed: "):
-            if blank.all() or _counts_rows(column[~blank]):
+        if unnamed := not name or name.startswith("Unnamed: "):
+            if blank.all() or (_counts_rows(column[~blank]) and not _dates_rows(frame, i)):
                 continue
             name = f"column {i + 1}"
-        if name in columns:
-            raise InputError(f"two columns are named {name!r}; rename one")
+        if name in columns or unnamed:
+            others = (f"{name} {n}" if n > 1 else name for n in itertools.count(1))
+            name = next(x for x in others if x not in columns and x not in frame.columns)
+            renamed.append(repr(name))
         columns[name] = column.rename(name)
         empty &= blank
-        header_again &= (
-            (column == str(label).strip()).to_numpy(bool) | blank if is_text(column) else blank
-        )
+        again = is_text(column) and (column == str(label).strip()).to_numpy(bool)
+        header_again &= again | blank
     if len(columns) == 1 and not empty.all():  # there an empty line is a missing value
         inner = np.flatnonzero(~empty)
         empty[inner[0] : inner[-1]] = False
         header_again &= ~blank
+    if renamed:
+        note(f"for want of names of their own, there are now the columns {listed(renamed)}")
     keep = ~(empty | header_again)
     if not keep.any():
         raise InputError("there are no rows")
@@ -58,6 +71,34 @@ def _counts_rows(column: pd.Series) -> bool:
     return len(values) > 1 and column.dtype.kind != "M" and np.median(np.abs(np.diff(values))) == 1
 
 
+def _dates_rows(frame: pd.DataFrame, at: int) -> bool:
+    """Years and the likes of 202401 count up too. They are the time, unless another column is."""
+    others = frame.iloc[:200, 1:].rename(columns=str)
+    dated = named(others, "time") or any(holds_dates(x) for _, x in others.items())
+    return at == 0 and holds_times(frame.iloc[:, 0]) and not dated
+
+
+def of_one_period(frame: pd.DataFrame, lead: str | None) -> pd.DataFrame:
+    """Rows of another period, such as a year's total among months, are another table."""
+    if lead is None or not (is_text(frame[lead]) or frame[lead].dtype.kind in "iu"):
+        return frame
+    cells, period = frame[lead].astype(TEXT), np.zeros(len(frame), int)
+    if (short := (cells.str.len() < 16).to_numpy(bool)).any():
+        codes, distinct = pd.factorize(cells[short])
+        matches = [distinct.str.fullmatch(pattern, case=False) for pattern in _PERIODS]
+        period[short] = np.select(matches, [1, 2, 3, 4])[codes]
+    usual = (counts := np.bincount(period, minlength=5)).argmax()
+    other = (period != usual) & (period > 0) & holds_times(cells[period == usual])
+    if usual == 0 and 8 * counts[4] > counts[0]:  # a spreadsheet made dates of only some months
+        other &= period != 4
+    for name in (named(frame, "month") + named(frame, "quarter")) * (lead in named(frame, "year")):
+        other |= frame[name].astype(TEXT).str.fullmatch(_TOTAL, False, na=False).to_numpy(bool)
+    if not 0 < (count := int(other.sum())) < len(frame):
+        return frame
+    note(f"left out {counted(count, 'row')} of another period, from {cells.iloc[other.argmax()]!r}")
+    return frame[~other]
+
+
 def without_footer(frame: pd.DataFrame, lead: str | None) -> pd.DataFrame:
     """Totals and sources stand below a table, with words or nothing where the time would be."""
     column = frame.iloc[:, 0] if lead is None else frame[lead]
@@ -65,13 +106,10 @@ def without_footer(frame: pd.DataFrame, lead: str | None) -> pd.DataFrame:
         return frame
     end = len(frame)
     while end > max(len(frame) - _LONGEST_FOOTER, 1):
-        cell = column.iloc[end - 1]
+        cell, alone = column.iloc[end - 1], header.count(list(map(str, frame.iloc[end - 1]))) == 1
         words = sum(map(str.isalpha, cell)) > sum(map(str.isdigit, cell))
-        if (
-            header.kind(cell)
-            or not (words or not cell)
-            or (lead is None and numbers.is_missing(cell))
-        ):
+        is_value = header.kind(cell) or (lead is None and numbers.is_missing(cell))
+        if is_value or not (words or not cell or (alone and frame.shape[1] > 1)):
             break
         end -= 1
     if end < len(frame):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.timeline import DAY, HOUR, completeness
-from ..errors import InputError, note, option, quoted
+from ..errors import InputError, at_cell, note, option
 
 ORDERS = {"ymd": "year first", "mdy": "month first", "dmy": "day first"}
 
@@ -28,11 +28,8 @@ MONTHS = {
     if name[:length] != "jui"
 } | {"mrz": 3}
 _FILLERS = {*"st nd rd th of de at t m 年 月 日 tues thur thurs".split()}  # noqa: SIM905
-_FILLERS |= {
-    name[:length]
-    for name in ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-    for length in (3, 20)
-}
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_FILLERS |= {name[:length] for name in _WEEKDAYS for length in (3, 20)}
 _OFFSETS = {
     -10: "hst", -9: "akst", -8: "pst akdt", -7: "mst pdt", -6: "cst mdt", -5: "est cdt",
     -4: "ast edt clt", -3.5: "nst", -3: "adt brt art clst", -2.5: "ndt", -2: "brst",
@@ -188,9 +185,7 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
             return times.to_numpy("M8[us]").astype(np.int64), None
 
     def refuse(bad: np.ndarray, fault: str) -> InputError:
-        at = int(bad.argmax())
-        cell = quoted(column.iloc[at])
-        return InputError(f"row {column.index[at]}, column {column.name!r}: {cell} {fault}")
+        return InputError(f"{at_cell(column, int(bad.argmax()))} {fault}")
 
     date_of, dates, clock_of, clocks = _distinct_parts(column)
     fields = list(map(_fields, dates))
@@ -207,9 +202,7 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
     readings, faults = {}, {}
     for name in [order] if order else ORDERS:
         # A cell that can be read in one way only is read so, as in a half-converted spreadsheet.
-        triples = [
-            next(iter(x.values())) if len(x) == 1 else x.get(name, (1, 0, 0)) for x in fields
-        ]
+        triples = [x[min(x)] if len(x) == 1 else x.get(name, (1, 0, 0)) for x in fields]
         year, month, day = np.array(triples).T
         midnight, real = assemble(with_century(year), month, day)
         if real.all():
@@ -241,9 +234,8 @@ def _distinct_parts(column: pd.Series) -> tuple[np.ndarray, pd.Index, np.ndarray
             clock = cells.str.slice(cut).str.lstrip(_SEPARATORS + "t")
             parts.append(pd.DataFrame({"date": date, "clock": clock}))
         else:
-            parts.append(
-                pd.DataFrame(map(_split, cells), cells.index, ["date", "clock"], column.dtype)
-            )
+            pairs = map(_split, cells)
+            parts.append(pd.DataFrame(pairs, cells.index, ["date", "clock"], column.dtype))
     both = pd.concat(parts).sort_index()
     return (*pd.factorize(both["date"]), *pd.factorize(both["clock"]))
 
@@ -258,10 +250,8 @@ def _choose(
     scores = {name: completeness(times) for name, times in readings.items()}
     best, second, *_ = sorted(scores, key=lambda name: -scores[name])
     if scores[best] >= 0.6 and scores[second] < 0.6 * scores[best]:
-        note(
-            f"read dates with the {ORDERS[best]}, which spaces them evenly; "
-            f"see {option('date_order')}"
-        )
+        advice = f"see {option('date_order')}"
+        note(f"read dates with the {ORDERS[best]}, which spaces them evenly; {advice}")
         return readings[best]
     raise refuse(
         readings[best] != readings[second],

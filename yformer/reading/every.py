@@ -18,6 +18,7 @@ _LENGTHS = {
 }  # fmt: skip
 _MONTHS = {"mo|month": 1, "q|quarter": 3, "y|year": 12}
 _MONDAY = 4 * DAY  # the first after the epoch
+_FINISHED = 0.9  # a log of changes must reach so far into its last step
 
 
 @dataclass(frozen=True)
@@ -28,18 +29,14 @@ class Step:
     @classmethod
     def parse(cls, text: str) -> "Step":
         found = re.fullmatch(r"(\d+(?:\.\d+)?)? ?([a-z]*)", str(text).strip().lower())
-        if (
-            found and str(text)[-2:] != "MS" and (count := float(found[1] or 1)) > 0
-        ):  # pandas' month
+        # "MS" is pandas' name for a month.
+        if found and str(text)[-2:] != "MS" and (count := float(found[1] or 1)) > 0:
             if found[1] and not found[2]:
                 return cls("number", count)
             for unit, sizes in (("time", _LENGTHS), ("month", _MONTHS)):
                 for names, size in sizes.items():
-                    if (
-                        re.fullmatch(f"({names})s?", found[2])
-                        and not count * size % 1
-                        and count * size < 2**60
-                    ):
+                    whole = not count * size % 1 and count * size < 2**60
+                    if whole and re.fullmatch(f"({names})s?", found[2]):
                         return cls(unit, int(count * size))
         raise InputError(f"every must be a step such as 15min, 1h, 1d, 1w or 1mo, not {text!r}")
 
@@ -66,11 +63,8 @@ def regrid(
     if isinstance(times, pd.DatetimeIndex) == (step.unit == "number"):
         if future and times.equals(pd.RangeIndex(len(times))):  # it has a row for each step
             return table
-        wanted = (
-            "a unit, as in 1h"
-            if step.unit == "number"
-            else "no unit, since the times are plain numbers"
-        )
+        plain = "no unit, since the times are plain numbers"
+        wanted = "a unit, as in 1h" if step.unit == "number" else plain
         raise InputError(f"{option('every', every)} needs {wanted}")
     clock = _clock(times, step)
     number = step.number(clock)
@@ -78,19 +72,22 @@ def regrid(
     first, last = np.minimum.reduceat(number, heads), np.maximum.reduceat(number, heads)
     # A log of events ends for all its series at once, and a regular series where its rows do.
     regular = _is_regular(clock, series)
-    if how == "sum" and not regular.all():
+    if how in ("sum", "hold") and not regular.all():
         last[~regular] = last[~regular].max()
     counts = last - first + 1
     limits.check(f"rows at a step of {every}", int(counts.sum(dtype=float)), limits.ROWS)
-    offsets = counts.cumsum() - counts - first
-    result = merged(table, offsets[series] + number, how)
+    limits.check(f"cells at a step of {every}", int(counts.sum()) * table.shape[1], limits.CELLS)
+    offsets, owner = counts.cumsum() - counts - first, np.arange(len(counts)).repeat(counts)
+    numbers = np.arange(len(owner)) - offsets[owner]
+    if how == "hold":
+        into = (clock - step.start(number)) / (step.start(number + 1) - step.start(number))
+        into = into.clip(0, 1 - 1e-6)
+        result = _held(table, offsets[series] + number + into, owner)
+    else:
+        result = merged(table, offsets[series] + number, how)
     empty = ~np.isin(np.arange(counts.sum()), result.index)
     if how != "sum" and empty.sum() > limits.FILLED_PER_ROW * len(result):
-        raise InputError(
-            f"with {option('every', every)} nearly all steps are empty; take a longer one"
-        )
-    owner = np.arange(len(counts)).repeat(counts)
-    numbers = np.arange(len(owner)) - offsets[owner]
+        raise InputError(f"nearly all steps of {every} are empty; take a longer one")
     result = result.reindex(pd.RangeIndex(len(owner)))
     result = result.assign(**{x: table[x].array[heads[owner]] for x in id})
     result[TIME] = _times(step.start(numbers), times, step)
@@ -99,6 +96,10 @@ def regrid(
         result.loc[empty, values] = 0.0
     if len(result) != len(table) or not times.equals(pd.Index(result[TIME])):
         _note(table, id, every, how, len(result), int(empty.sum()))
+    ends_early = how == "hold" and into.any() and into[clock.argmax()] < _FINISHED
+    if ends_early and counts.max() > 1 and not future:
+        note(f"left out the unfinished step at {result[TIME].max()}")
+        return result[numbers < last.max()]
     if future or how not in ("mean", "sum"):
         return result
 
@@ -116,6 +117,19 @@ def regrid(
         note(f"left out the unfinished step at {listed(result[TIME][cut].unique(), 3)}")
     at_an_end = (numbers == first[owner]) | (numbers == last[owner])
     return result[~(cut & at_an_end & result[values].isna().all(axis=1).to_numpy())]
+
+
+def _held(table: pd.DataFrame, places: np.ndarray, owner: np.ndarray) -> pd.DataFrame:
+    """A value stands until its series has another. `places` are the rows' times, in steps."""
+    places = np.append(np.arange(len(owner)), places)  # each step begins with the value before it
+    order = places.argsort(kind="stable")
+    steps, lasts = places[order].astype(int), np.diff(places[order], append=len(owner))
+    rows = table.reset_index(drop=True).reindex(order - len(owner)).groupby(owner[steps]).ffill()
+    result, values = merged(rows, steps, "last"), rows.drop(columns=TIME).select_dtypes("number")
+    total, known = (x.mul(lasts, axis=0).groupby(steps).sum() for x in (values, values.notna()))
+    mean, last = total / known, result[values.columns]
+    result[values.columns] = mean.mask(np.isclose(mean, last, 1e-12, 0), last)  # to keep its digits
+    return result
 
 
 def _follows_the_clock(times: pd.DatetimeIndex, step: Step) -> bool:
@@ -157,18 +171,15 @@ def _partial(log: np.ndarray, clock: np.ndarray, step: Step, how: str) -> list[t
     suffers less, and must stop earlier than in all. A regular sum's first step is judged so too."""
     edges = pd.Series(clock).groupby([log, step.number(clock)]).agg(["min", "max"])
     logs, numbers = (edges.index.get_level_values(i).to_numpy() for i in (0, 1))
-    early, late = (
-        step.start(numbers + 1) - edges["max"].to_numpy(),
-        edges["min"].to_numpy() - step.start(numbers),
-    )
+    early = step.start(numbers + 1) - edges["max"].to_numpy()
+    late = edges["min"].to_numpy() - step.start(numbers)
     found = []
     for own in np.split(np.arange(len(logs)), np.flatnonzero(np.diff(logs)) + 1):
         if len(own) < 2:
             continue
         # Rows are seldom on the second, so a small part of the usual wait is no sign.
-        if early[own[-1]] > 1.05 * np.quantile(
-            early[own[:-1]], 0.9 if how == "sum" else 1, method="higher"
-        ):
+        usual = np.quantile(early[own[:-1]], 0.9 if how == "sum" else 1, method="higher")
+        if early[own[-1]] > 1.05 * usual:
             found.append(own[-1])
         slack = 0.05 * np.median(early[own])
         if how == "sum" and logs[own[0]] >= 0 and late[own[0]] > late[own[1:]].max() + slack:

@@ -1,20 +1,17 @@
 """Opens a file of any supported format, and gives its cells under their column names."""
 
-import bz2
-import codecs
+import contextlib
 import csv
 import datetime
-import gzip
 import io
 import itertools
-import lzma
+import os
+import re
 import zipfile
 import zlib
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import charset_normalizer
 import numpy as np
@@ -23,82 +20,104 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 import pyarrow.parquet as pq
+from xopen import xopen
 
 from .. import limits
-from ..errors import InputError, counted, note, option, quoted
-from . import header, tsf
+from ..data.table import find
+from ..errors import InputError, counted, listed, note, option, quoted
+from . import header, tables, tsf
 
-_PACKED: dict[bytes, Callable[..., Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_MARKS = {  # UTF-32's begins with UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]  # the likeliest come first
+_ENCODINGS += ["cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949", "cp1253", "cp1254"]
+_JSON = re.compile(r'\s*(\[\s*[\[{\]]|\{\s*["}])')
+_NO_DIGIT = re.compile(rb"\n[^\d\n]*\n")  # such a line lies between any two tables
 _PADDING = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
 _FIRST_ROWS = 400  # show the delimiter and the header
 _CELLS_PER_PIECE = 200_000
+_QUOTES = "a cell that holds the delimiter needs quotes"
+_ENDED = "if the table has ended, leave an empty row above this one"
 
 
-@dataclass(frozen=True)
-class Sheet:
+class Sheet(NamedTuple):
     cells: pd.DataFrame  # indexed by each row's number in the file
     delimiter: str = ""
     id: tuple[str, ...] = ()  # if the format has one
 
 
-def read_sheet(path: Path, encoding: str | None) -> Sheet:
+def read_sheet(path: Path, encoding: str | None, name: str | None) -> Sheet:
     data = _unpacked(path)
-    if data.startswith(b"PAR1") and b"\0" in data:
-        return Sheet(_parquet(data))
     if data.startswith(b"PK\x03\x04"):
-        return Sheet(_tabulate(_workbook_rows(data)))
+        return Sheet(_largest(_workbook(data, name)))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or encrypted Excel file; save it as xlsx or CSV")
+    if name is not None:
+        raise InputError(f"this is no workbook, so it takes no {option('sheet')}")
+    if data.startswith(b"PAR1") and b"\0" in data:
+        return Sheet(_parquet(data))
+    limits.check("rows", data.count(b"\n"), limits.ROWS)
+    if len(data) > 2 * limits.CELLS:
+        limits.check("cells", max(map(data.count, b"\t;|,")), limits.CELLS)
     encoding = encoding or _encoding(data)
     try:
         if tsf.is_tsf(data):
             cells, id = tsf.read(data.decode(encoding))
             return Sheet(cells, id=id)
-        return _delimited(data, encoding)
+        text = _Text(data, encoding)
+        if found := _JSON.match("".join(text.first[:5])):
+            return Sheet(_records(data.decode(encoding).lstrip("\ufeff"), found[1][0] == "{"))
+        return Sheet(_largest({"": text}), text.delimiter)
     except LookupError:
         raise InputError(f"no text encoding is called {encoding!r}") from None
     except UnicodeError:
-        raise InputError(
-            f"this is not {encoding} text; name its encoding with {option('encoding')}"
-        ) from None
+        advice = f"name its encoding with {option('encoding')}"
+        raise InputError(f"this is not {encoding} text; {advice}") from None
 
 
 def _unpacked(path: Path) -> bytes:
+    whole = io.BytesIO()
     try:
-        limits.check("bytes", path.stat().st_size, limits.BYTES)
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(error.strerror or str(error)) from None
-    for magic, opener in _PACKED.items():
-        if data.startswith(magic):
-            whole = io.BytesIO()
-            try:
-                with opener(io.BytesIO(data)) as file:
-                    while piece := file.read(1 << 24):
-                        whole.write(piece)
-                        limits.check("bytes", whole.tell(), limits.BYTES)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"the compressed file is damaged ({error})") from None
-            return whole.getvalue()
-    return data
+        with open(os.open(path, os.O_RDONLY), "rb") as raw, xopen(raw, "rb", threads=0) as file:
+            while whole.tell() <= limits.BYTES and (piece := file.read(1 << 24)):
+                whole.write(piece)
+    except Exception as error:  # each kind of packing has errors of its own
+        damaged = f"the compressed file is damaged ({error})"
+        raise InputError(getattr(error, "strerror", None) or damaged) from None
+    limits.check("bytes and more", whole.tell(), limits.BYTES)
+    return whole.getvalue()
+
+
+def _encoding(data: bytes) -> str:
+    """A table's few words leave many encodings level, and then the likelier counts."""
+    sample, doubts = data[: 1 << 16] if (plain := data.isascii()) else data, {}
+    for match in charset_normalizer.from_bytes(sample, threshold=99, cp_isolation=_ENCODINGS):
+        name = min(match.could_be_from_charset, key=_ENCODINGS.index)
+        chaos = -1 if name == "utf_8" and not plain else match.chaos  # that is never so by chance
+        bonus = match.multi_byte_usage / 5 if name == "cp932" else 0
+        doubts[chaos - bonus + _ENCODINGS.index(name) / 200] = name
+    if min(doubts, default=1) > 0.8:
+        raise InputError(f"this is not a CSV or other table; for text, pass {option('encoding')}")
+    if not (name := doubts[min(doubts)]).startswith("utf"):
+        note(f"not UTF-8, so read as {name}; if names look wrong, pass {option('encoding')}")
+    return name
+
+
+def _records(text: str, lines: bool) -> pd.DataFrame:
+    exact: dict[str, Any] = {"dtype": False, "convert_dates": False, "precise_float": True}
+    frame = pd.DataFrame()
+    with contextlib.suppress(ValueError, TypeError, AttributeError):
+        frame = pd.read_json(io.StringIO(text), lines=lines, **exact)
+    if len(frame) < 2 or frame.columns.inferred_type != "string":
+        raise InputError("this is JSON, but neither a list of records nor JSON Lines")
+    nested = any(isinstance(x, dict) for x in frame.iloc[0])
+    return numbered(pd.json_normalize(frame.agg(dict, axis=1)) if nested else frame)
 
 
 def _parquet(data: bytes) -> pd.DataFrame:
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
         limits.check_table(file.metadata.num_rows, file.metadata.num_columns)
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        limits.check("bytes", sum(x.total_byte_size for x in groups), limits.BYTES)
         frame: pd.DataFrame = file.read(use_threads=False).to_pandas()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"the Parquet file is damaged ({str(error).strip()})") from None
@@ -112,9 +131,8 @@ def numbered(frame: pd.DataFrame) -> pd.DataFrame:
         frame = frame.set_axis([" ".join(map(str, parts)) for parts in frame.columns], axis=1)
     for level in reversed(range(index.nlevels)):
         values = index.get_level_values(level)
-        dated = values.inferred_type in ("datetime64", "datetime", "date", "period") or (
-            values.inferred_type == "string" and header.hold_dates(map(str, values[:20]))
-        )
+        dated = values.inferred_type in ("datetime64", "datetime", "date", "period")
+        dated |= values.inferred_type == "string" and header.hold_dates(map(str, values[:20]))
         name = values.name if values.name is not None else "date" if dated else None
         if name is not None and name not in frame.columns:
             frame = frame.copy(deep=False)
@@ -122,8 +140,7 @@ def numbered(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
-def _workbook_rows(data: bytes) -> Iterator[list[str]]:
-    """Those of the first sheet that holds a table."""
+def _workbook(data: bytes, name: str | None) -> dict[str, "_Text"]:
     import openpyxl
 
     try:
@@ -131,20 +148,19 @@ def _workbook_rows(data: bytes) -> Iterator[list[str]]:
         limits.check("bytes", sum(member.file_size for member in members), limits.BYTES)
         if not any(member.filename.startswith("xl/") for member in members):
             raise InputError("this is a zip archive but no xlsx workbook; unpack it first")
-        sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets
-        for sheet in sheets:
+        book, found = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True), {}
+        if name is not None and not (name := find(asked := name, book.sheetnames)):
+            raise InputError(f"no sheet is named {asked!r}; there are {listed(book.sheetnames)}")
+        for sheet in (x for x in book.worksheets if name in (None, x.title)):
             sheet.reset_dimensions()  # some programs state them wrongly
-            rows = ([_as_text(x) for x in row] for row in sheet.iter_rows(values_only=True))
-            first = list(itertools.islice(rows, _FIRST_ROWS))
-            if sum(any(map(header.kind, row)) for row in first) >= 3 or sheet is sheets[-1]:
-                if len(sheets) > 1:
-                    note(f"read the sheet {sheet.title!r}, of {len(sheets)}")
-                yield from itertools.chain(first, rows)
-                return
+            writer = csv.writer(text := io.StringIO(), delimiter="\t")
+            writer.writerows(map(_as_text, row) for row in sheet.iter_rows(values_only=True))
+            found[sheet.title] = _Text(text.getvalue().encode(), "utf-8", "\t")
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, SyntaxError, OSError) as error:
         raise InputError(f"the workbook is damaged ({error})") from None
+    return found
 
 
 def _as_text(cell: object) -> str:
@@ -155,81 +171,45 @@ def _as_text(cell: object) -> str:
     return "" if cell is None else str(cell)
 
 
-def _encoding(data: bytes) -> str:
-    for mark, name in _MARKS.items():
-        if data.startswith(mark):
-            return name
-    start = data[:4096]
-    if b"\0" in start:
-        for name, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-            if high_bytes.count(0) > 0.7 * len(high_bytes) and start.count(0) < 0.6 * len(start):
-                return name
-        raise InputError("this is not a CSV, TSV, gzip, Parquet or xlsx file")
-    try:
-        data.isascii() or data.decode()
-    except UnicodeDecodeError as error:
-        if _mostly_utf8(data[: 1 << 20]):
-            line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(f"line {line} is not UTF-8, though others are; correct it") from None
-        lines = data[max(0, error.start - 200) : error.start + 200_000].splitlines()
-        name = _code_page(b"\n".join(line for line in lines[:-1] or lines if not line.isascii()))
-        note(f"not UTF-8, so read as {name}; if names look wrong, pass {option('encoding')}")
-        return name
-    return "utf-8"
+class _Text:
+    """Delimited text, which can be read more than once."""
 
-
-def _mostly_utf8(data: bytes) -> bool:
-    text = data.decode(errors="replace")
-    faults = text.count("\ufffd")
-    return len(text) - len(text.encode("ascii", "ignore")) > 3 * faults
-
-
-def _code_page(sample: bytes) -> str:
-    """A few accents or degree signs are too little to judge by, and most likely Western."""
-    high = np.frombuffer(sample, np.uint8) >= 128
-    if 3 * (high[:-1] & high[1:]).sum() < high.sum() or high.sum() < 4:
-        return "cp1252"
-    match = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
-    return match.encoding if match else "cp1252"
-
-
-def _delimited(data: bytes, encoding: str) -> Sheet:
-    stream = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
-    first = list(itertools.islice(stream, _FIRST_ROWS))
-    if first:
+    def __init__(self, data: bytes, encoding: str, delimiter: str = "") -> None:
+        self.data, self.encoding = data, encoding
+        self.first = first = list(itertools.islice(self._lines(), _FIRST_ROWS)) or [""]
         first[0] = first[0].lstrip("\ufeff")
-    if first and (declared := first[0].strip('"\r\n')).startswith("sep=") and len(declared) == 5:
-        delimiter, first[0] = declared[-1], "\n"
-    else:
-        delimiter = _delimiter(first)
-    lines: Iterable[str] = itertools.chain(first, stream)
-    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        if declared := re.fullmatch(r'"?sep=(.)"?[\r\n]*', first[0]):
+            delimiter, first[0] = delimiter or declared[1], "\n"
+        self.delimiter = delimiter or _delimiter(first)
 
-    def in_bulk(skip: int, width: int) -> list[pa.ChunkedArray] | None:
+    def _lines(self) -> Iterator[str]:
+        return io.TextIOWrapper(io.BytesIO(self.data), self.encoding, newline="")
+
+    def rows(self) -> Iterator[list[str]]:
+        lines = itertools.chain(self.first, itertools.islice(self._lines(), _FIRST_ROWS, None))
+        rows = csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True)
+        try:
+            yield from rows
+        except csv.Error as error:
+            raise InputError(f"line {rows.line_num}: {error}; is a quote left open?") from None
+
+    def in_bulk(self, skip: int, width: int) -> list[pa.ChunkedArray] | None:
         """Arrow is several times as fast, where each line is a whole row with no quotes."""
-        quotes = [line.count('"') for line in first[:skip]]
-        if delimiter == " " or any(n % 2 for n in quotes) or sum(quotes) != data.count(b'"'):
+        quotes = [line.count('"') for line in self.first[:skip]]
+        quoting = any(n % 2 for n in quotes) or sum(quotes) != self.data.count(b'"')
+        if quoting or self.delimiter == " ":
             return None
-        names = list(map(str, range(width)))
+        names, given = [*map(str, range(width))], {"encoding": self.encoding, "use_threads": False}
         try:
             table = arrow_csv.read_csv(
-                pa.BufferReader(data),
-                arrow_csv.ReadOptions(
-                    skip_rows=skip, column_names=names, encoding=encoding, use_threads=False
-                ),
-                arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+                pa.BufferReader(self.data),
+                arrow_csv.ReadOptions(**given, skip_rows=skip, column_names=names),
+                arrow_csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
                 arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
             )
         except pa.ArrowInvalid:
             return None
         return [pc.utf8_trim(column, _PADDING) for column in table.columns]
-
-    limits.check("lines", data.count(b"\n"), limits.ROWS + _FIRST_ROWS)
-    try:
-        cells = _tabulate(rows, in_bulk, spaced=delimiter == " ")
-    except csv.Error as error:
-        raise InputError(f"line {rows.line_num}: {error}; is a quote left open?") from None
-    return Sheet(cells, delimiter)
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -252,19 +232,24 @@ def _delimiter(lines: list[str]) -> str:
     return ","
 
 
-def _tabulate(
-    rows: Iterator[list[str]],
-    in_bulk: Callable[[int, int], list[pa.ChunkedArray] | None] = lambda skip, width: None,
-    spaced: bool = False,
-) -> pd.DataFrame:
+def _largest(sheets: dict[str, _Text]) -> pd.DataFrame:
+    found: list[tables.Table] = []
+    for name, text in sheets.items():
+        first = list(itertools.islice(text.rows(), _FIRST_ROWS))
+        limits.check("columns", max(map(len, first), default=0), limits.COLUMNS)
+        own, seen = list(tables.find(first, name)), len("".join(text.first[:-3]))
+        more = len(own) + len(sheets) > 2 or _NO_DIGIT.search(text.data, seen, len(text.data) - 8)
+        found += tables.find(text.rows(), name) if more else own
+    text = sheets[(table := tables.largest(found)).sheet]
+    rows = itertools.islice(text.rows(), table.start, table.stop)
     first = list(itertools.islice(rows, _FIRST_ROWS))
-    limits.check("columns", max(map(len, first), default=0), limits.COLUMNS)
-    names, start = header.find(first, spaced)
-    rows = itertools.chain(first[start:], rows)
-    columns = in_bulk(start, len(names)) or _columns(rows, len(names), start + 1)
+    names, skip = header.find(first, text.delimiter == " ", table.start)
+    whole, start = not table.start and table.stop is None, table.start + skip
+    limits.check_table(text.data.count(b"\n") - start if whole else table.rows, len(names))
+    columns = text.in_bulk(skip, len(names)) if whole else None
+    columns = columns or _columns(itertools.chain(first[skip:], rows), len(names), start + 1)
     if not (count := len(columns[0])):
         raise InputError("there is no row below the header")
-    limits.check_table(count, len(names))
     arrays = dict(enumerate(map(pd.arrays.ArrowStringArray, columns)))
     return pd.DataFrame(arrays, pd.RangeIndex(start + 1, start + 1 + count)).set_axis(names, axis=1)
 
@@ -293,10 +278,9 @@ def _flattened(
         lengths.append(len(row))
         if len(row) != width:
             if any(cell.strip() for cell in row[width:]):
-                raise InputError(
-                    f"row {first_row + len(cells) // width} has {len(row)} cells for {width} "
-                    "columns; a cell that holds the delimiter needs quotes"
-                )
+                advice = _QUOTES if any(map(header.kind, row)) else _ENDED
+                at = first_row + len(cells) // width
+                raise InputError(f"row {at} has {len(row)} cells for {width} columns; {advice}")
             row = (row + [""] * width)[:width]
         cells += row
     return cells
@@ -307,14 +291,12 @@ def _refuse_open_quote(flat: pa.Array, first_row: int, width: int) -> None:
     if b"\n" not in flat.buffers()[2].to_pybytes():
         return
     for i in pc.indices_nonzero(pc.match_substring(flat, "\n")).to_pylist():
-        cell = flat[i].as_py()
+        cell, row = flat[i].as_py(), first_row + i // width
         if sum(map(cell.splitlines()[1].count, ",;\t|")) >= max(width - 1, 1):
-            raise InputError(
-                f"row {first_row + i // width}: a quote is left open at {quoted(cell)}"
-            )
+            raise InputError(f"row {row}: a quote is left open at {quoted(cell)}")
 
 
 def _note_short_rows(lengths: np.ndarray, first_row: int) -> None:
-    usual = Counter(lengths[:_FIRST_ROWS].tolist()).most_common(1)[0][0]
+    usual = np.bincount(lengths[:_FIRST_ROWS]).argmax()
     if len(short := first_row + np.flatnonzero((lengths > 1) & (lengths < usual))):
         note(f"{counted(len(short), 'row')} with too few cells, from row {short[0]}; left blank")

@@ -10,10 +10,11 @@ from ..errors import InputError, counted, note, quoted
 from . import dates, numbers
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[%°/].*|[kMG]?(W|Wh|V|A|Pa|g|m)|hPa|mm|cm|C|F|K|s|-|(?i:utc|y+-.*)"
+    r"[(\[].*[)\]]|.*[%°/=].*|[kMG]?(W|Wh|V|A|Pa|g|m)|hPa|mm|cm|C|F|K|s|-|(?i:utc|y+-.*)"
 )
 _COMMENT = re.compile(r"\s*(#+(?!N/?A|N[UV]|VALUE|DIV|REF| of )|%+(?=\s|$)|//+)\s*")
 _YEAR = re.compile(r"(?:[XY]|YR|FY)? ?((?:1[5-9]|2[01])\d\d)(?:\.0| \[YR\d{4}\])?")
+_IN_DIGITS = re.compile(r"(1[5-9]|2[01])\d\d((0[1-9]|1[0-2])([0-3]\d\d*)?)?|1\d{9}(\d{3})*")
 _PERIOD = re.compile(r"(?i:d_|day[_ ]?|week[_ ]?|month[_ ]?|period[_ ]?)(\d+)")
 _FEWEST_PERIODS = 10  # a few columns such as day1 and day2 are more likely measurements
 
@@ -25,6 +26,11 @@ def kind(cell: str) -> str:
     if numbers.is_number(cell):
         return "number"
     return "date" if dates.is_date(cell) else ""
+
+
+def is_time(cell: str) -> bool:
+    """A date, or a number that could be one: 2024, 202401, 20240131 or seconds since 1970."""
+    return kind(cell) == "date" or _IN_DIGITS.fullmatch(cell.strip()) is not None
 
 
 def hold_dates(cells: Iterable[str]) -> bool:
@@ -53,8 +59,9 @@ def times_across(names: Sequence[str]) -> dict[int, int | str]:
     return {}
 
 
-def find(rows: list[list[str]], spaced: bool = False) -> tuple[list[str], int]:
-    """The names, and the index of the first row of data. With `spaced`, spaces part the cells."""
+def find(rows: list[list[str]], spaced: bool, before: int) -> tuple[list[str], int]:
+    """The names, and the index of the first row of data. With `spaced`, spaces part the cells. The
+    file has so many rows `before` these."""
     filled = [i for i, row in enumerate(rows) if any(cell.strip() for cell in row)]
     if not filled:
         raise InputError("the file is empty")
@@ -69,7 +76,7 @@ def find(rows: list[list[str]], spaced: bool = False) -> tuple[list[str], int]:
     first = next((i for i in plain if _is_data(rows[i], kinds)), filled[-1])
     if _heads_times(rows[first], body):
         first += 1
-    rows, cells = list(rows), max(map(_count, body))
+    rows, cells = list(rows), max(map(count, body))
     for i in comments:  # one that has a word for each column may be the header
         if spaced or rows[i][0].strip() != "#" or len(rows[i]) > width:
             rows[i] = [_COMMENT.sub("", rows[i][0], 1), *rows[i][1:]]
@@ -78,7 +85,7 @@ def find(rows: list[list[str]], spaced: bool = False) -> tuple[list[str], int]:
     prose = {i for i in comments if (len(rows[i]) != cells if spaced else len(rows[i]) < cells)}
     above = [i for i in filled if i < first]
     used = sum(map(bool, kinds))
-    named = [i for i in above if 2 * _count(rows[i]) >= used and i not in prose]
+    named = [i for i in above if 2 * count(rows[i]) >= used and i not in prose]
     if not named and first + 1 < len(rows) and _counts_columns(rows[first]):
         return rows[first], first + 1
     if not named:
@@ -90,10 +97,10 @@ def find(rows: list[list[str]], spaced: bool = False) -> tuple[list[str], int]:
     if len(named) > 1 and named[-1] in comments and any(map(_UNIT.fullmatch, rows[named[-1]])):
         named.pop()
     at = named[-1]
-    if spaced and _count(rows[at]) > max(cells, width):
+    if spaced and count(rows[at]) > max(cells, width):
         raise InputError(
-            f"row {at + 1} has {_count(rows[at])} names for {cells} columns; a name that holds a "
-            "space needs quotes"
+            f"row {before + at + 1} has {count(rows[at])} names for {cells} columns; a name that "
+            "holds a space needs quotes"
         )
     start = at + 1
     while start < first and (start in comments or not any(map(kind, rows[start]))):
@@ -103,10 +110,10 @@ def find(rows: list[list[str]], spaced: bool = False) -> tuple[list[str], int]:
         text = quoted(next(filter(str.strip, [*rows[title[0]], "#"])))
         note(f"skipped {counted(len(title), 'row')} above the header, beginning {text}")
     for i in range(stop, start):
-        if _count(rows[i]) and i not in prose:
-            note(f"skipped row {i + 1}, which holds no values")
+        if count(rows[i]) and i not in prose:
+            note(f"skipped row {before + i + 1}, which holds no values")
     if stop - top > 1:
-        note(f"joined rows {top + 1} to {stop} into the columns' names")
+        note(f"joined rows {before + top + 1} to {before + stop} into the columns' names")
         return _joined(rows[top:stop]), start
     # R's write.table gives its row numbers no name.
     unnamed = len(rows[at]) == width - 1 and _consecutive([row[0] for row in body if row[-1]])
@@ -129,19 +136,20 @@ def _stack(
 
     best = (at, at + 1)
     for top, stop in itertools.product(range(at, max(at - 3, -1), -1), (at + 1, start)):
-        upper = all(_count(rows[i]) >= 2 and i not in prose for i in range(top, at))
+        upper = all(count(rows[i]) >= 2 and i not in prose for i in range(top, at))
+        upper = upper and not any(kind(x) == "date" for row in rows[top:at] for x in row)
         wrong = lacking(_joined(rows[slice(*best)])) - (rows[at][0] == "" and kinds[0] == "number")
         if upper and lacking(_joined(rows[top:stop])) < wrong:
             best = (top, stop)
     # Below the names, pandas gives its index a row of its own.
-    return best[0], start if best[1] - best[0] > 1 and _count(rows[start - 1]) == 1 else best[1]
+    return best[0], start if best[1] - best[0] > 1 and count(rows[start - 1]) == 1 else best[1]
 
 
 def _joined(rows: list[list[str]]) -> list[str]:
     """An upper cell spans the blank ones to its right, as merged cells do."""
     width = max(map(len, rows))
     rows = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in rows]
-    if len(rows) > 1 and _count(rows[-1]) == 1 and rows[-1][0]:
+    if len(rows) > 1 and count(rows[-1]) == 1 and rows[-1][0]:
         return [rows[-1][0], *_joined(rows[:-1])[1:]]
     spread = [list(itertools.accumulate(row, _or_left)) for row in rows[:-1]]
     parts = zip(zip(*rows, strict=True), zip(*spread, rows[-1], strict=True), strict=True)
@@ -157,7 +165,7 @@ def _usual_kind(cells: Iterable[str]) -> str:
     return kinds.most_common(1)[0][0] if kinds else ""
 
 
-def _count(row: list[str]) -> int:
+def count(row: list[str]) -> int:
     return sum(bool(cell.strip()) for cell in row)
 
 
@@ -169,18 +177,19 @@ def _matches(row: list[str], kinds: list[str], wanted: str) -> list[bool]:
 def _is_data(row: list[str], kinds: list[str]) -> bool:
     values = _matches(row, kinds, "number")
     if "date" in kinds:  # a date on its own may be a title
-        return any(_matches(row, kinds, "date")) and len(row) > 1 and (any(values) or not values)
+        dated = any(is_time(x) for x, usual in zip(row, kinds, strict=False) if usual == "date")
+        return dated and len(row) > 1 and (any(values) or not values)
     return 2 * sum(values) > len(values)
 
 
 def _is_below_names(row: list[str], previous: list[str], kinds: list[str]) -> bool:
-    if _count(previous) < _count(row) or any(map(kind, previous)):
+    if count(previous) < count(row) or any(map(kind, previous)):
         return False
     units = sum(bool(_UNIT.fullmatch(cell.strip())) for cell in row)
     faulty = any(_matches(row, kinds, "number") + _matches(row, kinds, "date"))
     filled = [cell for cell in row if cell]
     repeats = len(set(filled)) < len(filled) and len(set(previous)) == len(previous)
-    return faulty or repeats or 2 * units > _count(row) or all(map(numbers.is_missing, row))
+    return faulty or repeats or 2 * units > count(row) or all(map(numbers.is_missing, row))
 
 
 def _counts_columns(row: list[str]) -> bool:

@@ -96,15 +96,11 @@ def _is_far(code: float, others: np.ndarray) -> bool:
     gap, spread = max(low - code, code - high), high - low
     if code < 0 and _is_customary(code):
         return gap > spread or (low >= 0 and code <= -99)
-    varied = (
-        len(pd.unique(others[:: max(len(others) // 5000, 1)])) >= 5
-    )  # or it may be one of few states
+    varied = len(pd.unique(others[:: max(len(others) // 5000, 1)])) >= 5  # or these may be states
     return varied and gap > spread * (1.5 if code > 0 else 3 if low >= 0 else 5)
 
 
 def _mention(name: str, code: float, others: np.ndarray) -> None:
     if len(others := others[~np.isnan(others)]) and _is_far(code, others):
-        note(
-            f"kept the one {code:g} in {name!r}; if it stands for missing, pass "
-            f"{option('missing', f'{code:g}')}"
-        )
+        advice = f"if it stands for missing, pass {option('missing', f'{code:g}')}"
+        note(f"kept the one {code:g} in {name!r}; {advice}")

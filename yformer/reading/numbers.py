@@ -1,14 +1,15 @@
 """Turns columns of text into numbers, by one convention for the whole file."""
 
+import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..errors import InputError, listed, note, option, quoted
+from ..errors import InputError, at_cell, listed, note, option, quoted
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none", "nil", "missing"}
 _MISSING |= {"-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", "x", "\\n", "nd"}
@@ -24,6 +25,10 @@ _NO_VALUE = re.compile(
 )
 _BOUNDED = re.compile(r"[<>\u2264\u2265]=? ?(.+)")
 _TRACE = ("t", "tr", "trace")
+
+_SUFFIXED = r"^(.*[\d:])( ?[^\d\s.,:+-][^\d]{0,11})$"
+_SIZES = {"K": 1e3, "k": 1e3, "M": 1e6, "m": 1e6, "mn": 1e6, "B": 1e9, "bn": 1e9, "T": 1e12}
+_MARK = re.compile(r" [bcdefinprsuz]{1,3}| ?([*\u2020\u2021]+|[EPRepr]|[(\[]\w{1,3}[)\]])")
 
 _UNIT = "[$€£¥₹%]"
 _SPACE = " \xa0\u202f\u2009"
@@ -56,11 +61,13 @@ def is_number(cell: str) -> bool:
 
 
 def parse(
-    columns: Mapping[str, pd.Series], decimal: str | None, delimiter: str
-) -> dict[str, np.ndarray]:
+    columns: Mapping[str, pd.Series], decimal: str | None, delimiter: str,
+    asked: Container[str] = (),
+) -> dict[str, np.ndarray]:  # fmt: skip
     """Those of the text columns that hold numbers or flags. A missing value is NaN.
 
     1,234 is settled by the file's other cells, then by its delimiter, or else it is an error.
+    If some columns are `asked` for, a fault in any other leaves that one as text.
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {decimal!r}")
@@ -70,7 +77,9 @@ def parse(
     for name, column in columns.items():
         if _is_marks(column):
             continue
-        readings = _readings(column, decimal or ".,")
+        readings = {}
+        with _unless_spare(name, asked):
+            readings = _readings(column, decimal or ".,")
         values = list(readings.values())
         if len(values) == 2 and not np.array_equal(values[0], values[1], equal_nan=True):
             doubtful[name] = readings
@@ -79,9 +88,20 @@ def parse(
             marks |= set(readings) if len(values) == 1 else set()
     marks &= {".", ","}
     for name, readings in doubtful.items():
-        mark = min(marks) if len(marks) == 1 else _guess(columns[name], readings, delimiter)
-        settled[name] = readings[mark]
+        with _unless_spare(name, asked):
+            mark = min(marks) if len(marks) == 1 else _guess(columns[name], readings, delimiter)
+            settled[name] = readings[mark]
     return settled
+
+
+@contextlib.contextmanager
+def _unless_spare(name: str, asked: Container[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if not asked or name in asked:
+            raise
+        note(f"{str(error).rpartition(';')[0] or error}; kept as text, since it was not asked for")
 
 
 def _is_marks(column: pd.Series) -> bool:
@@ -104,10 +124,8 @@ def _guess(column: pd.Series, readings: dict[str, np.ndarray], delimiter: str) -
     always = (differs | (readings["."] == 0))[present].all()
     if "," in cell and (delimiter == "," or (delimiter == ";" and always)):
         mark = "." if delimiter == "," else ","
-        note(
-            f"column {column.name!r}: took {cell} as {readings[mark][at]:g}; "
-            f"{option('decimal')} changes that"
-        )
+        advice = f"{option('decimal')} changes that"
+        note(f"column {column.name!r}: took {cell} as {readings[mark][at]:g}; {advice}")
         return mark
     raise InputError(
         f"row {column.index[at]}, column {column.name!r}: {cell} could be {readings['.'][at]:g} or "
@@ -124,10 +142,8 @@ def _readings(column: pd.Series, marks: str) -> dict[str, np.ndarray]:
     present = text.drop_null()
     readings = {}
     for mark in marks:
-        if (
-            not _fit(present[:200], mark).false_count
-            and (values := _read(column, text, mark)) is not None
-        ):
+        may_fit = not _fit(present[:200], mark).false_count
+        if may_fit and (values := _read(column, text, mark)) is not None:
             readings[mark] = values
     if readings:
         return readings
@@ -137,19 +153,42 @@ def _readings(column: pd.Series, marks: str) -> dict[str, np.ndarray]:
     if len(distinct) <= 20 and None not in flags:
         values = pa.array(flags, pa.float64()).take(pc.index_in(text, distinct))
         return {"flag": values.to_numpy(zero_copy_only=False)}
-    if readings := _with_words(column, distinct, marks):
+    if readings := _with_words(column, distinct, marks) or _with_suffixes(column, distinct, marks):
         return readings
     mark = max(marks, key=lambda mark: _fit(distinct, mark).true_count)
     some = max(_fit(distinct, mark).true_count for mark in ".,")
-    if 2 * some > len(distinct):
-        at = pc.index(_fit(text, mark), False).as_py()
-        cell = column.iloc[at]
-        fault = f"does not have the decimal mark {mark!r}" if is_number(cell) else "is not a number"
-        raise InputError(
-            f"row {column.index[at]}, column {column.name!r}: {quoted(cell)} {fault}; correct it, "
-            f"or pass {option('missing', cell[:40])} if it stands for missing"
-        )
+    if 2 * some <= len(distinct):
+        return {}
+    at = pc.index(fits := _fit(text, mark), False).as_py()
+    cell, where = column.iloc[at], at_cell(column, at)
+    if is_number(cell):
+        raise InputError(f"{where} does not have the decimal mark {mark!r}; correct it")
+    advice = f"pass {option('missing', cell[:40])} if it stands for missing"
+    if fits.false_count <= max(len(present) / 4, 1):
+        raise InputError(f"{where} is not a number; correct it, or {advice}")
+    note(f"{where} is one of many words, so the column is text; {advice}")
     return {}
+
+
+def _with_suffixes(column: pd.Series, distinct: pa.Array, marks: str) -> dict[str, np.ndarray]:
+    """Of numbers that are followed by one unit, by sizes such as K and M, or by flags."""
+    if not pc.match_substring_regex(distinct, _SUFFIXED).true_count:
+        return {}
+    bare = column.str.replace(_SUFFIXED, r"\1", regex=True)
+    suffix = column.str.replace(_SUFFIXED, r"\2", regex=True).where(bare != column, "")
+    found, words = set(suffix.unique()) - {""}, {x.strip() for x in suffix.unique()} - {""}
+    if bare[suffix != ""].str.contains(r"[^\W\deE]").any():
+        return {}
+    everywhere = not bare[suffix == ""].str.contains("[1-9]").any()
+    one_unit = len(words) == 1 and everywhere and (words != found or words - {"K", "k", "M"})
+    sized = not one_unit and words <= _SIZES.keys() and words != {"m"}
+    if not (one_unit or sized or (not everywhere and all(map(_MARK.fullmatch, found)))):
+        return {}
+    if readings := _readings(bare, marks):
+        role = "its unit" if one_unit else "sizes" if sized else "flags, and kept the values"
+        note(f"column {column.name!r}: took {listed(map(repr, sorted(words)), 4)} as {role}")
+    size = suffix.str.strip().map(_SIZES).to_numpy(float, na_value=1) if sized else None
+    return {mark: x if size is None else np.round(x * size, 9) for mark, x in readings.items()}
 
 
 def _with_words(column: pd.Series, distinct: pa.Array, marks: str) -> dict[str, np.ndarray]:
@@ -199,8 +238,7 @@ def _read(column: pd.Series, text: pa.Array, mark: str) -> np.ndarray | None:
 
 
 def _as_floats(text: pa.Array) -> np.ndarray:
-    values: np.ndarray = text.cast(pa.float64()).to_numpy(zero_copy_only=False)
-    return values
+    return np.asarray(text.cast(pa.float64()))
 
 
 def _refuse_mixed_units(column: pd.Series, text: pa.Array) -> None:
@@ -211,7 +249,4 @@ def _refuse_mixed_units(column: pd.Series, text: pa.Array) -> None:
     distinct = list(pc.unique(units.drop_null()).to_pylist())
     if len(distinct) > 1 and ("%" in distinct or len(distinct) - ("" in distinct) > 1):
         first, second = (pc.index(units, unit).as_py() for unit in distinct[:2])
-        raise InputError(
-            f"row {column.index[second]}, column {column.name!r}: {quoted(column.iloc[second])} "
-            f"is not in the unit of {quoted(column.iloc[first])}"
-        )
+        raise InputError(f"{at_cell(column, second)} is not in the unit of {column.iloc[first]!r}")

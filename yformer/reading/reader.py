@@ -18,7 +18,7 @@ from ..data.table import TEXT, TIME, as_names, find, is_text, require, series_nu
 from ..errors import InputError, about, listed, note, option
 from ..settings import Codes, Settings
 from . import across, every, files, ids, missing, numbers, rows, time_column
-from .cleaning import cleaned, is_blank, without_footer
+from .cleaning import cleaned, is_blank, of_one_period, without_footer
 
 Names = str | Iterable[str] | None
 Values = str | float | Iterable[str | float] | None
@@ -47,8 +47,10 @@ class Reading:
     encoding: str | None = None
     missing: tuple[str, ...] = ()
     every: str | None = None
+    sheet: str | None = None
     codes: Codes = ()
     roles: tuple[str, ...] = ()  # columns that must stay as they are
+    has_targets: bool = False  # so no column without a role is needed
     finds_id: bool = True
     future: bool = False  # of known predictors, which may lack the columns `time` and `id`
 
@@ -61,19 +63,17 @@ class Reading:
     @classmethod
     def of(cls, settings: Settings, fitted: bool, **others: Any) -> "Reading":
         """Those of `others` that are given take the place of the settings' own."""
-        own = {
-            x: getattr(settings, x) for x in ("time", "id", "repeats", "missing", "every", "codes")
-        }
+        own = {x: vars(settings)[x] for x in ("time", "id", "repeats", "missing", "every", "codes")}
         own |= {name: x for name, x in others.items() if x not in (None, ())}
         roles = settings.targets + settings.past + settings.known
-        return cls(**own, roles=roles, finds_id=not fitted)
+        return cls(**own, roles=roles, has_targets=bool(settings.targets), finds_id=not fitted)
 
     def for_the_future(self) -> "Reading":
-        return dataclasses.replace(self, finds_id=False, future=True)
+        return dataclasses.replace(self, finds_id=False, future=True, sheet=None)
 
     def read(self, path: str | os.PathLike[str]) -> Tidy:
         with about(path):
-            sheet = files.read_sheet(Path(path).expanduser(), self.encoding)
+            sheet = files.read_sheet(Path(path).expanduser(), self.encoding, self.sheet)
             reading = dataclasses.replace(self, id=self.id or sheet.id)
             return _tidy(sheet.cells, reading, sheet.delimiter)
 
@@ -82,10 +82,8 @@ class Reading:
         if isinstance(frame, pd.Series):
             frame = frame.to_frame("value" if frame.name is None else frame.name)
         if not isinstance(frame, pd.DataFrame):
-            raise InputError(
-                f"a pandas DataFrame is needed, not a {type(frame).__name__}; read_series makes "
-                "one of a file"
-            )
+            fault = f"a pandas DataFrame is needed, not a {type(frame).__name__}"
+            raise InputError(f"{fault}; read_series makes one of a file")
         limits.check_table(*frame.shape)
         named = self.missing + (missing.NONE,) * bool(frame.attrs.get(_NO_CODES))
         return _tidy(files.numbered(frame), dataclasses.replace(self, missing=named), "")
@@ -102,8 +100,9 @@ def read_series(
     encoding: str | None = None,
     missing: Values = None,
     every: str | None = None,
+    sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Reads a CSV, TSV, gzip, Parquet, xlsx or tsf file.
+    """Reads a CSV, TSV, JSON, Parquet, xlsx or tsf file, which may be compressed.
 
     The table has `time`, then each usable column under its own name, oldest row first. Numbers and
     flags are floats, with NaN for what is missing. The options are for files that leave a doubt.
@@ -113,20 +112,21 @@ def read_series(
         id: the column or columns that tell several series apart.
         date_order: "dmy", "mdy" or "ymd".
         decimal: "." or ",".
-        repeats: how rows of the same time or step become one: "mean", "sum", "first" or "last".
+        repeats: how rows of the same time or step become one: "mean", "sum", "first", "last",
+            or for a log of changes "hold", which weighs each value by how long it stood.
         encoding: of a text file.
         missing: words or numbers that stand for a missing value. With "none" among them, no other
             number is guessed to be such a code.
         every: puts the rows on a grid of this step, such as "15min", "1h", "1d", "1w" or "1mo".
+        sheet: of a workbook, by its name. The default is the one with the most dated rows.
 
     >>> list(read_series("load.csv", every="1d", repeats="mean").columns)
     ['time', 'load', 'holiday']
     """
     named = as_values(missing)
-    reading = Reading(
-        as_names(time), as_names(id), date_order, decimal, repeats, encoding, named, every
-    )
-    table = reading.read(path).table
+    rest = date_order, decimal, repeats, encoding, named, every, sheet
+    reading = Reading(as_names(time), as_names(id), *rest)
+    table = reading.read(path).table.copy()  # Arrow's own memory cannot be written to
     if "none" in named:
         table.attrs[_NO_CODES] = True
     return table
@@ -156,9 +156,9 @@ def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> Tidy:
         id = ids.guess(frame.drop(columns=list(roles), errors="ignore"), times)
     ids.refuse_blank(frame, id)
 
-    columns = _values(
-        missing.without_words(frame, id, reading.missing), id, reading.decimal, delimiter
-    )
+    asked = (_found(reading.roles, frame) or reading.roles) * reading.has_targets
+    frame = missing.without_words(frame, id, reading.missing)
+    columns = _values(frame, id, reading.decimal, delimiter, asked)
     codes = missing.blank_codes(columns, reading.missing, reading.codes)
     table = pd.DataFrame({TIME: times.array, **columns}, frame.index, copy=False)
     table = rows.ordered(table, id)
@@ -189,15 +189,14 @@ def _times(
         raise InputError(f"{both[0]!r} cannot be both the time and the id")
     frame = time_column.with_interval_starts(frame, chosen)
     lead = time_column.leading(frame.drop(columns=list(id)), chosen)
-    frame = without_footer(frame, lead)
+    frame = of_one_period(without_footer(frame, lead), lead)
     series = series_numbers(frame, id)
     if lead is None:
         times = time_column.Times(pd.Index(frame.groupby(series).cumcount().to_numpy()), [])
         note(f"no time column was found, so rows are numbered from 0; {option('time')} names one")
     else:
-        times = time_column.read(
-            frame.drop(columns=list(id)), lead, chosen, reading.date_order, series
-        )
+        others = frame.drop(columns=list(id))
+        times = time_column.read(others, lead, chosen, reading.date_order, series)
         rows.refuse_stray_time(times.values, frame[lead])
     frame = frame.drop(columns=times.columns)
     if TIME in frame.columns:
@@ -207,18 +206,17 @@ def _times(
 
 
 def _values(
-    frame: pd.DataFrame, id: tuple[str, ...], decimal: str | None, delimiter: str
+    frame: pd.DataFrame, id: tuple[str, ...], decimal: str | None, delimiter: str, asked: Names
 ) -> dict[str, object]:
     text = {name: frame[name] for name in frame.columns if is_text(frame[name]) and name not in id}
-    parsed = numbers.parse(text, decimal, delimiter)
+    parsed = numbers.parse(text, decimal, delimiter, as_names(asked))
     columns: dict[str, object] = {}
     for name in frame.columns:
         column = frame[name]
         if name in id:
             whole = column.dtype.kind == "f" and (column.dropna() % 1 == 0).all()
-            columns[name] = (
-                (column.astype("Int64") if whole else column).astype(TEXT).fillna("").array
-            )
+            column = column.astype("Int64") if whole else column
+            columns[name] = column.astype(TEXT).fillna("").array
         elif column.dtype.kind in "Mm" or (name in text and name not in parsed):
             column = column.astype(TEXT)
             columns[name] = column.mask(is_blank(column)).array

@@ -5,9 +5,9 @@ import pandas as pd
 
 from ..data.table import TIME, series_numbers
 from ..data.timeline import DAY, HOUR, advice_on_steps, wall_clock
-from ..errors import InputError, counted, listed, note, option, quoted
+from ..errors import InputError, at_cell, counted, listed, note, option
 
-REPEATS = ("mean", "sum", "first", "last")
+REPEATS = ("mean", "sum", "first", "last", "hold")
 _CLOCKS_GO_BACK = (2, 3, 4, 9, 10, 11)  # months, in either hemisphere
 _RARE_DAY, _RARE_HOUR = 0.1, 0.02  # as shares of the usual ones' count
 
@@ -28,7 +28,7 @@ def ordered(table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
 def merged(table: pd.DataFrame, groups: np.ndarray, how: str) -> pd.DataFrame:
     """A row for each group, indexed by its number. Text and times are not added or averaged."""
     grouped = table.groupby(groups, sort=False)
-    result = grouped.last() if how == "last" else grouped.first()
+    result = grouped.last() if how in ("last", "hold") else grouped.first()
     if how in ("mean", "sum"):
         values = table.drop(columns=TIME).select_dtypes("number").groupby(groups, sort=False)
         total = values.sum(min_count=1) if how == "sum" else values.mean()
@@ -47,9 +47,8 @@ def one_for_each_time(
     if not (again := _again(table, id)).any():
         return table
     if repeats:
-        note(
-            f"merged {counted(int(again.sum()), 'row')} into others of the same time, by {repeats}"
-        )
+        rows = counted(int(again.sum()), "row")
+        note(f"merged {rows} into others of the same time, by {repeats}")
         return merged(table, (~again).cumsum(), repeats)
     distinct = table.drop_duplicates()
     again, times = _again(distinct, id), pd.Index(distinct[TIME])
@@ -75,9 +74,8 @@ def clock_may_go_back(times: pd.Index) -> np.ndarray:
     if not isinstance(times, pd.DatetimeIndex) or times.tz or times.is_normalized:
         return np.zeros(len(times), bool)
     later = times + pd.Timedelta(hours=1)
-    return np.asarray(
-        (later.day_of_week == 6) & (later.hour <= 4) & later.month.isin(_CLOCKS_GO_BACK)
-    )
+    in_the_night = (later.day_of_week == 6) & (later.hour <= 4)
+    return np.asarray(in_the_night & later.month.isin(_CLOCKS_GO_BACK))
 
 
 def _in_the_repeated_hour(times: pd.Index, again: np.ndarray) -> np.ndarray:
@@ -134,16 +132,12 @@ def _opening_hours(clock: np.ndarray, days: int) -> tuple[int, int] | None:
 
 def refuse_stray_time(times: pd.Index, column: pd.Series) -> None:
     """A mistyped year would otherwise pass for the start of a new recording."""
-    if (
-        not isinstance(times, pd.DatetimeIndex)
-        or len(distinct := times.unique().sort_values()) < 10
-    ):
+    distinct = times.unique().sort_values()
+    if not isinstance(times, pd.DatetimeIndex) or len(distinct) < 10:
         return
     span = max(distinct[-3] - distinct[2], pd.Timedelta(days=300))
     for far, near in [(0, 1), (1, 2), (-1, -2), (-2, -3)]:
         if abs(distinct[far] - distinct[near]) > span:
-            at = int((times == distinct[far]).argmax())
-            raise InputError(
-                f"row {column.index[at]}, column {column.name!r}: {quoted(column.iloc[at])} is far "
-                f"from the other times, {distinct[2]} to {distinct[-3]}; is its year mistyped?"
-            )
+            cell = at_cell(column, int((times == distinct[far]).argmax()))
+            others = f"the other times, {distinct[2]} to {distinct[-3]}"
+            raise InputError(f"{cell} is far from {others}; is its year mistyped?")

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,11 @@ from .time_parts import as_numbers, holds_clocks, holds_dates, integers, named, 
 
 _HINT = re.compile(r"(\b|_)(date|time|timestamp|dt)(\b|_)")
 _EXCEL_EPOCH = -25_569  # in days
+_EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+_WEEKS = {"ISO weeks, dated by their Monday": 3, "MMWR weeks, dated by their Sunday": 4}
 
 
-@dataclass(frozen=True)
-class Times:
+class Times(NamedTuple):
     values: pd.Index  # of dates, or of plain numbers
     columns: list[str]
 
@@ -58,9 +59,7 @@ def leading(frame: pd.DataFrame, chosen: Sequence[str]) -> str | None:
 def is_the_time(frame: pd.DataFrame) -> bool:
     """Whether one of these columns dates the rows, each with a date of its own."""
     dated = [x for x in frame.columns if holds_dates(frame[x])] + named(frame, "time")
-    return any(
-        len(frame) > 2 and frame[name].is_unique for name in dated[:1] if name == frame.columns[0]
-    )
+    return len(frame) > 2 and any(frame[x].is_unique for x in dated[:1] if x == frame.columns[0])
 
 
 def years(frame: pd.DataFrame) -> tuple[str, np.ndarray] | None:
@@ -121,10 +120,8 @@ def read(
         clock = found
 
     if offsets is None and not (clock % DAY).any():
-        since_midnight, offsets, clock_columns = time_of_day.read(
-            frame.drop(columns=used), clock, series
-        )
-        clock, used = clock + since_midnight, used + clock_columns
+        later, offsets, more = time_of_day.read(frame.drop(columns=used), clock, series)
+        clock, used = clock + later, used + more
     if unused := [name for name in chosen if name not in used]:
         raise InputError(
             f"cannot tell which part of the time {unused[0]!r} is; name such columns year, month, "
@@ -140,9 +137,7 @@ def _index(clock: np.ndarray, offsets: np.ndarray | None) -> pd.DatetimeIndex:
     if offsets is None:
         return local
     if (offsets == offsets[0]).all():
-        return local.tz_localize(
-            datetime.timezone(datetime.timedelta(microseconds=int(offsets[0])))
-        )
+        return local.tz_localize(datetime.timezone(datetime.timedelta(0, 0, int(offsets[0]))))
     # Rows at local midnight are a day apart on the clock, though not in UTC.
     on_clock, in_utc = np.unique(clock), np.unique(clock - offsets)
     if len(on_clock) == len(in_utc) and len(np.unique(clock % DAY)) < len(np.unique(in_utc % DAY)):
@@ -165,9 +160,8 @@ def _from_parts(frame: pd.DataFrame, lead: str) -> tuple[np.ndarray, list[str]]:
         clock, real = dates.assemble(year, part("month", 1, 12), part("day", 1, 31))
         refuse(frame[parts["day"]], ~real, "a day of that month")
         return clock, [lead, parts["month"], parts["day"]]
-    if name := next(
-        (x for x in ("day of year", "day") if x in parts and "week" not in parts), None
-    ):
+    name = next((x for x in ("day of year", "day") if x in parts), None)
+    if name and "week" not in parts:
         return new_year + (part(name, 1, 366) - 1) * DAY, [lead, parts[name]]
     if "week" in parts:
         return _from_weeks(year, part("week", 1, 53), frame[parts["week"]]), [lead, parts["week"]]
@@ -184,10 +178,7 @@ def _from_weeks(year: np.ndarray, week: np.ndarray, column: pd.Series) -> np.nda
     """Week 1 holds 4 January. The two numberings put week 53 in different years."""
     readings, faults = {}, []
     one = np.ones_like(year)
-    for name, shift in (
-        ("ISO weeks, dated by their Monday", 3),
-        ("MMWR weeks, dated by their Sunday", 4),
-    ):
+    for name, shift in _WEEKS.items():
         fourth = [dates.assemble(year + ahead, one, 4 * one)[0] // DAY for ahead in (0, 1)]
         start, end = (days - (days + shift) % 7 for days in fourth)
         days = start + 7 * (week - 1)
@@ -208,27 +199,19 @@ def _from_numbers(values: np.ndarray, name: str) -> np.ndarray | None:
         digits = len(str(int(low)))
         if digits in (6, 8, 10, 12, 14):
             n = values.astype(np.int64) * 10 ** (14 - digits) + 10**6 * (digits == 6)
-            year, (month, day, hour, minute, second) = (
-                n // 10**10,
-                (n // 100**i % 100 for i in range(4, -1, -1)),
-            )
+            year = n // 10**10
+            month, day, hour, minute, second = (n // 100**i % 100 for i in range(4, -1, -1))
             clock, real = dates.assemble(year, month, day)
             real &= (year >= 1800) & (year < 2200) & (hour <= 24) & (minute < 60) & (second < 60)
             if real.all():
                 return clock + ((hour * 60 + minute) * 60 + second) * SECOND
             if real.mean() > 0.9:
                 raise InputError(f"column {name!r}: {values[~real][0]:.0f} is not a real date")
-    for unit, size in (
-        ("seconds", 1),
-        ("milliseconds", 1e3),
-        ("microseconds", 1e6),
-        ("nanoseconds", 1e9),
-    ):
+    for unit, size in _EPOCH_UNITS.items():
         if 1e8 * size <= high < 1e10 * size and np.median(values) >= 1e8 * size:
             note(f"took {name!r} as {unit} since 1970, in UTC")
-            return np.rint(values * (SECOND / size) if size < 1e9 else values / 1000).astype(
-                np.int64
-            )
+            clock = values * (SECOND / size) if size < 1e9 else values / 1000
+            return np.rint(clock).astype(np.int64)
     if low > 10_000 and high < 80_000 and re.search("dat|stamp|^ds$", name.lower()):
         note(f"took {name!r} as a spreadsheet's count of days")
         return np.rint((values + _EXCEL_EPOCH) * 86_400).astype(np.int64) * SECOND

@@ -1,5 +1,6 @@
 """Columns that hold a part of the time: their names, and their numbers."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -31,7 +32,23 @@ _SUFFIX = re.compile(r"[(\[].*|[ _](s|ms|us|ns|sec|seconds|utc|local)$|[\W_]")
 def named(frame: pd.DataFrame, part: str) -> list[str]:
     names = _NAMES[part].split()
     found = [name for name in frame.columns if _SUFFIX.sub("", name.lower()) in names]
-    return sorted(found, key=lambda name: names.index(_SUFFIX.sub("", name.lower())))
+    found.sort(key=lambda name: names.index(_SUFFIX.sub("", name.lower())))
+    unnamed = [x for x in frame.columns[:2] if x in ("column 1", "column 2")]
+    return found or [x for x in unnamed if _part_held(frame[x]) == part]
+
+
+def _part_held(column: pd.Series) -> str:
+    cells = [str(x).lower() for x in column.iloc[:12]]
+    if 2 * sum(x in dates.MONTHS for x in cells) > len(cells):
+        return "month"
+    if column.name != "column 1" or not holds_times(column):
+        return ""
+    return "year" if len(cells[0]) == 4 else "time"
+
+
+def holds_times(column: pd.Series) -> bool:
+    cells = column.iloc[:: len(column) // 50 + 1].map(str)
+    return 4 * sum(map(header.is_time, cells)) > 3 * len(cells)
 
 
 def _sample(column: pd.Series) -> list[str]:
@@ -43,11 +60,9 @@ def holds_dates(column: pd.Series) -> bool:
 
 
 def holds_clocks(column: pd.Series) -> bool:
-    cells = _sample(column)
     dotted = str(column.name).lower() in _NAMES["hour"].split()  # elsewhere 18.10.00 is a date
-    return 2 * sum(
-        dates.is_clock(x.replace(".", ":") if dotted and x.count(".") == 2 else x) for x in cells
-    ) > len(cells)
+    cells = [x.replace(".", ":") if dotted and x.count(".") == 2 else x for x in _sample(column)]
+    return 2 * sum(map(dates.is_clock, cells)) > len(cells)
 
 
 def refuse(column: pd.Series, bad: np.ndarray, wanted: str) -> None:
@@ -61,10 +76,9 @@ def as_numbers(column: pd.Series, wanted: str = "a date or a number") -> np.ndar
     if column.dtype.kind == "m":
         values = column.dt.total_seconds().to_numpy()
     elif is_text(column):
-        parsed = numbers.parse({"": column}, None, "")
-        values = parsed.get(
-            "", pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
-        )
+        values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+        with contextlib.suppress(InputError):  # whose advice is for values
+            values = numbers.parse({"": column}, None, "").get("", values)
     else:
         values = column.to_numpy(float, na_value=np.nan)
     refuse(column, ~np.isfinite(values), wanted)
@@ -75,9 +89,7 @@ def integers(column: pd.Series, part: str, least: int, most: int) -> np.ndarray:
     if part in ("half", "quarter", "hour") and is_text(column):
         column = column.str.lstrip("QqHhSsEe ")
     if part == "month" and is_text(column):
-        column = column.map(lambda cell: str(dates.MONTHS.get(cell.lower(), cell))).astype(
-            column.dtype
-        )
+        column = column.map(lambda x: str(dates.MONTHS.get(x.lower(), x))).astype(column.dtype)
     values = as_numbers(column, f"a {part}")
     refuse(column, (values % 1 != 0) | (values < least) | (values > most), f"a valid {part}")
     return values.astype(np.int64)

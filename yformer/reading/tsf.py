@@ -23,9 +23,7 @@ def is_tsf(data: bytes) -> bool:
 
 def read(text: str) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """A row for each value, indexed by its line, and the id."""
-    lines = (
-        (n, x.strip()) for n, x in enumerate(text.splitlines(), 1) if x.strip() and x[0] != "#"
-    )
+    lines = ((n, x) for n, x in enumerate(map(str.strip, text.splitlines()), 1) if x[:1] not in "#")
     kinds, frequency = {}, ""
     for _, line in lines:
         tag, *words = line.split()
@@ -44,9 +42,8 @@ def read(text: str) -> tuple[pd.DataFrame, tuple[str, ...]]:
             values.append(np.array(series.replace("?", "nan").split(","), float))
             first = start and pd.to_datetime(labels[number].pop(start), format="%Y-%m-%d %H-%M-%S")
         except ValueError:
-            raise InputError(
-                f"line {number}: {quoted(line)} is not {':'.join(kinds)}:values"
-            ) from None
+            form = ":".join([*kinds, "values"])
+            raise InputError(f"line {number}: {quoted(line)} is not {form}") from None
         limits.check("values", total := total + len(values[-1]), limits.ROWS)
         steps = np.arange(len(values[-1]))
         times.append(_times(first, steps, frequency) if first else steps)

@@ -90,3 +90,36 @@ def test_plain_numbers(read):
 def test_a_step_that_cannot_be(read, every, message):
     with pytest.raises(InputError, match=message):
         read(events(), every=every)
+
+
+CHANGES = pd.DataFrame(
+    [
+        ("00:15", "a", 2000), ("00:30", "a", 100), ("00:31", "a", 100), ("00:32", "a", None),
+        ("02:45", "a", 500), ("01:00", "b", 0.1), ("03:30", "b", 0.1), ("04:10", "a", 0),
+    ],
+    columns=["time", "room", "watts"],
+).assign(time=lambda x: "2024-03-04 " + x.time)  # fmt: skip
+
+
+def test_hold_weighs_each_value_by_how_long_it_stood(read, caplog):
+    table = read(CHANGES, id="room", every="1h", repeats="hold")
+    assert list(table.time.dt.hour) == [0, 1, 2, 3, 1, 2, 3]
+    assert list(table.watts) == [pytest.approx(2200 / 3), 100, 200, 500, 0.1, 0.1, 0.1]
+    assert "unfinished step at 2024-03-04 04:00" in caplog.text
+    assert read(table, id="room", every="1h", repeats="hold").equals(table)
+
+
+def test_the_error_for_uneven_times_names_hold():
+    times = pd.Timestamp("2024") + pd.to_timedelta(np.random.default_rng(0).random(200), "D")
+    with pytest.raises(InputError, match="repeats='hold'"):
+        quick().fit(pd.DataFrame({"time": times, "x": 1.5}))
+
+
+def test_too_fine_a_step_is_refused_at_once(read):
+    table = (
+        pd.DataFrame(np.ones((300, 30)))
+        .add_prefix("x")
+        .assign(date=pd.date_range("2023", periods=300))
+    )
+    with pytest.raises(InputError, match="cells at a step of 1s are more than the limit"):
+        read(table, every="1s", repeats="sum")

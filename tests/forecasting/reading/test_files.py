@@ -1,7 +1,9 @@
 """However a table is saved, it reads the same or is refused with the cause."""
 
+import bz2
 import gzip
 import io
+import lzma
 
 import numpy as np
 import pandas as pd
@@ -52,6 +54,10 @@ SAVINGS = {
     "pipes": lambda: CLEAN.to_csv(index=False, sep="|"),
     "spaces": lambda: dated("%Y-%m-%dT%H:%M").to_csv(index=False, sep=" "),
     "gzip": lambda: gzip.compress(CSV.encode()),
+    "bzip2 at level 1": lambda: bz2.compress(CSV.encode(), 1),
+    "xz": lambda: lzma.compress(CSV.encode()),
+    "json records": lambda: CLEAN.to_json(orient="records", date_format="iso", indent=1),
+    "json lines": lambda: CLEAN.to_json(orient="records", date_format="iso", lines=True),
     "parquet": lambda: CLEAN.to_parquet(),
     "parquet indexed by time": lambda: CLEAN.set_index("time").to_parquet(),
     "xlsx": workbook,
@@ -200,9 +206,10 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, text, message,
         (CSV.replace("2024-03-02 06:00:00", ""), "row 19, column 'time': the time is blank"),
         (CSV.replace("2024-03-02 06", "2204-03-02 06"), "row 19, column 'time'.*year mistyped"),
         (CSV.replace("2024-03-02 06:00:00", "2024-03-02 06:00:00Z"), "row 19.*UTC offset"),
-        (CSV.replace("open", "load"), "two columns are named 'load'"),
+        ('{"energy": {"values": [{"date": 1, "x": 2}]}}', "this is JSON, but"),
+        ("[[1, 2], [3, 4]]", "this is JSON, but"),
+        (CSV + "and, now, for, something, else\n" + CSV, "leave an empty row"),
         ("t,x\n1,12%\n2,0.12", "row 3.*not in the unit"),
-        ("t,é,ü,ö\n1,2,3,4\n".encode() + b"2,\xff,3,4", "line 3 is not UTF-8"),
         ("t" + ",x" * limits.COLUMNS + "\n1", "more than the limit"),
     ],
     ids=lambda x: x if isinstance(x, str) and len(x) < 50 else "",
@@ -212,6 +219,23 @@ def test_a_faulty_file_is_refused_with_its_name_row_and_column(read, tmp_path, c
         read(content)
     assert str(raised.value).startswith(f"{tmp_path / 'f'}: ")
     assert "\n" not in str(raised.value)
+
+
+@pytest.mark.parametrize("name", ["clean", "parquet"])
+def test_the_table_can_be_edited(read, name):
+    table = read(SAVINGS[name]())
+    table.loc[2, "load"], table.loc[2, "time"] = 3.5, CLEAN.time[0]
+    assert (table.load[2], table.time[2]) == (3.5, CLEAN.time[0])
+
+
+@pytest.mark.parametrize(
+    ("limit", "name"), [("BYTES", "bytes"), ("CELLS", "cells"), ("ROWS", "rows")]
+)
+@pytest.mark.parametrize("saving", ["gzip", "all quoted", "parquet", "xlsx"])
+def test_each_limit_holds_for_each_format(read, monkeypatch, saving, limit, name):
+    monkeypatch.setattr(limits, limit, 90)
+    with pytest.raises(InputError, match=f"{name}.* more than the limit of 90"):
+        read(SAVINGS[saving]())
 
 
 def test_ids_stay_text_and_an_hr_column_of_a_daily_file_is_data(read):

@@ -115,3 +115,36 @@ def test_blank_is_a_category_of_a_column_that_is_mostly_blank(read, mark):
     assert np.allclose(model.predict(past, future=future.assign(event=None)).forecast, 50, atol=4)
     with pytest.raises(InputError, match="future values of 'event' are missing"):
         model.predict(past, future=future[:-1])
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["21.5 °C", "-3 °C", "", "0"], [21.5, -3, np.nan, 0]),
+        (["1,5kWh", "2,25kWh"], [1.5, 2.25]),
+        (["300 K", "290.5 K"], [300, 290.5]),
+        (["5m", "7m"], [5, 7]),
+        (["900.00K", "1.13M", "2B", "17", "-"], [9e5, 1.13e6, 2e9, 17, np.nan]),
+        (["1.5 e", "2.5", ": c", "3.5 bp", "4.5*", ":"], [1.5, 2.5, np.nan, 3.5, 4.5, np.nan]),
+    ],
+)
+def test_a_unit_a_size_or_a_flag_after_a_number(read, caplog, cells, values):
+    table = read(waves().assign(x=np.resize(cells, 200)))
+    np.testing.assert_array_equal(table.x, np.resize(values, 200))
+    assert "column 'x': took" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["5 kg", "300 g"], ["1st", "2nd"], ["A1 b", "A2 b"], ["card", "4001", "4002", "4003", "cash"]],
+)
+def test_mixed_units_and_codes_among_words_are_text(read, cells):
+    assert list(read(waves().assign(x=np.resize(cells, 200))).x[: len(cells)]) == cells
+
+
+def test_a_column_that_was_not_asked_for_never_stops_the_file(caplog):
+    table = waves().assign(faulty=planted(SMALL, "shut").big, mixed=["12%", "0.1"] * 100)
+    assert quick(targets="big").fit(table).predict(table).forecast.notna().all()
+    assert "'shut' is not a number; kept as text" in caplog.text
+    with pytest.raises(InputError, match="'shut' is not a number"):
+        quick(targets="big", past="faulty").fit(table)
