@@ -51,7 +51,7 @@ def table(results: dict[tuple[str, int], Curves]) -> str:
             rows.append([
                 f"{task}, {length:,}: {unit}" * (kind == "dense"), kind,
                 f"{mean[-1, 1]:.3f}", f"{finals.min():.3f} to {finals.max():.3f}",
-                f"{mean[-1, 0]:.1f}", *("never" if x is None else f"{x:.1f}" for x in times), sooner,
+                *("never" if x is None else f"{x:.1f}" for x in (mean[-1, 0], *times)), sooner,
             ])  # fmt: skip
     header = ["task, length", "attention", "quality", "over the seeds", "all steps, s"]
     header += ["to dense's quality, s", "to near it, s", "times as soon"]

@@ -90,14 +90,13 @@ def layer(
         for weight, bias in projections
     ]
     with without_autocast(query):
-        merged = plan is Plan.FOLDED and causal
+        merges = plan is Plan.FOLDED and causal
+        merged = _merged(of_output.weight, of_value) if merges else (None, None)
         call = HeadsCall(
             query.to(dtype),
             None if key is query else key.to(dtype),
             None if value is key else value.to(dtype),
-            *of_query, *of_key, *of_value,
-            of_output.weight @ of_value.weight if merged else None,
-            of_output.weight @ of_value.bias if merged and of_value.bias is not None else None,
+            *of_query, *of_key, *of_value, *merged,
             sample_index, pattern.query_padding, pattern.key_padding, seed,
             heads, sampling.sparse_count(query.shape[1], options.factor),
             options.scale, options.dropout_p, causal=causal, online=online, informer=informer,
@@ -111,6 +110,14 @@ def layer(
             return F.linear(lazy if batch_first else lazy.transpose(0, 1), *of_output)
         fields = (_mixed_output if mixed else _output)(call, index, correction, lazy, of_output)
         return ops.put(PutCall(*fields, query.shape[1], batch_first, backend), mode)[0]
+
+
+def _merged(weight: Tensor, value: Projection) -> Projection:
+    """The value's projection followed by the output's weight, multiplied in float32 or wider.
+    torch's 16-bit matmul is many times slower on a processor without instructions for it."""
+    wide = weight.to(ACCUMULATOR[weight.dtype])
+    bias = None if value.bias is None else (wide @ value.bias.to(wide.dtype)).to(weight.dtype)
+    return Projection((wide @ value.weight.to(wide.dtype)).to(weight.dtype), bias)
 
 
 # A graph serves every batch size, and a range of lengths. Its plan is that for a middling one.
