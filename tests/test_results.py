@@ -106,20 +106,39 @@ def test_the_attentions_headline():
         (kernel.but(backward=True), "sdpa"),
         (layer, "multihead"),
         (layer.but(backward=True), "multihead"),
+        (layer.but(dtype="bfloat16"), "multihead"),
+        (layer.but(dtype="bfloat16", backward=True), "multihead"),
         (step.but(contender="informer-converted"), "informer"),
     ]:
         both = ours.but(contender=name), ours
-        (slow, fast), (large, small) = map(found.ms, both), map(found.mib, both)
+        (slow, fast), (large, small) = map(found.best_ms, both), map(found.mib, both)
         gain = f"{slow / fast:.{0 if slow > 10 * fast else 1 if slow > 2 * fast else 2}f}"
-        times = f"| {slow:,.0f} ms | {fast:,.0f} ms | {gain} |"
-        says("README.md", times, f"| {large:,.0f} and {small:,.0f} |")
-    gains = [found.ms(suite.dense(x)) / found.ms(x) for x in suite.modes(layer)]
+        says("README.md", f"| {slow:,.0f} ms | {fast:,.0f} ms | {gain} |")
+        if ours.dtype == "float32":
+            says("README.md", f"| {large:,.0f} and {small:,.0f} |")
+    gains = [found.best_ms(suite.dense(x)) / found.ms(x) for x in suite.modes(layer)]
     says("README.md", f"a layer is {min(gains):.0f} to {max(gains):.0f} times as fast")
     peaks = [found.mib(y.but(backward=x)) for y in (layer, suite.dense(layer)) for x in suite.BOTH]
     sentence = (
         "{:.0f} MiB, and {:.0f} with backward. `nn.MultiheadAttention` takes {:.0f} and {:.0f}."
     )
     says("docs/performance.md", sentence.format(*peaks))
+
+
+def test_the_headline_on_learning():
+    runs_of = {}
+    for task, attention, quality, *_, sooner in rows(printed("learning.jsonl"))[2:]:
+        task = task.split(":")[0] or list(runs_of)[-1]
+        runs_of.setdefault(task, {})[attention] = float(quality), float(sooner or "nan")
+    forecast, text = runs_of["forecast, 2,048"], runs_of["text, 1,024"]
+    says(
+        "README.md",
+        f"dense {forecast['standard'][1]:.1f} times as soon, at length 2,048",
+        f"MSE {forecast['standard'][0]:.3f} and {forecast['dense'][0]:.3f}",
+        f"dense {text['blocks'][1]:.1f} times as soon at 1,024",
+        f"and {runs_of['text, 4,096']['blocks'][1]:.1f} at 4,096",
+        f"{text['blocks'][0]:.3f} and {text['dense'][0]:.3f} bits a byte",
+    )
 
 
 def test_the_forecasters_headline():
