@@ -175,7 +175,7 @@ def _refusal(model: object, dense: list[str], skipped: bool) -> Exception:
     name = type(model).__name__
     if not dense:
         return ValueError(f"found no attention to convert in {name}" + " but the skipped" * skipped)
-    closed = any(reports.CLOSED in line for line in dense)
+    closed = any(changes.CLOSED in line for line in dense)
     lines = "".join(f"\n  {line}" for line in dense)
     return (TypeError if closed else ValueError)(f"nothing in {name} would run sparse:{lines}")
 

@@ -91,12 +91,12 @@ def layer(
     ]
     with without_autocast(query):
         merges = plan is Plan.FOLDED and causal
-        merged = _merged(of_output.weight, of_value) if merges else (None, None)
+        weight, bias = _merged(of_output.weight, of_value) if merges else (None, None)
         call = HeadsCall(
             query.to(dtype),
             None if key is query else key.to(dtype),
             None if value is key else value.to(dtype),
-            *of_query, *of_key, *of_value, *merged,
+            *of_query, *of_key, *of_value, weight, bias,
             sample_index, pattern.query_padding, pattern.key_padding, seed,
             heads, sampling.sparse_count(query.shape[1], options.factor),
             options.scale, options.dropout_p, causal=causal, online=online, informer=informer,

@@ -11,6 +11,7 @@ from torch import nn
 # for none. The second has the reason why a module stays dense.
 BEFORE, DENSE = "_probsparse_before", "_probsparse_dense"
 SKIPPED = "it is skipped"
+CLOSED = "does not let its attention be replaced"
 _HOOKS = ("_forward_pre_hooks", "_forward_pre_hooks_with_kwargs", "_state_dict_pre_hooks")
 
 

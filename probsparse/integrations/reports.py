@@ -11,7 +11,6 @@ from torch import nn
 from .. import variants
 from . import changes, swapping
 
-CLOSED = "does not let its attention be replaced"
 _NUMBER = re.compile(r"(?<![^.])\d+(?![^.])")
 
 

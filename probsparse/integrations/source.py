@@ -104,7 +104,9 @@ def _named(function: FunctionType) -> list[Any]:
     """The functions that a function names: as globals, or as attributes of a global module."""
     used, scope = names(function.__code__), function.__globals__
     found = [scope[name] for name in used if name in scope]
-    found += [vars(x).get(name) for x in found if issubclass(type(x), ModuleType) for name in used]
+    within = [vars(x).get(name) for x in found if issubclass(type(x), ModuleType) for name in used]
+    # `F.relu` beside a method with the name of torch's function is no call of the latter.
+    found += [x for x in within if x is not scaled_dot_product_attention or _NAME not in used]
     return [x for x in found if type(x) in (FunctionType, type(len))]
 
 

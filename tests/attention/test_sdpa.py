@@ -98,9 +98,9 @@ def test_grouped_heads_reach_the_kernels_uncopied():
 def test_what_cannot_be_honoured_is_an_error():
     x, position = torch.randn(2, 4, 20, 8), torch.arange(20)
     for mask, message in [
-        ((position - position[:, None]).abs() < 4, "only padding and causality"),
-        (position >= position[:, None], "only padding and causality"),
-        (position // 10 == position[:, None] // 10, "only padding and causality"),
+        ((position - position[:, None]).abs() < 4, "variant='blocks' can"),
+        (position >= position[:, None], "variant='blocks' can"),
+        (position // 10 == position[:, None] // 10, "variant='blocks' can"),
         (torch.randn(20, 20), "cannot add a bias"),
         (torch.ones(3, 20, 20, dtype=torch.bool), "must broadcast"),
     ]:

@@ -63,7 +63,8 @@ class Reading:
     @classmethod
     def of(cls, settings: Settings, fitted: bool, **others: Any) -> "Reading":
         """Those of `others` that are given take the place of the settings' own."""
-        own = {x: vars(settings)[x] for x in ("time", "id", "repeats", "missing", "every", "codes")}
+        fields = "time", "id", "repeats", "missing", "every", "codes"
+        own = {x: getattr(settings, x) for x in fields}
         own |= {name: x for name, x in others.items() if x not in (None, ())}
         roles = settings.targets + settings.past + settings.known
         return cls(**own, roles=roles, has_targets=bool(settings.targets), finds_id=not fitted)

@@ -154,10 +154,13 @@ def attend_blocks(
             key, (query, block_index, output), (reach, start)
         )
     batch, heads, length, slots = block_index.shape
+    options = shape_options(_TILES, query, value)
+    if start is not None:  # with fewer warps, an interval's second bound spills registers
+        options["num_warps"] = max(options["num_warps"], 4)
     launch(
         attend_blocks_kernel, batch * heads * tile_count(length, QUERIES.value) * bool(length),
         query.device, *(rows(x, heads) for x in (query, key, value, output)),
         block_index, order, reach, log_sum, heads, length, key.shape[2], slots,
         scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
-        start, soft_cap or None, **shape_options(_TILES, query, value),
+        start, soft_cap or None, **options,
     )  # fmt: skip

@@ -9,7 +9,7 @@ from transformers import PreTrainedModel
 
 from ... import variants
 from ...core import checks
-from .. import changes, reports, source
+from .. import changes, source
 
 _INTERFACE = "ALL_ATTENTION_FUNCTIONS"
 _NEED_BLOCKS = {"attn_logit_softcapping": "soft-capped scores", "sinks": "attention sinks"}
@@ -59,7 +59,7 @@ def closed_parts(model: nn.Module) -> dict[str, Any]:
 
 
 def why_closed(part: nn.Module) -> str:
-    return f"{type(part).__name__} {reports.CLOSED}"
+    return f"{type(part).__name__} {changes.CLOSED}"
 
 
 def _has_interface(model: nn.Module) -> bool:
