@@ -238,7 +238,7 @@ def _read(column: pd.Series, text: pa.Array, mark: str) -> np.ndarray | None:
 
 
 def _as_floats(text: pa.Array) -> np.ndarray:
-    return np.asarray(text.cast(pa.float64()))
+    return np.array(text.cast(pa.float64()))  # a copy, so that Arrow can reuse its memory
 
 
 def _refuse_mixed_units(column: pd.Series, text: pa.Array) -> None:

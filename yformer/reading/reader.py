@@ -127,7 +127,7 @@ def read_series(
     named = as_values(missing)
     rest = date_order, decimal, repeats, encoding, named, every, sheet
     reading = Reading(as_names(time), as_names(id), *rest)
-    table = reading.read(path).table.copy()  # Arrow's own memory cannot be written to
+    table = reading.read(path).table
     if "none" in named:
         table.attrs[_NO_CODES] = True
     return table
@@ -161,7 +161,7 @@ def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> Tidy:
     frame = missing.without_words(frame, id, reading.missing)
     columns = _values(frame, id, reading.decimal, delimiter, asked)
     codes = missing.blank_codes(columns, reading.missing, reading.codes)
-    table = pd.DataFrame({TIME: times.array, **columns}, frame.index, copy=False)
+    table = pd.DataFrame({TIME: times.array.copy(), **columns}, frame.index, copy=False)
     table = rows.ordered(table, id)
     if turned:
         table = across.trimmed(table, id)
@@ -223,8 +223,8 @@ def _values(
             columns[name] = column.mask(is_blank(column)).array
         else:
             values = parsed[name] if name in text else column.to_numpy(float, na_value=np.nan)
-            infinite = np.isinf(values)
-            columns[name] = np.where(infinite, np.nan, values) if infinite.any() else values
+            values = np.where(wild, np.nan, values) if (wild := np.isinf(values)).any() else values
+            columns[name] = np.require(values, requirements="W")  # Arrow's memory is read-only
     if not columns:
         raise InputError("there is no column besides the time")
     return columns
