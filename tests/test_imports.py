@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 ORDER = {
     "probsparse": "__main__ __init__ comparison conversion integrations modules folded sdpa "
     "functional variants blocks queries core",
-    "yformer": "__main__ cli __init__ forecaster benchmark pipeline recipes training linear "
+    "yformer": "__main__ cli __init__ forecaster plots benchmark pipeline recipes training linear "
     "models reading data runtime settings limits errors moved",
     "bench": "conftest test_benchmarks report __init__ gpu attention learning forecasting markdown",
 }

@@ -3,17 +3,37 @@
 import contextlib
 import contextvars
 import logging
+import math
 import shlex
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-# With no logging set up, Python prints a warning's bare text on standard error.
-note = logging.getLogger("yformer").warning
+_KEPT = contextvars.ContextVar[list[str] | None]("notes", default=None)
 _ON_COMMAND_LINE = contextvars.ContextVar("on the command line", default=False)
 
 
 class InputError(ValueError):
     """A file, table or setting cannot be used. The message names the cause."""
+
+
+def note(text: str) -> None:
+    """With no logging set up, Python prints a warning's bare text on standard error."""
+    if (kept := _KEPT.get()) is not None:
+        kept.append(text)
+    logging.getLogger("yformer").warning(text)
+
+
+@contextlib.contextmanager
+def keeping_notes() -> Iterator[None]:
+    token = _KEPT.set([])
+    try:
+        yield
+    finally:
+        _KEPT.reset(token)
+
+
+def kept_notes() -> tuple[str, ...]:
+    return tuple(dict.fromkeys(_KEPT.get() or ()))
 
 
 @contextlib.contextmanager
@@ -52,6 +72,15 @@ def listed(items: Iterable[object], most: int = 8) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def number(value: float, digits: int = 4) -> str:
+    """As people write it: 40,652 and 0.0001234, with at least so many digits where it has them."""
+    if not 1e-9 <= abs(value) < 1e18:
+        return f"{value + 0.0:.{digits}g}"
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0)
+    text = f"{value:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
 
 
 def quoted(cell: object) -> str:

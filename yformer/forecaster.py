@@ -3,22 +3,27 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from .data.prepare import prepare
-from .data.table import as_names
-from .errors import InputError, about
+from .data.table import as_names, with_own_ids, with_own_names
+from .errors import InputError, about, keeping_notes, listed
 from .pipeline.backtest import backtest
 from .pipeline.fit import fit
 from .pipeline.predict import predict
 from .pipeline.saved import Fitted
-from .reading.reader import Names, Reading, Values, as_values
+from .pipeline.summary import describe
+from .reading.reader import Names, Reading, Tidy, Values, as_values
 from .runtime.machine import Machine, choose_device
 from .runtime.torchrun import leads
 from .runtime.writing import check_writable
-from .settings import Asked, Settings
+from .settings import Asked, Origins, Settings, as_bounds, as_seasons
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 PathLike = str | os.PathLike[str]
 
@@ -35,10 +40,13 @@ class Forecaster:
         past: predictors that are known only up to the last row.
         time: the time column, or the columns of its parts.
         id: the column or columns that tell several series apart.
+        season: the rows after which the series repeats, or "day", "week" or "year"; or several.
+        holidays: a country or region, such as "DE" or "US-CA", whose holidays become predictors.
+        bounds: the least and the greatest value that a forecast or quantile may take, or None.
         every: as in `read_series`, like `repeats`, `missing`, `date_order` and `decimal`. The first
             three are saved with the forecaster.
         model: "yformer", "informer" or "tsd".
-        recipe: "default", or "paper" to train the model as published.
+        recipe: "default"; "quick", which trains no network; or "paper", the model as published.
         history: how many rows a forecast looks back.
         width: that of the model's layers.
         max_steps: each stage of training stops here, or once the validation error no longer falls.
@@ -59,6 +67,9 @@ class Forecaster:
         past: Names = None,
         time: Names = None,
         id: Names = None,
+        season: int | str | Sequence[int | str] | None = None,
+        holidays: str | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
         every: str | None = None,
         repeats: str | None = None,
         missing: Values = None,
@@ -76,6 +87,7 @@ class Forecaster:
         targets, known, past, time, id = map(as_names, (targets, known, past, time, id))
         self._settings = Settings(
             horizon, targets, known, past, time, id, model, recipe, history, width, max_steps, seed,
+            season=as_seasons(season), holidays=holidays, bounds=as_bounds(bounds),
             every=every, repeats=repeats, missing=as_values(missing),
         )  # fmt: skip
         self._doubts = {"date_order": date_order, "decimal": decimal}
@@ -111,9 +123,10 @@ class Forecaster:
         machine = Machine.start(self._device)
         if machine.leads:
             check_writable(path)
-        tidy = self._reading(None).tidy(frame)
-        prepared = prepare(tidy.table, tidy.settle(self._settings))
-        self._fitted = fit(prepared, machine, self._verbose, path, resume)
+        with keeping_notes():
+            tidy = self._reading(None).tidy(frame)
+            prepared = prepare(tidy.table, tidy.settle(self._settings))
+            self._fitted = fit(prepared, machine, self._verbose, path, resume)
         return self
 
     def predict(
@@ -123,6 +136,8 @@ class Forecaster:
         future: pd.DataFrame | None = None,
         level: float = 90,
         quantiles: Sequence[float] | None = None,
+        horizon: int | None = None,
+        keep_names: bool = False,
     ) -> pd.DataFrame:
         """Returns time, target, forecast, lower and upper. One id comes first, as series, and
         several come under their own names.
@@ -132,36 +147,83 @@ class Forecaster:
 
         `forecast` estimates the mean. Each of `quantiles` adds a column named like "0.1".
 
+        A `horizon` may be shorter than the model's, and the predictors are then needed only that
+        far. With `keep_names` the id and the time come under the frame's names, ready for a merge.
+
         >>> forecaster.predict(table, quantiles=[0.1, 0.9]).shape
         (24, 7)
         """
-        asked = Asked.of(level, quantiles)
-        machine, fitted = Machine(choose_device(self._device)), self._require_fitted()
-        table = (reading := self._reading(fitted)).tidy(frame).table
-        with about("the future values"):
-            ahead = None if future is None else reading.for_the_future().tidy(future).table
-        return predict(fitted, table, ahead, asked, machine)
+        tidy, result = self._predict(frame, future, Asked.of(level, quantiles), horizon)
+        if not keep_names:
+            return result
+        return with_own_names(
+            with_own_ids(result, tidy.id, pd.DataFrame(frame)), tidy.id, tidy.time
+        )
+
+    def plot(
+        self,
+        frame: pd.DataFrame,
+        *,
+        series: Names = None,
+        future: pd.DataFrame | None = None,
+        level: float = 90,
+        quantiles: Sequence[float] | None = None,
+        horizon: int | None = None,
+    ) -> "Figure":
+        """Returns a Matplotlib figure of the last rows and of what `predict` gives.
+
+        `series` names the ids or the targets to show. The default is the first 8.
+
+        >>> forecaster.plot(table, series="load").savefig("load.png")
+        """
+        from .plots import figures
+
+        tidy, result = self._predict(frame, future, Asked.of(level, quantiles), horizon)
+        fitted, names = self._require_fitted(), [series] if np.isscalar(series) else series
+        table = fitted.schema.select(tidy.table, fitted.settings.id)
+        return figures.of_forecast(table, fitted.settings.id, result, level, as_names(names))
+
+    def summary(self) -> str:
+        """What the fit found: the step and seasons, each member's share, the validation error
+        beside the baselines', how much each predictor matters, and its notes.
+
+        >>> forecaster.summary().splitlines()[1]
+        'step: 1 hour'
+        """
+        return describe(self._require_fitted())
 
     def backtest(
-        self, frame: pd.DataFrame, *, level: float = 90, quantiles: Sequence[float] | None = None
+        self,
+        frame: pd.DataFrame,
+        *,
+        level: float = 90,
+        quantiles: Sequence[float] | None = None,
+        start: object = None,
+        stride: int | None = None,
+        refit: bool = False,
     ) -> pd.DataFrame:
         """Forecasts from every origin after the rows that it was fitted and chosen on.
 
         If there is none, or no fit yet, another forecaster with the same settings is fitted on the
         first 80% of the table and scored on the rest.
 
+        An origin is the last row that a forecast knows. `start` is the first one, and a forecaster
+        that has seen later rows is fitted anew up to it. `stride` is the rows between origins: by
+        default 1, or the horizon with `refit`, which fits again at each. This one stays as it is.
+
         Returns origin, time, step, target, actual, forecast, lower, upper and the `quantiles`. The
-        scores, the baselines' and the intervals' coverage are in its `attrs["summary"]`. Its `wql`
-        is over those quantiles, or else over 0.1, 0.2, ... 0.9.
+        scores, the baselines' and the intervals' coverage are in its `attrs["summary"]`, and those
+        of each series under "series" there. Its `wql` is over those quantiles, or else over 0.1,
+        0.2, ... 0.9.
 
         >>> list(forecaster.backtest(table).attrs["summary"]["baselines"])
         ['last_value', 'seasonal', 'ridge']
         """
-        asked = Asked.of(level, quantiles)
+        asked, origins = Asked.of(level, quantiles), Origins(start, stride, refit)
         fitted, machine = self._fitted, Machine.start(self._device)
         tidy = self._reading(fitted).tidy(frame)
         settings = tidy.settle(fitted.settings if fitted else self._settings)
-        return backtest(fitted, tidy.table, settings, asked, machine, self._verbose)
+        return backtest(fitted, tidy.table, settings, asked, origins, machine, self._verbose)
 
     def save(self, path: PathLike) -> None:
         """Writes one safetensors file, atomically. Under torchrun the first process writes it.
@@ -186,12 +248,29 @@ class Forecaster:
         forecaster._settings, forecaster._fitted = fitted.settings, fitted
         return forecaster
 
+    def __repr__(self) -> str:
+        settings, state = self._settings, "not fitted"
+        if fitted := self._fitted:
+            settings, count = fitted.settings, len(fitted.schema.series)
+            state = f"fitted on {count:,} series at a step of {fitted.timeline}"
+        what = f" of {listed(map(repr, settings.targets), 3)}" * bool(settings.targets)
+        return f"<Forecaster: horizon {settings.horizon}{what}, {settings.recipe} recipe, {state}>"
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """0.1.0 pickled no doubts, and a single id or None."""
         vars(self).update({"_doubts": {}} | state)
         for settings in (self._settings, self._fitted and self._fitted.settings):
             if settings:
                 vars(settings)["id"] = as_names(settings.id or None)
+
+    def _predict(
+        self, frame: pd.DataFrame, future: pd.DataFrame | None, asked: Asked, steps: int | None
+    ) -> tuple[Tidy, pd.DataFrame]:
+        machine, fitted = Machine(choose_device(self._device)), self._require_fitted()
+        tidy = (reading := self._reading(fitted)).tidy(frame)
+        with about("the future values"):
+            ahead = None if future is None else reading.for_the_future().tidy(future).table
+        return tidy, predict(fitted, tidy.table, ahead, asked, machine, steps)
 
     def _require_fitted(self) -> Fitted:
         if self._fitted is None:

@@ -8,6 +8,7 @@ CELLS = 100_000_000
 BYTES = 1 << 30  # of a file, once unpacked
 HISTORY = 10_000
 HORIZON = 10_000
+SEASON = 10_000  # that is named
 WIDTH = 4096
 CATEGORIES = 1000  # in one column
 FILLED_GAP = 1000  # steps; most series have a lower bound, in Timeline.longest_fill

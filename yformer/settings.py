@@ -1,15 +1,18 @@
 """What a user may choose. Whatever is None is worked out from the data."""
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 from . import limits
 from .errors import InputError, listed
 
 MODEL_NAMES = ("yformer", "informer", "tsd")
-RECIPES = ("default", "paper")
+RECIPES = ("default", "quick", "paper")
+SEASONS = ("day", "week", "year")
 Codes = tuple[tuple[str, float], ...]  # columns, each with a number found to stand for missing
 ABLATIONS = {  # and the models that have them
     "no-reconstruction": ("yformer",),
@@ -76,6 +79,9 @@ class Settings:
     max_steps: int | None = None
     seed: int = 0
     tuning: Tuning = dataclasses.field(default_factory=Tuning)
+    season: tuple[int | str, ...] = ()
+    holidays: str | None = None
+    bounds: tuple[float | None, float | None] = (None, None)
     # These say how a table is read. They are saved, so that the same raw file serves later.
     every: str | None = None
     repeats: str | None = None
@@ -104,9 +110,37 @@ class Settings:
                 raise InputError(
                     f"{name} must be one of {listed(choices)}, not {getattr(self, name)!r}"
                 )
+        object.__setattr__(self, "season", as_seasons(self.season))
+        object.__setattr__(self, "bounds", as_bounds(self.bounds))
+        if not isinstance(self.holidays, str | None):
+            raise InputError(f"holidays is a code such as 'DE' or 'US-CA', not {self.holidays!r}")
         self.tuning.check(self.model)
         if self.tuning.ablation == "no-network" and self.recipe == "paper":
             raise InputError("the paper recipe is nothing but its model, so it has no no-network")
+
+
+def as_seasons(given: Any) -> tuple[int | str, ...]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    texts = [str(x) for x in (given if several else [given]) if x is not None]
+    for x in texts:
+        if x not in SEASONS and not (x.isdecimal() and 2 <= int(x) <= limits.SEASON):
+            raise InputError(
+                f"a season is {', '.join(SEASONS)} or from 2 to {limits.SEASON:,} rows, not {x!r}"
+            )
+    return tuple(x if x in SEASONS else int(x) for x in texts)
+
+
+def as_bounds(given: Any) -> tuple[float | None, float | None]:
+    pair = (None, None) if given is None else given
+    pair = tuple(pair) if isinstance(pair, Iterable) else ()
+    if len(pair) != 2 or not all(
+        x is None or (isinstance(x, numbers.Real) and x == x) for x in pair
+    ):
+        raise InputError(f"bounds are two numbers, of which one may be None, and not {given!r}")
+    least, most = (None if x is None or math.isinf(x) else float(x) for x in pair)
+    if least is not None and most is not None and least >= most:
+        raise InputError(f"the lower bound, {least:g}, must be below the upper one, {most:g}")
+    return least, most
 
 
 @dataclass(frozen=True)
@@ -118,6 +152,11 @@ class Asked:
 
     @classmethod
     def of(cls, level: float, quantiles: Iterable[float] | float | None) -> "Asked":
+        if not isinstance(level, numbers.Real):
+            raise InputError(
+                f"level is one number, not {level!r}; for more intervals ask for their ends, such "
+                "as quantiles=[0.1, 0.9] for 80%"
+            )
         if not 1 <= level < 100:
             raise InputError(f"level is in percent, from 1 to under 100, and not {level}")
         several = isinstance(quantiles, Iterable) and not isinstance(quantiles, str)
@@ -134,3 +173,17 @@ class Asked:
         """Each one's quantile, by its name."""
         bounds = {"lower": (100 - self.level) / 200, "upper": (100 + self.level) / 200}
         return bounds | {str(x): x for x in self.quantiles}
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Where a backtest forecasts from."""
+
+    start: object = None  # the first: a time, or text that gives one
+    stride: int | None = None
+    refit: bool = False
+
+    def __post_init__(self) -> None:
+        stride = self.stride
+        if stride is not None and not (isinstance(stride, numbers.Integral) and stride >= 1):
+            raise InputError(f"stride must be a whole number from 1 on, not {stride!r}")

@@ -166,7 +166,7 @@ class Sweep:
         )
         windows = _test_windows(prepared, fit.history)
         return {
-            "last_value": _score(windows.but(history=1), lambda part: baselines.seasonal(part, 1)),
+            "last_value": _score(windows, lambda part: baselines.seasonal(part, 1)),
             "ridge": _score(windows, lambda part: baselines.linear(fit.linear, part))
             | {"history": fit.history},
         }

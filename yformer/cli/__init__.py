@@ -11,6 +11,13 @@ __all__ = ["app", "main"]
 
 
 def main() -> None:
+    said: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        """A fit and its forecast often find the same in a table."""
+        return not (record.msg in said or said.add(record.msg))
+
+    logging.getLogger("yformer").addFilter(is_new)
     if not leads():  # the first process speaks for all
         logging.getLogger("yformer").disabled = True
     if hasattr(sys.stdout, "reconfigure"):  # or a redirected table would be in a Windows code page

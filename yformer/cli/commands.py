@@ -9,14 +9,18 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..data.grid import Grid, split_series
-from ..data.table import TIME, as_names, find
+import pandas as pd
+
+from ..data.grid import Grid, evenly_spaced
+from ..data.roles import Roles
+from ..data.series import Series
+from ..data.table import TIME, as_names, find, with_own_names
 from ..data.timeline import Timeline
-from ..errors import InputError, about, counted, option
+from ..errors import InputError, about, counted, keeping_notes, option
 from ..reading.reader import Reading, as_values
 from ..runtime.torchrun import leads
-from ..runtime.writing import check_writable
-from ..settings import Asked, Settings, Tuning
+from ..runtime.writing import check_writable, is_tensor_file
+from ..settings import Asked, Origins, Settings, Tuning, as_seasons
 from .printing import describe_backtest, describe_benchmark, describe_columns
 from .tables import rounded, write_table
 
@@ -28,21 +32,29 @@ _INTERRUPTED = 130  # the exit code of a program that Ctrl-C stopped
 
 
 def inspect(file: Path, as_csv: bool, options: Options) -> None:
-    table, id, _ = Reading(**_reading_options(options)).read(file)
+    if is_tensor_file(file.expanduser()):
+        from ..pipeline.saved import Fitted
+        from ..pipeline.summary import describe
+
+        print(describe(Fitted.load(file.expanduser())))
+        return
+    table, id, *_ = Reading(**_reading_options(options)).read(file)
     if as_csv:
         write_table(table, None, exact=True)
         return
-    series = split_series(table, id)
+    series = Series.of(table, id)
     print(
         f"{counted(len(table), 'row')} from {table[TIME].min()} to {table[TIME].max()}"
         + f", in {len(series):,} series" * bool(id)
     )
     print(describe_columns(table.drop(columns=TIME)))
     with about(file):
-        timeline = Timeline.infer([one.times for one in series])
+        timeline = Timeline.infer(series)
+        series = evenly_spaced(table, series, id, timeline)[1]
         print(f"step: {timeline}", *Grid.of(series, timeline).gaps(), sep="\n")
 
 
+@keeping_notes()
 def fit(file: Path, out: Path, resume: bool, options: Options) -> None:
     _check_outputs([file], out)
     settings, _ = _settings_or_saved(None, options)
@@ -76,7 +88,7 @@ def forecast(
     options: Options,
 ) -> None:
     _check_outputs([file, saved, future_file], out, plot)
-    settings, fitted = _settings_or_saved(saved, options)
+    settings, fitted = _settings_or_saved(saved, options | ({"horizon": None} if saved else {}))
     from ..data.prepare import prepare
     from ..pipeline.fit import fit
     from ..pipeline.predict import check_ahead, predict
@@ -89,17 +101,21 @@ def forecast(
         reading = Reading.of(settings, True, **_reading_options(options))
         future = reading.for_the_future().read(future_file).table
     with about(file):
+        shown = _shown(table, settings, plot, options)
         if fitted is None:
             check_ahead(table, future, settings)
             fitted = fit(prepare(table, settings), Machine.start(options["device"]), True)
-        result = predict(fitted, table, future, asked, Machine(device))
+        result = predict(fitted, table, future, asked, Machine(device), options["horizon"])
     if leads():
         table = fitted.schema.select(table, settings.id)
-        write_table(rounded(result, table, settings.id), out)
+        rows = rounded(result, table, settings.id)
+        write_table(
+            with_own_names(rows, tidy.id, tidy.time) if options["keep_names"] else rows, out
+        )
         if plot:
-            from .plots import plot_forecast
+            from ..plots import figures
 
-            plot_forecast(table, settings.id, result, asked.level, plot)
+            figures.of_forecast(table, settings.id, result, asked.level, shown).save(plot)
     if not saved and fitted.outcome.interrupted:
         sys.exit(_INTERRUPTED)
 
@@ -108,9 +124,9 @@ def backtest(
     file: Path,
     saved: Path | None,
     asked: Asked,
+    origins: Origins,
     out: Path | None,
     plot: Path | None,
-    as_json: bool,
     options: Options,
 ) -> None:
     _check_outputs([file, saved], out, plot)
@@ -122,17 +138,19 @@ def backtest(
     tidy = Reading.of(settings, bool(fitted), **_reading_options(options)).read(file)
     table, settings = tidy.table, tidy.settle(settings)
     with about(file):
-        result = backtest(fitted, table, settings, asked, machine, True)
+        shown = _shown(table, settings, plot, options)
+        result = backtest(fitted, table, settings, asked, origins, machine, True)
     if not leads():
         return
     summary = result.attrs["summary"]
     if out:
-        write_table(rounded(result, table, settings.id), out)
+        write_table(rounded(pd.DataFrame(result), table, settings.id), out)
+    name = "quick" if settings.recipe == "quick" else settings.model
     if plot:
-        from .plots import plot_backtest
+        from ..plots import figures
 
-        plot_backtest(result, settings.model, plot)
-    print(json.dumps(summary) if as_json else describe_backtest(summary, settings.model))
+        figures.of_backtest(result, name, shown).save(plot)
+    print(json.dumps(summary) if options["json"] else describe_backtest(summary, name))
 
 
 def benchmark(
@@ -148,6 +166,22 @@ def benchmark(
     summary = sweep.summary(settings, options["seeds"], options["search"])
     if leads():
         print(json.dumps(summary) if options["json"] else describe_benchmark(summary))
+
+
+def _shown(
+    table: pd.DataFrame, settings: Settings, plot: Path | None, options: Options
+) -> tuple[str, ...]:
+    """The series to plot, checked before any training."""
+    if series := as_names(options["series"]):
+        from ..plots import figures
+
+        if not plot:
+            raise InputError(
+                f"{option('series')} chooses what to plot, so give {option('plot')} too"
+            )
+        roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
+        figures.chosen(table, settings.id, roles.targets, series)
+    return series
 
 
 def _check_outputs(inputs: list[Path | None], out: Path | None, plot: Path | None = None) -> None:
@@ -168,10 +202,12 @@ def _given(options: Options) -> Options:
     options = options | {
         "targets": options.get("target"),
         "missing": as_values(options.get("missing") or None),
+        "season": as_seasons(options.get("season")),
+        "bounds": (options.get("min"), options.get("max")),
     }
     values = {x.name: options.get(x.name) for x in dataclasses.fields(Settings)}
     values = {name: tuple(x) if isinstance(x, list) else x for name, x in values.items()}
-    return {name: x for name, x in values.items() if x not in (None, ())}
+    return {name: x for name, x in values.items() if x not in (None, (), (None, None))}
 
 
 def _settings_or_saved(saved: Path | None, options: Options) -> tuple[Settings, "Fitted | None"]:
@@ -186,8 +222,13 @@ def _settings_or_saved(saved: Path | None, options: Options) -> tuple[Settings, 
 
     fitted = Fitted.load(saved.expanduser())
     fixed: Options = vars(fitted.settings) | {"history": fitted.design.history}
+    if bounds := given.pop("bounds", None):  # they play no part in a fit
+        pairs = zip(bounds, fitted.settings.bounds, strict=True)
+        bounds = tuple(old if new is None else new for new, old in pairs)
+        settings = dataclasses.replace(fitted.settings, bounds=bounds)
+        fitted = dataclasses.replace(fitted, settings=settings)
     for name, value in given.items():
-        if isinstance(value, tuple):
+        if isinstance(value, tuple) and name != "season":
             value = tuple(find(x, fixed[name]) for x in value)
         if name not in ("time", "repeats", "missing") and value != fixed[name]:
             raise InputError(

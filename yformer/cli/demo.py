@@ -4,8 +4,8 @@ from pathlib import Path
 
 from ..data.synthetic import electric_load
 from ..forecaster import Forecaster
+from ..plots import figures
 from ..runtime.writing import check_writable
-from .plots import plot_backtest, plot_forecast
 from .printing import describe_backtest
 from .tables import rounded, write_table
 
@@ -26,6 +26,6 @@ def run(folder: Path, max_steps: int | None, device: str | None) -> None:
     files = {"load": table, "calendar": calendar, "forecast": rounded(forecast, table, ())}
     for name, rows in files.items():
         write_table(rows, folder / f"{name}.csv")
-    plot_forecast(table, (), forecast, 90, folder / "forecast.png")
-    plot_backtest(backtest, "yformer", folder / "backtest.png")
+    figures.of_forecast(table, (), forecast, 90).save(folder / "forecast.png")
+    figures.of_backtest(backtest, "yformer").save(folder / "backtest.png")
     print(f"The series, its next {_HORIZON} hours and two plots are in the folder {folder}")

@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from ..errors import on_command_line
-from ..settings import ABLATIONS, MODEL_NAMES, RECIPES, Asked
+from ..settings import ABLATIONS, MODEL_NAMES, RECIPES, Asked, Origins
 
 app = typer.Typer(
     help="Forecasts the next values of the series in a file.",
@@ -53,6 +53,13 @@ _ROLES = _panel(
     target=(_NAMES, "To forecast; repeatable. Default: all numeric ones.", "NAME"),
     known=(_NAMES, "A predictor known for the future; repeatable.", "NAME"),
     past=(_NAMES, "A predictor known up to the last row; repeatable.", "NAME"),
+)
+_ROLES |= _panel(
+    "What you know of the series",
+    season=(_NAMES, "After how many rows it repeats; repeatable.", "N|day|week|year"),
+    holidays=(str, "A country or region whose holidays matter, such as DE or US-CA.", "CODE"),
+    min=(float, "The least that a forecast or quantile may be.", "X"),
+    max=(float, "The most that a forecast or quantile may be.", "X"),
 )
 _READING = _panel(
     "Columns",
@@ -97,6 +104,9 @@ Quantile = Annotated[
 ]
 Level = Annotated[float, Option(help="The interval's coverage, in percent.")]
 Plot = Annotated[Path | None, _option(None, "A PNG, SVG or PDF file.")]
+Shown = Annotated[
+    list[str] | None, _option(None, "An id or a target to plot; repeatable.", "NAME", "--series")
+]
 Json = Annotated[bool, Option("--json", help="Print the summary as one JSON object.")]
 
 
@@ -132,7 +142,7 @@ def inspect(
     csv: Annotated[bool, Option("--csv", help="Print the table as it was read.")] = False,
     **options: Any,
 ) -> None:
-    """Show how FILE is read."""
+    """Show how FILE is read, or what the model in it has learned."""
     from . import commands
 
     commands.inspect(file, csv, options)
@@ -162,13 +172,18 @@ def forecast(
     quantile: Quantile = None,
     out: Annotated[Path | None, _option(None, "A CSV file. Default: standard output.")] = None,
     plot: Plot = None,
+    series: Shown = None,
+    keep_names: Annotated[
+        bool, Option("--keep-names", help="Name the id and the time as FILE does.")
+    ] = False,
     **options: Any,
 ) -> None:
     """Forecast the steps after FILE's last row."""
     from . import commands
 
     asked = Asked.of(level, quantile)
-    commands.forecast(file, saved, future, asked, out, plot, options | {"horizon": horizon})
+    options |= {"horizon": horizon, "series": series, "keep_names": keep_names}
+    commands.forecast(file, saved, future, asked, out, plot, options)
 
 
 @_command(_ROLES | _TRAINING | _READING)
@@ -176,10 +191,16 @@ def backtest(
     file: File,
     horizon: Horizon = None,
     saved: From = None,
+    start: Annotated[
+        str | None, _option(None, "The first origin: the last row that it knows.", "TIME")
+    ] = None,
+    stride: Annotated[int | None, _option(None, "The rows between origins.", "N")] = None,
+    refit: Annotated[bool, Option("--refit", help="Fit again at each origin.")] = False,
     level: Level = 90,
     quantile: Quantile = None,
     out: Annotated[Path | None, _option(None, "A CSV file for every forecast.")] = None,
     plot: Plot = None,
+    series: Shown = None,
     json: Json = False,
     **options: Any,
 ) -> None:
@@ -187,7 +208,8 @@ def backtest(
     from . import commands
 
     asked = Asked.of(level, quantile)
-    commands.backtest(file, saved, asked, out, plot, json, options | {"horizon": horizon})
+    options |= {"horizon": horizon, "series": series, "json": json}
+    commands.backtest(file, saved, asked, Origins(start, stride, refit), out, plot, options)
 
 
 @_command(_TRAINING | _TUNING)

@@ -5,8 +5,9 @@ from typing import Any
 import pandas as pd
 
 from ..data.table import is_text
-from ..errors import counted, listed
+from ..errors import counted, listed, number
 
+_MOST_SERIES = 10
 _SHOWN_APART = {"dataset", "features", "horizon", "seeds", "windows"}
 _SHOWN_APART |= {"linear_part", "training_rows_only", "baselines", "published"}
 
@@ -17,7 +18,9 @@ def describe_columns(table: pd.DataFrame) -> str:
             return "none"
         if is_text(column):
             return f"text: {listed(column.dropna().unique(), 3)}"[:70]
-        return f"{column.min():.6g} to {column.max():.6g}, mean {column.mean():.6g}"
+        return "{} to {}, mean {}".format(
+            *(number(x, 6) for x in column.agg(["min", "max", "mean"]))
+        )
 
     width = max(map(len, ["column", *table.columns]))
     rows = [("column", "blank", "values")]
@@ -31,12 +34,12 @@ def describe_backtest(summary: dict[str, Any], model: str) -> str:
     table = pd.DataFrame(
         {
             **{
-                x.upper(): [f"{scores[x]:.4f}" for scores in rows.values()]
-                for x in ("mse", "mae", "mase", "wql")
+                x.upper(): [f"{scores[x]:,.4f}" for scores in rows.values()]
+                for x in ("mse", "mae", "bias", "mase", "wql")
                 if summary[x] is not None
             },
             **{
-                f"MAE {x}": [f"{scores['targets'][x]['mae']:.4g}" for scores in rows.values()]
+                f"MAE {x}": [number(scores["targets"][x]["mae"]) for scores in rows.values()]
                 for x in shown
             },
         },
@@ -47,13 +50,40 @@ def describe_backtest(summary: dict[str, Any], model: str) -> str:
         "{windows:,} forecasts of rows that the model never saw, {first} to {last}.".format(
             **summary
         ),
-        "MSE and MAE are of standardised values; a target's own MAE is in its units.",
+        "MSE, MAE and BIAS are of standardised values; a target's own MAE is in its units.",
         table.to_string(col_space=9),
         f"The {summary['level']:g}% intervals held {summary['coverage']:.1%} of the true values.",
     ]
     if rows[best]["mse"] < 0.99 * summary["mse"]:
         lines.append(f"The {best} baseline did better than the model here.")
+    if len(summary["series"]) > 1:
+        lines.append(_describe_series(summary))
     return "\n".join(lines)
+
+
+def _describe_series(summary: dict[str, Any]) -> str:
+    """Those that fare worst against their best baseline."""
+    rows, names = pd.DataFrame(summary["series"]), [f"mae_{x}" for x in summary["baselines"]]
+    best = rows[names].min(axis=1)
+    table = rows[[x for x in ("series", "target") if rows[x].nunique() > 1]].assign(
+        MAE=rows["mae"].map(number),
+        bias=rows["bias"].map(number),
+        baseline=rows[names].idxmin(axis=1).str[4:].str.replace("_", " "),
+        **{"its MAE": best.map(number)},
+    )
+    worst = (rows["mae"] / best).sort_values(ascending=False, kind="stable").index[:_MOST_SERIES]
+    wins = summary["baseline_wins"]
+    return "\n".join(
+        [
+            "By series, in its units, from the worst against its best baseline"
+            + f" ({len(worst)} of {len(rows):,}; --json has all)" * (len(worst) < len(rows))
+            + ":",
+            table.loc[worst].to_string(index=False, col_space=9),
+            f"A baseline has the lower MAE on {listed(wins)}."
+            if wins
+            else "No baseline wins on any.",
+        ]
+    )
 
 
 def score(scores: dict[str, Any], name: str) -> str:

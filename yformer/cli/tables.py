@@ -1,5 +1,6 @@
 """Tables as CSV that a spreadsheet opens safely, with the digits that the data supports."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Literal
@@ -10,6 +11,7 @@ import pandas as pd
 from ..data.table import require, series_numbers
 from ..runtime.writing import replacing
 
+_PLAIN = re.compile(r"[+-]?[0-9]*\.?[0-9]+")
 _EXTRA_DECIMALS = 2  # a mean lies between the data's own values
 _FEWEST_DIGITS, _MOST_DIGITS = 4, 6  # of a series' deviation. Beyond 6 is float32's rounding
 
@@ -63,5 +65,14 @@ def _for_csv(column: pd.Series) -> pd.Series:
 def _inert(text: pd.Series) -> pd.Series:
     """A spreadsheet would run text that starts like a formula."""
     codes, distinct = pd.factorize(text)
-    safe = ["'" + x if x.startswith(("=", "+", "-", "@", "\t", "\r")) else x for x in distinct]
+    risky = [
+        x.startswith(("=", "+", "-", "@", "\t", "\r")) and not _PLAIN.fullmatch(x) for x in distinct
+    ]
+    # Text that has the mark already gets another, so that two ids never become one.
+    marked = {"'" + x for x, marks in zip(distinct, risky, strict=True) if marks}
+    while clashing := [i for i, x in enumerate(distinct) if x in marked and not risky[i]]:
+        for i in clashing:
+            risky[i] = True
+            marked.add("'" + distinct[i])
+    safe = ["'" * marks + x for x, marks in zip(distinct, risky, strict=True)]
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(safe)), text.index)

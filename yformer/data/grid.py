@@ -1,35 +1,29 @@
 """Lays a table's rows out on its timeline, with a place for each missing one."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..errors import InputError, about, counted
-from .table import TIME, series_names, series_numbers
+from ..errors import InputError, counted, listed, note
+from .series import Series, counting
 from .timeline import Timeline, advice_on_steps
 
 
-class Series(NamedTuple):
-    name: str  # empty if the table has no id
-    rows: slice  # of the table
-    times: pd.Index
-
-    @property
-    def label(self) -> str | None:
-        return f"series {self.name!r}" if self.name else None
-
-
-def split_series(table: pd.DataFrame, id: tuple[str, ...]) -> list[Series]:
-    times = pd.Index(table[TIME])
-    if not id:
-        return [Series("", slice(0, len(table)), times)]
-    edges = np.flatnonzero(np.diff(series_numbers(table, id), prepend=-1, append=-1)).tolist()
-    names = series_names(table[list(id)].iloc[edges[:-1]])
-    spans = map(slice, edges, edges[1:])
-    return [Series(name, rows, times[rows]) for name, rows in zip(names, spans, strict=True)]
+def evenly_spaced(
+    table: pd.DataFrame, series: Series, id: tuple[str, ...], timeline: Timeline
+) -> tuple[pd.DataFrame, Series]:
+    """Without the series whose times do not fit the step, which would stop the others."""
+    faults = timeline.placed(series).faults
+    if not faults:
+        return table, series
+    first = next(iter(faults.values()))
+    if len(faults) == len(series):
+        raise InputError(first)
+    note(f"left out the series {listed(repr(series.names[i]) for i in faults)}. In {first}")
+    table = table[~np.isin(series.owner, list(faults))].reset_index(drop=True)
+    return table, Series.of(table, id)
 
 
 @dataclass(frozen=True)
@@ -43,41 +37,32 @@ class Grid:
     restarts: tuple[object, ...] = ()  # times from which the rows have another phase
 
     @classmethod
-    def of(cls, series: list[Series], timeline: Timeline) -> "Grid":
-        placed, names, lengths, restarts = [], [], [], []
-        for one in series:
-            with about(one.label):
-                positions, shifted = timeline.placed(one.times)
-            restarts += list(one.times[shifted])
-            breaks = np.flatnonzero(np.diff(positions) > timeline.longest_fill + 1) + 1
-            parts = np.split(positions, breaks)
-            placed.append((one, positions, parts))
-            names += [one.name] * len(parts)
-            lengths += [int(part[-1] - part[0]) + 1 for part in parts]
-        rows, places = sum(len(one.times) for one in series), sum(lengths)
-        if places > (1 + limits.FILLED_PER_ROW) * rows:
+    def of(cls, series: Series, timeline: Timeline) -> "Grid":
+        """The series are `evenly_spaced`."""
+        positions, restarts, _ = timeline.placed(series)
+        rows = len(positions)
+        goes_on = series.follows & (np.diff(positions) <= timeline.longest_fill + 1)
+        firsts = np.flatnonzero(np.append(True, ~goes_on))
+        counts, owners = np.diff(firsts, append=rows), series.owner[firsts]
+        lengths = positions[firsts + counts - 1] - positions[firsts] + 1
+        edges = np.append(0, lengths.cumsum())
+        if (places := int(edges[-1])) > (1 + limits.FILLED_PER_ROW) * rows:
             raise InputError(
                 f"{rows:,} rows at a step of {timeline} would need {places - rows:,} missing ones "
-                f"filled in; {advice_on_steps(series[0].times)}"
+                f"filled in; {advice_on_steps(series.times[series.rows(0)])}"
             )
         limits.check("rows, with the missing ones,", places, limits.ROWS)
 
-        times, sources = [], []
-        for one, positions, parts in placed:
-            every = np.concatenate([np.arange(part[0], part[-1] + 1) for part in parts])
-            source = np.full(len(every), -1)
-            source[np.searchsorted(every, positions)] = np.arange(one.rows.start, one.rows.stop)
-            times.append(
-                timeline.at(one.times, every) if len(every) > len(positions) else one.times
-            )
-            sources.append(source)
-        return cls(
-            times[0].append(times[1:]),
-            np.concatenate(sources),
-            np.cumsum([0, *lengths]),
-            names,
-            tuple(restarts),
-        )
+        source, times = np.full(places, -1), series.times
+        source[positions + (edges[:-1] - positions[firsts]).repeat(counts)] = np.arange(rows)
+        if places > rows:  # a series that lacks rows gets all its times from the timeline
+            owner = owners.repeat(lengths)
+            made = np.isin(owner, owner[source < 0])
+            every = counting(lengths) + positions[firsts].repeat(lengths)
+            times = times.append(timeline.at(series, owner[made], every[made]))
+            times = times[np.where(made, rows + made.cumsum() - 1, source)]
+        names = [series.names[i] for i in owners]
+        return cls(times, source, edges, names, tuple(series.times[restarts]))
 
     def __len__(self) -> int:
         return len(self.source)

@@ -8,8 +8,11 @@ import pandas as pd
 
 from ..errors import listed, note, option
 from ..settings import Settings
-from .grid import Grid, split_series
-from .schema import Roles, Schema, blanks
+from . import public_holidays, spikes
+from .grid import Grid, evenly_spaced
+from .roles import Roles, blanks
+from .schema import Schema
+from .series import Series
 from .split import Split, require_rows, validation_starts, valued_spans
 from .table import series_numbers
 from .timeline import Timeline
@@ -26,34 +29,45 @@ class Prepared:
 
 
 def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = None) -> Prepared:
-    """`validation` fixes those rows in a table that is one recording. Later ones are not used."""
+    """`validation` fixes those rows in a table that is one recording, as a benchmark does. Later
+    ones are then not used, and no value is taken to be wild."""
     roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
+    settings = dataclasses.replace(settings, **dataclasses.asdict(roles))
     if roles.known:
         table = without_future_rows(table, settings.id, roles.targets)
-    series = split_series(table, settings.id)
+    series = Series.of(table, settings.id)
     if len(series) == len(table):  # too few rows even to find the step
-        require_rows(np.ones(len(series), int), settings.horizon, settings.history)
-    timeline = Timeline.infer([one.times for one in series])
+        require_rows(series.lengths, settings)
+    timeline = Timeline.infer(series).on_clock_of(series).with_seasons(settings.season)
+    table, series = evenly_spaced(table, series, settings.id, timeline)
     grid = Grid.of(series, timeline)
+    named = (
+        public_holidays.names(settings.holidays, timeline, grid.times) if settings.holidays else ()
+    )
+    lines = blanks(table, (*roles.targets, *roles.past, *roles.known)) + grid.gaps()
+    if validation is None:
+        table = spikes.without_codes(table, series, roles.past + roles.known)
+        table = spikes.without_spikes(table, series, timeline, settings)
+
     valued = table[list(roles.targets)].notna().any(axis=1).to_numpy()
     starts, stops = valued_spans(grid, valued[grid.source] & (grid.source >= 0))
-    require_rows(stops - starts, settings.horizon, settings.history)
+    require_rows(stops - starts, settings)
     cuts = validation_starts(starts, stops, settings.horizon, settings.history)
     if validation is not None:
         cuts, stops = np.array([validation.start]), np.array([validation.stop])
-    training = np.arange(len(grid)) < cuts.repeat(np.diff(grid.edges))
-    schema = Schema.learn(table, roles, grid, training)
+    training = np.zeros(len(table), bool)
+    places = np.arange(len(grid)) < cuts.repeat(np.diff(grid.edges))
+    training[grid.source[places & (grid.source >= 0)]] = True
+    schema = Schema.learn(table, settings, series, training, named)
     if unused := [x for x in table.columns[1:] if x not in {*settings.id, *schema.columns}]:
         note(
             f"not used: {listed(unused)}; {option('past')} and {option('known')} "
             "make predictors of columns"
         )
-    for line in blanks(table, schema.columns) + grid.gaps():
+    for line in lines:
         note(line)
     split = Split(schema.panel(table, grid, timeline, 0), settings.horizon, starts, cuts, stops)
-    return Prepared(
-        dataclasses.replace(settings, **dataclasses.asdict(roles)), schema, timeline, split
-    )
+    return Prepared(settings, schema, timeline, split)
 
 
 def without_future_rows(

@@ -1,6 +1,5 @@
 """The role of each column, and how its values become a network's numbers and come back."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,12 +7,18 @@ import pandas as pd
 import torch
 
 from .. import limits
-from ..errors import InputError, counted, listed, note, option, quoted
+from ..errors import InputError, listed, note, number, option, quoted
+from ..settings import Settings
+from . import bounds, public_holidays, spikes
 from .grid import Grid
-from .table import TEXT, TIME, is_text, require
-from .timeline import Timeline
+from .roles import blank_is_a_category
+from .series import Series, counting
+from .table import TEXT, TIME, is_text, numeric, require
+from .timeline import SECOND, Timeline
 from .windows import Panel
 
+_MARGIN = 0.25  # of a predictor's range
+_FLAG_VALUES = 3  # a numeric predictor with no more is a flag
 _FARTHEST = 1e9  # deviations from the mean; squares of more would overflow float32 sums
 
 
@@ -23,12 +28,15 @@ class Predictor:
     mean: float = 0.0
     deviation: float = 1.0
     categories: tuple[str, ...] = ()
+    seen: tuple[float, float] | None = None  # its least and greatest value
 
     @classmethod
-    def learn(cls, column: pd.Series, training: np.ndarray) -> "Predictor":
+    def learn(cls, column: pd.Series) -> "Predictor":
         name = str(column.name)
         if not is_text(column):
-            return cls(name, *_scaling(column.to_numpy(), training))
+            values = column.to_numpy()
+            mean, deviation = _scaling(values, np.zeros(1, int), ~np.isnan(values))[:, 0].tolist()
+            return cls(name, mean, deviation, seen=(float(column.min()), float(column.max())))
         categories = sorted(
             (column.fillna("") if blank_is_a_category(column) else column.dropna()).unique()
         )
@@ -38,7 +46,7 @@ class Predictor:
     def encode(self, column: pd.Series) -> np.ndarray:
         """A category becomes its number, and one that the fit never saw -1."""
         if not self.categories:
-            return (_numeric(column) - self.mean) / self.deviation
+            return (self._supported(numeric(column)) - self.mean) / self.deviation
         if not is_text(column):  # a few rows, in which each category looks like a number or a flag
             column = column.map(self._as_category, na_action="ignore")
         if self.categories[0] == "":
@@ -48,6 +56,25 @@ class Predictor:
         if len(new := column[codes == -1].unique()):
             note(f"{self.name!r}: the fit never saw {listed(map(quoted, new))}; given no effect")
         return codes
+
+    def decode(self, code: float) -> str:
+        if self.categories:
+            return repr(self.categories[int(code)])
+        return number(round(code * self.deviation + self.mean, 9), 6)
+
+    def _supported(self, values: np.ndarray) -> np.ndarray:
+        """An effect is extrapolated only a little beyond the values that it was learned from."""
+        low, high = self.seen or (-np.inf, np.inf)
+        if not len(outside := values[(values < low) | (values > high)]):
+            return values
+        farthest, margin = outside[np.abs(outside - self.mean).argmax()], _MARGIN * (high - low)
+        taken = np.clip(farthest, low - margin, high + margin)
+        note(
+            f"{self.name!r}: {number(farthest, 6)} lies outside the {number(low, 6)} to "
+            f"{number(high, 6)} that the fit saw, so its effect is "
+            + ("a guess" if taken == farthest else f"unknown; it counts as {number(taken, 6)}")
+        )
+        return values.clip(low - margin, high + margin)
 
     def _as_category(self, cell: str | float) -> str:
         if isinstance(cell, str):
@@ -65,32 +92,64 @@ class Schema:
     mean: np.ndarray  # [series, targets], of the training rows
     deviation: np.ndarray
     never_negative: tuple[bool, ...]
+    # The other fields came with format version 3. Each array begins with [series, targets].
+    largest_steps: np.ndarray | None = None  # see spikes
+    capacities: np.ndarray | None = None
+    flags: tuple[tuple[int, float], ...] = ()  # each is a known predictor and an encoded value
+    shut: np.ndarray | None = None  # for each flag, whether it has always meant zero
+    region: str = ""  # whose holidays are predictors
+    holidays: tuple[str, ...] = ()  # those with an effect of their own
 
     @classmethod
     def learn(
-        cls, table: pd.DataFrame, roles: "Roles", grid: Grid, training: np.ndarray
+        cls,
+        table: pd.DataFrame,
+        settings: Settings,
+        series: Series,
+        training: np.ndarray,
+        holidays: tuple[str, ...],
     ) -> "Schema":
-        """`training` marks the places of the grid that the scaling may look at."""
-        rows = np.zeros(len(table), bool)
-        rows[grid.source[training & (grid.source >= 0)]] = True
-        names = dict.fromkeys(grid.names)
-        starts = [
-            grid.source[grid.edges[i]]
-            for i, x in enumerate(grid.names)
-            if not i or x != grid.names[i - 1]
-        ]
-        spans = list(map(slice, starts, [*starts[1:], len(table)]))
-        columns = [_numeric(table[name]) for name in roles.targets]
-        scaling = np.array([[_scaling(x[span], rows[span]) for x in columns] for span in spans])
-        return cls(
-            roles.targets,
-            tuple(Predictor.learn(table[name], rows) for name in roles.past),
-            tuple(Predictor.learn(table[name], rows) for name in roles.known),
-            tuple(names),
-            scaling[..., 0].copy(),
-            scaling[..., 1].copy(),
-            tuple(not (x[rows] < 0).any() for x in columns),
+        """`training` marks the rows that the targets' scaling may look at."""
+        targets = [table[name] for name in settings.targets]
+        scaling = np.stack([_scaling(numeric(x), series.edges[:-1], training) for x in targets], 2)
+        past, known = (
+            tuple(Predictor.learn(table[name]) for name in names)
+            for names in (settings.past, settings.known)
         )
+        shut = {}
+        for i, predictor in enumerate(known if any((x == 0).any() for x in targets) else ()):
+            codes = predictor.encode(table[predictor.name])
+            values = pd.unique(codes[~np.isnan(codes)]).tolist()
+            for value in values if predictor.categories or len(values) <= _FLAG_VALUES else ():
+                found = np.stack(
+                    [bounds.always_zero(x, codes == value, series) for x in targets], 1
+                )
+                shut |= {(i, value): found} if found.any() else {}
+        return cls(
+            settings.targets,
+            past,
+            known,
+            tuple(series.names),
+            scaling[0],
+            scaling[1],
+            tuple(not (x[training] < 0).any() for x in targets),
+            spikes.largest_steps(table, series, settings.targets),
+            np.stack([bounds.capacities(x, series) for x in targets], 1),
+            tuple(shut),
+            np.stack([*shut.values(), np.zeros(scaling[0].shape, bool)], 2)[..., :-1],
+            settings.holidays or "",
+            holidays,
+        )
+
+    def owners(self, names: list[str]) -> np.ndarray:
+        """Each series' place among those of the fit, or -1."""
+        return pd.Index(self.series).get_indexer(pd.Index(names))
+
+    def largest_steps_of(self, names: list[str]) -> np.ndarray | None:
+        """0 for a series that the fit never saw."""
+        if self.largest_steps is None:
+            return None
+        return np.pad(self.largest_steps, ((0, 1), (0, 0)))[self.owners(names)]
 
     @property
     def columns(self) -> list[str]:
@@ -119,19 +178,18 @@ class Schema:
                 )
             into[:] = values
 
-        known_series = {name: i for i, name in enumerate(self.series)}
-        owner = np.array([known_series.get(name, -1) for name in grid.names])
+        owner = self.owners(grid.names)
         mean, deviation = self.mean[owner], self.deviation[owner]  # [recordings, targets]
-        if new := list(dict.fromkeys(x for x in grid.names if x not in known_series)):
+        if new := list(dict.fromkeys(grid.names[i] for i in np.flatnonzero(owner < 0))):
             note(f"the fit never saw the series {listed(map(repr, new))}; scaled by its own rows")
         lengths = np.diff(grid.edges)
         targets = np.empty((len(grid), len(self.targets)), np.float32)
         for j, name in enumerate(self.targets):
-            values = placed(_numeric(table[name]))
-            for i in np.flatnonzero(owner < 0):
-                mean[i, j], deviation[i, j] = _scaling(
-                    values[grid.edges[i] :][: min(history, lengths[i])]
-                )
+            values = placed(numeric(table[name]))
+            if new:
+                first = counting(lengths) < history
+                own = _scaling(np.where(first, values, np.nan), grid.edges[:-1], first)
+                mean[owner < 0, j], deviation[owner < 0, j] = own[:, owner < 0]
             values = (values - mean[:, j].repeat(lengths)) / deviation[:, j].repeat(lengths)
             store(targets[:, j], name, values)
         predictors = (*self.past, *self.known)
@@ -139,6 +197,13 @@ class Schema:
         for j, predictor in enumerate(predictors):
             store(encoded[:, j], predictor.name, placed(predictor.encode(table[predictor.name])))
         past, known = torch.from_numpy(encoded).split([len(self.past), len(self.known)], 1)
+        categories = tuple(len(x.categories) for x in self.known)
+        if self.region:
+            days = public_holidays.predictors(self.region, self.holidays, timeline, grid.times)
+            categories += (0,) * (days.shape[1] - 1) + (len(self.holidays),) * bool(self.holidays)
+            known = torch.cat([known, torch.from_numpy(days).float()], 1)[:, : len(categories)]
+        # Earlier formats were trained on windows that run straight through a clock change.
+        offsets = None if self.largest_steps is None else timeline.offsets(grid.times)
         return Panel(
             grid,
             torch.from_numpy(targets),
@@ -146,80 +211,23 @@ class Schema:
             known,
             torch.from_numpy(timeline.calendar(grid.times)),
             tuple(len(x.categories) for x in self.past),
-            tuple(len(x.categories) for x in self.known),
+            categories,
             mean,
             deviation,
+            torch.from_numpy(timeline.local_clock(grid.times) // SECOND),
+            None if offsets is None else torch.from_numpy(offsets),
         )
 
 
-@dataclass(frozen=True)
-class Roles:
-    targets: tuple[str, ...]
-    past: tuple[str, ...]
-    known: tuple[str, ...]
-
-    @classmethod
-    def assign(
-        cls,
-        table: pd.DataFrame,
-        id: tuple[str, ...],
-        targets: Sequence[str],
-        past: Sequence[str],
-        known: Sequence[str],
-    ) -> "Roles":
-        """By the table's own names. With no targets, every numeric column without a role is one."""
-        free = [name for name in table.columns[1:] if name not in id]
-        targets, past, known = (
-            tuple(dict.fromkeys(require(name, free) for name in names))
-            for names in (targets, past, known)
-        )
-        named = [*targets, *past, *known]
-        for name in named:
-            if named.count(name) > 1:
-                raise InputError(
-                    f"column {name!r} is given two roles; choose target, past or known"
-                )
-            if table[name].isna().all():
-                raise InputError(f"column {name!r} has no values")
-        rest = [name for name in free if name not in named]
-        if not targets:
-            targets = tuple(x for x in rest if not is_text(table[x]) and table[x].notna().any())
-        if not targets:
-            raise InputError(f"no column of numbers is left to forecast among {listed(free)}")
-        return cls(targets, past, known)
-
-
-def blank_is_a_category(column: pd.Series) -> bool:
-    """As in a column of events, on most days of which nothing happens."""
-    return is_text(column) and 2 * int(column.isna().sum()) > len(column)
-
-
-def blanks(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    """Sentences on the cells that are blank, if any are."""
-    events = [name for name in names if blank_is_a_category(table[name])]
-    counts = {x: count for x in names if x not in events and (count := int(table[x].isna().sum()))}
-    where = listed(f"{name} {count:,}" for name, count in counts.items())
-    cells = counted(sum(counts.values()), "blank or infinite cell")
-    return [f"{cells} ({where}): filled from the past as inputs, and never scored"] * bool(
-        counts
-    ) + [f"{name!r} is mostly blank, so blank is one of its categories" for name in events]
-
-
-def _numeric(column: pd.Series) -> np.ndarray:
-    if is_text(column):
-        words = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
-        example = f", such as {quoted(words.iloc[0])}" if len(words) else ""
-        raise InputError(f"column {column.name!r} must hold numbers, but holds text{example}")
-    return column.to_numpy(np.float64)
-
-
-def _scaling(values: np.ndarray, preferred: np.ndarray | None = None) -> tuple[float, float]:
-    """The mean and deviation of the preferred rows, or of all if those do not vary."""
+def _scaling(values: np.ndarray, starts: np.ndarray, preferred: np.ndarray) -> np.ndarray:
+    """[2, stretches]: the mean and deviation of the preferred rows from each start on, or of all
+    if those do not vary."""
     present = np.abs(values) < 1e150  # the squares of more overflow, and are refused later
-    mean = 0.0
-    for rows in (present if preferred is None else present & preferred, present):
-        if rows.any():
-            mean, deviation = float(values[rows].mean()), float(values[rows].std())
-            if deviation > 1e-12 * abs(mean):
-                return mean, deviation
-    return mean, 1e-3 * (abs(mean) or 1)
+    lengths, found = np.diff(starts, append=len(values)), []
+    for rows in (present & preferred, present):
+        counts = np.add.reduceat(rows, starts, dtype=int).clip(1)
+        mean = np.add.reduceat(np.where(rows, values, 0), starts) / counts
+        squares = np.where(rows, values - mean.repeat(lengths), 0) ** 2
+        found.append(np.stack([mean, np.sqrt(np.add.reduceat(squares, starts) / counts)]))
+    constant = np.stack([mean, 1e-3 * np.where(mean == 0, 1, np.abs(mean))])
+    return np.select([x[1] > 1e-12 * np.abs(x[0]) for x in found], found, constant)

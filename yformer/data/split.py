@@ -7,7 +7,9 @@ import numpy as np
 import torch
 
 from ..errors import InputError
+from ..settings import Settings
 from .grid import Grid
+from .series import counting
 from .windows import Panel, Windows
 
 SHORTEST_HISTORY = 4
@@ -18,13 +20,18 @@ def rows_needed(horizon: int, history: int | None) -> int:
     return (history or SHORTEST_HISTORY) + 2 * horizon
 
 
-def require_rows(lengths: np.ndarray, horizon: int, history: int | None) -> None:
-    if lengths.max() < (needed := rows_needed(horizon, history)):
+def require_rows(lengths: np.ndarray, settings: Settings) -> None:
+    """The default and quick recipes forecast even where nothing can be trained."""
+    horizon, history = settings.horizon, settings.history
+    needed, purpose = SHORTEST_HISTORY, "a forecast"
+    if history or settings.recipe == "paper":
+        purpose = f"a horizon of {horizon}" + (f" with a history of {history}" if history else "")
+        needed = rows_needed(horizon, history)
+    if lengths.max() < needed:
         where = (
             "there are" if len(lengths) == 1 else "the longest series or stretch between gaps has"
         )
-        settings = f"a horizon of {horizon}" + (f" with a history of {history}" if history else "")
-        raise InputError(f"{where} {lengths.max():,} rows, and {settings} needs {needed:,}")
+        raise InputError(f"{where} {lengths.max():,} rows, and {purpose} needs {needed:,}")
 
 
 def valued_spans(grid: Grid, valued: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,7 +72,7 @@ def windows_between(
     (before, after), starts = fewest or (history, horizon), panel.grid.edges[:-1]
     first = np.maximum(first, starts + before)
     counts = np.maximum(stop - after + 1 - first, 0)
-    origins = np.arange(counts.sum()) + (first - (counts.cumsum() - counts)).repeat(counts)
+    origins = counting(counts) + first.repeat(counts)
     seen = np.append(0, (~panel.targets.isnan().all(1)).numpy().cumsum())
     useful = seen[origins] > seen[np.maximum(origins - history, starts.repeat(counts))]
     useful &= seen[np.minimum(origins + horizon, stop.repeat(counts))] > seen[origins]
@@ -97,6 +104,11 @@ class Split:
     @property
     def validation_rows(self) -> int:
         return int((self.stops - self.cuts).sum())
+
+    @property
+    def values(self) -> int:
+        """How many there are to train on."""
+        return int((self.cuts - self.starts).sum()) * self.panel.targets.shape[1]
 
     def with_validation_rows(self) -> "Split":
         """In which they train too."""

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listed
+from ..errors import InputError, listed, quoted
 
 TIME = "time"
+CLOCK = "yformer: clock"  # in `attrs`: the time zone that times in UTC were written in
 _RESULT_COLUMNS = ("origin", "step", "target", "actual", "forecast", "lower", "upper")
 TEXT = pd.StringDtype("pyarrow")
 
@@ -62,3 +63,38 @@ def id_columns(table: pd.DataFrame, id: tuple[str, ...], rows: np.ndarray) -> di
     return {
         new: pd.Index(labels[x].tolist()).take(unique[1]) for new, x in zip(names, id, strict=True)
     }
+
+
+def numeric(column: pd.Series) -> np.ndarray:
+    if is_text(column):
+        words = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
+        example = f", such as {quoted(words.iloc[0])}" if len(words) else ""
+        raise InputError(f"column {column.name!r} must hold numbers, but holds text{example}")
+    return column.to_numpy(np.float64)
+
+
+def with_own_names(result: pd.DataFrame, id: tuple[str, ...], time: str) -> pd.DataFrame:
+    """A forecast with the table's names for its id and time. One that is taken gets a "_"."""
+    names = dict(zip(result.columns, [*id, time], strict=False))
+    taken = set(result.columns) - set(names)
+    return result.rename(columns={old: new + "_" * (new in taken) for old, new in names.items()})
+
+
+def with_own_ids(result: pd.DataFrame, id: tuple[str, ...], frame: pd.DataFrame) -> pd.DataFrame:
+    """Ids are read as text. This gives them the frame's own values and types back."""
+    for new, name in zip(result.columns, id, strict=False):
+        column = next((frame[x] for x in frame.columns if str(x).strip() == name), None)
+        if column is None and name in frame.index.names:
+            column = frame.index.get_level_values(name).to_series()
+        if column is not None:
+            values = column.drop_duplicates()
+            texts = pd.Index(id_text(values).str.strip())
+            places = texts[first := ~texts.duplicated()].get_indexer(pd.Index(result[new]))
+            if (places >= 0).all():
+                result = result.assign(**{new: values[first].array[places]})
+    return result
+
+
+def id_text(column: pd.Series) -> pd.Series:
+    whole = column.dtype.kind == "f" and (column.dropna() % 1 == 0).all()
+    return (column.astype("Int64") if whole else column).astype(TEXT).fillna("")

@@ -13,6 +13,7 @@ import pandas as pd
 
 from .. import limits
 from ..errors import InputError, option
+from .series import Series
 
 SECOND = 10**6
 HOUR = 3600 * SECOND
@@ -24,11 +25,18 @@ _JITTER = 0.3  # of a step: a time this near its place is taken to lie there
 _STEADY = 0.1  # of a step: how even the gaps must be for an odd one to count as a change of phase
 _EVERY_DAY = "1111111"
 _MOST_PHASES = 1440
+_MOST_ROWS = 0.5  # the share that a step must fit
 
 
 class Cycle(NamedTuple):
     sine: int  # which calendar feature is its sine; its cosine is the next
     phases: int
+
+
+class Placed(NamedTuple):
+    positions: np.ndarray  # how many steps each row lies from its series' last, so at most 0
+    restarts: np.ndarray  # the rows at which the phase changes
+    faults: dict[int, str]  # the series that do not fit the step; the first has the reason
 
 
 @dataclass(frozen=True)
@@ -42,22 +50,27 @@ class Timeline:
     )
     zone: str = ""  # whose clock the calendar follows
     cycles: tuple[str, ...] = ()  # those that get calendar features
+    named: tuple[int, ...] = ()  # seasons that the user gave, in place of those of the cycles
 
     @classmethod
-    def infer(cls, series: Sequence[pd.Index]) -> "Timeline":
-        """From the ascending times of each series."""
-        series = [times for times in series if len(times) > 1]
-        if not series:
+    def infer(cls, series: Series) -> "Timeline":
+        """The likeliest that fits every series, or else all but a few."""
+        if not series.follows.any():
             raise InputError("at least 2 rows of one series are needed to find the step")
-        problem = None
-        for strict, timeline in itertools.product((True, False), _candidates(series)):
+        candidates, tried = list(_candidates(series)), []
+        for strict, timeline in itertools.product((True, False), candidates):
             try:
-                spans = [timeline.placed(times, strict)[0][0] for times in series]
+                positions, _, faults = timeline.placed(series, strict)
             except InputError as error:
-                problem = problem or error
-                continue
-            return timeline._with_cycles(-min(spans), sum(map(len, series)))
-        raise problem or InputError("the times have no regular step")
+                positions, faults = np.zeros(0, int), dict.fromkeys(range(len(series)), str(error))
+            if not faults:
+                return timeline._with_cycles(-positions.min(), len(positions))
+            tried.append((timeline, positions, faults))
+        for timeline, positions, faults in tried[len(candidates) :]:
+            fitting = ~np.isin(series.owner, list(faults))
+            if fitting.mean() >= _MOST_ROWS:
+                return timeline._with_cycles(-positions[fitting].min(), int(fitting.sum()))
+        raise InputError(next(iter(tried[0][2].values())) if tried else "the times have no step")
 
     def __str__(self) -> str:
         if self.unit == "number":
@@ -82,7 +95,52 @@ class Timeline:
     @property
     def seasons(self) -> tuple[int, ...]:
         """The steps in each day, week or year that the series may repeat in."""
-        return tuple(round(self._steps_in(x)) for x in self.cycles if x not in ("minute", "hour"))
+        names = (x for x in self.cycles if x not in ("minute", "hour"))
+        found = ((x == "year" and self.year) or round(self._steps_in(x)) for x in names)
+        return self.named or tuple(found)
+
+    @property
+    def year(self) -> int:
+        """The steps in a year, or 0. Where a week holds whole steps, a year is 52 weeks."""
+        if self.unit == "number":
+            return 0
+        week = self._steps_in("week")
+        steps = round(52 * week if week >= 0.5 and week % 1 in (0, 0.5) else self._steps_in("year"))
+        return steps * (steps > 2)
+
+    @property
+    def days(self) -> float:
+        """In a step, closures aside."""
+        return self.step * (_CYCLES["year"] / 12 / len(self._days) if self.day else 1) / DAY
+
+    @property
+    def date_parts(self) -> tuple[str, ...]:
+        """Those that differ from row to row."""
+        if self.unit == "number":
+            return ()
+        steps = [self._steps_in(x) for x in ("day", "week", "week", "year")]
+        names = "time of day", "weekday", "day of the month", "day of the year"
+        least = 1, 1, 0.9, 1
+        return tuple(x for x, count, n in zip(names, steps, least, strict=True) if count > n)
+
+    def name_of(self, season: int) -> str:
+        """Such as " (a week)", if it has one."""
+        names = () if self.unit == "number" else ("day", "week", "year")
+        found = (x for x in names if abs(self._steps_in(x) - season) <= 0.01 * season + 0.4)
+        return next((f" (a {x})" for x in found), "")
+
+    def with_seasons(self, seasons: Sequence[int | str]) -> "Timeline":
+        """Each is a count of steps, or "day", "week" or "year"."""
+        counts = set()
+        for season in seasons:
+            if isinstance(season, str):
+                steps = 0 if self.unit == "number" else round(self._steps_in(season))
+                if steps < 2:
+                    raise InputError(f"a {season} is no season at a step of {self}")
+                season = self.year or steps if season == "year" else steps
+            limits.check("rows in a season", season, limits.SEASON)
+            counts.add(season)
+        return dataclasses.replace(self, named=tuple(sorted(counts)))
 
     @property
     def season(self) -> int:
@@ -93,7 +151,7 @@ class Timeline:
     def cycle(self) -> Cycle | None:
         """That of the season, with a phase for each step that it would have without closures."""
         for i, name in enumerate(self.cycles):
-            if name not in ("minute", "hour"):
+            if name not in ("minute", "hour") and abs(self._steps_in(name) - self.season) < 1:
                 steps = dataclasses.replace(self, weekdays=_EVERY_DAY, hours=())._steps_in(name)
                 return Cycle(2 * i, min(round(steps), _MOST_PHASES))
         return None
@@ -103,71 +161,94 @@ class Timeline:
         """More missing steps in a row than this separate two recordings."""
         return min(max(2 * self.season, 14), limits.FILLED_GAP)
 
-    def positions(self, times: pd.Index) -> np.ndarray:
-        """How many steps each time lies from the last: ascending, and ending in 0."""
-        return self.placed(times)[0]
+    def placed(self, series: Series, strict: bool = False) -> Placed:
+        """With `strict` the phase may not change."""
+        ticks, restarts, faults = self._ticks(series.times), [], {}
+        steps = (ticks - self._anchors(series)[series.owner]) / self.step
+        positions = np.rint(steps).astype(np.int64)
+        off = ~(np.abs(steps - positions) <= _JITTER)
+        off[1:] |= (positions[1:] <= positions[:-1]) & series.follows
+        for i in np.unique(series.owner[off]).tolist():
+            gaps = np.diff(steps[rows := series.rows(i)])
+            counts = np.maximum(np.rint(gaps), 1).astype(np.int64)
+            shifts = np.flatnonzero(np.abs(gaps - counts) > _STEADY) + 1
+            # One row that is off on both sides is more likely mistyped.
+            lasting = (np.diff(shifts, append=len(gaps) + 1) >= 3).all()
+            if lasting and not strict and 0 < len(shifts) <= max((len(gaps) + 1) / 10, 1):
+                positions[rows] = np.append(0, counts.cumsum()) - counts.sum()
+                restarts += list(rows.start + shifts)
+            elif faults:
+                faults[i] = ""
+            else:
+                fault = self._fault(series.times[rows], off[rows])
+                faults[i] = f"{series.label(i)}: {fault}" if series.names[i] else fault
+        return Placed(positions, np.array(restarts, int), faults)
 
-    def placed(self, times: pd.Index, strict: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The positions, and the rows at which the phase changes. With `strict` it may not."""
-        steps = self.steps_from(times, times)
-        whole = np.rint(steps)
-        off = ~(np.abs(steps - whole) <= _JITTER)
-        off[1:] |= whole[1:] <= whole[:-1]
-        if not off.any():
-            return whole.astype(np.int64), np.empty(0, int)
-        gaps = np.diff(steps)
-        counts = np.maximum(np.rint(gaps), 1).astype(np.int64)
-        restarts = np.flatnonzero(np.abs(gaps - counts) > _STEADY) + 1
-        # One row that is off on both sides is more likely mistyped.
-        lasting = (np.diff(restarts, append=len(times)) >= 3).all()
-        if lasting and not strict and 0 < len(restarts) <= max(len(times) / 10, 1):
-            return np.append(0, counts.cumsum()) - counts.sum(), restarts
-        at = int(off.argmax() if 2 * off.sum() < len(off) else len(off) - 1 - off[::-1].argmax())
-        near = times[at - 1] if at else times[1]
-        raise InputError(
-            f"the times are not evenly spaced: the step is {self}, but {times[at]} and {near} "
-            f"do not fit it; correct that row, or {advice_on_steps(times)}, and for a log of "
-            f"changes {option('repeats', 'hold')}"
-        )
-
-    def steps_from(self, recent: pd.Index, times: pd.Index) -> np.ndarray:
-        """The distance of `times` from the place of the last of `recent`, in steps."""
-        return (self._ticks(times) - self._anchor(recent)) / self.step
-
-    def at(self, recent: pd.Index, positions: np.ndarray) -> pd.Index:
-        """The times that lie so many steps after the last of `recent`."""
-        anchor = self._anchor(recent)
+    def at(self, series: Series, owners: np.ndarray, positions: np.ndarray) -> pd.Index:
+        """The times that lie so many steps after the last rows of those series."""
+        anchors, given = self._anchors(series)[owners], series.times
         if self.unit == "number":
-            values = anchor + positions * self.step
-            whole = recent.dtype.kind == "i" and self.step % 1 == 0
+            values = anchors + positions * self.step
+            whole = given.dtype.kind == "i" and self.step % 1 == 0
             return pd.Index(values.astype(np.int64) if whole else values.round(12))
-        assert isinstance(recent, pd.DatetimeIndex)
-        ticks = anchor + np.rint(positions * self.step).astype(np.int64)
+        assert isinstance(given, pd.DatetimeIndex)
+        ticks = anchors + np.rint(positions * self.step).astype(np.int64)
         if self.unit == "month":
-            ticks = self._date(ticks) * DAY + wall_clock(recent[-1:])[0] % DAY
+            ticks = self._date(ticks) * DAY + wall_clock(given[series.edges[1:] - 1])[owners] % DAY
         elif self._has_closures:
             days, since_opening = np.divmod(ticks, self._day_length)
             dates = np.busday_offset(np.datetime64(0, "D"), days, "forward", self.weekdays)
             ticks = dates.astype(np.int64) * DAY + self._opening + since_opening
         times = pd.DatetimeIndex(ticks.astype("M8[us]"))
-        if recent.tz is None:
+        if given.tz is None:
             return times
         if not self._follows_clock:
-            return times.tz_localize("UTC").tz_convert(recent.tz)
-        return times.tz_localize(recent.tz, np.ones(len(times), bool), "shift_forward")
+            return times.tz_localize("UTC").tz_convert(given.tz)
+        return times.tz_localize(given.tz, np.ones(len(times), bool), "shift_forward")
+
+    def around(self, series: Series, positions: np.ndarray) -> pd.Index:
+        """The same positions for each series in turn."""
+        owners = np.arange(len(series)).repeat(len(positions))
+        return self.at(series, owners, np.tile(positions, len(series)))
+
+    def steps_after(self, times: pd.Index, start: object) -> np.ndarray:
+        ticks = self._ticks(times.insert(0, start))
+        return np.asarray(np.rint((ticks[1:] - ticks[0]) / self.step).astype(np.int64))
+
+    def require_like(self, times: pd.Index) -> None:
+        if isinstance(times, pd.DatetimeIndex) == (self.unit == "number"):
+            had, has = ("numbers", "dates") if self.unit == "number" else ("dates", "numbers")
+            raise InputError(f"the model's times were {had}, and these are {has}")
+
+    def on_clock_of(self, series: Series) -> "Timeline":
+        """With the zone that their offsets came from, unless it has one whose clock changes."""
+        fixed = self.zone.startswith("UTC") and self.unit == "time" and not self._follows_clock
+        return dataclasses.replace(self, zone=series.zone) if fixed and series.zone else self
 
     def calendar(self, times: pd.Index) -> np.ndarray:
         """The sine and cosine of each cycle's phase on the local clock: [rows, 2 * cycles]."""
         features = np.empty((len(times), 2 * len(self.cycles)), np.float32)
         if self.cycles:
-            assert isinstance(times, pd.DatetimeIndex)
-            clock = wall_clock(
-                times.tz_convert(_zone(self.zone)) if self.zone and times.tz else times
-            )
+            clock = self.local_clock(times)
             for i, name in enumerate(self.cycles):
                 angle = clock % _CYCLES[name] * (2 * np.pi / _CYCLES[name])
                 features[:, 2 * i], features[:, 2 * i + 1] = np.sin(angle), np.cos(angle)
         return features
+
+    def local_clock(self, times: pd.Index) -> np.ndarray:
+        """Microseconds since 1970 on that clock, or 0 for numbers."""
+        if not isinstance(times, pd.DatetimeIndex):
+            return np.zeros(len(times), np.int64)
+        return wall_clock(times.tz_convert(_zone(self.zone)) if self.zone and times.tz else times)
+
+    def offsets(self, times: pd.Index) -> np.ndarray | None:
+        """The whole steps by which the local clock is ahead of its first offset, if that changes
+        while the steps keep their length."""
+        if self.unit == "number" or self._follows_clock or getattr(times, "tz", None) is None:
+            return None
+        ahead = self.local_clock(times) - self._ticks(times)
+        steps = np.rint((ahead - ahead[0]) / self.step).astype(np.int64)
+        return steps if steps.any() else None
 
     @property
     def _days(self) -> list[str]:
@@ -196,9 +277,7 @@ class Timeline:
 
     def _ticks(self, times: pd.Index) -> np.ndarray:
         """A count that rises evenly from row to row, since it stands still during closures."""
-        if isinstance(times, pd.DatetimeIndex) == (self.unit == "number"):
-            had, has = ("numbers", "dates") if self.unit == "number" else ("dates", "numbers")
-            raise InputError(f"the model's times were {had}, and these are {has}")
+        self.require_like(times)
         if not isinstance(times, pd.DatetimeIndex):
             return times.to_numpy(np.float64)
         if not self._follows_clock:
@@ -222,14 +301,26 @@ class Timeline:
         ticks: np.ndarray = days * self._day_length + since_opening
         return ticks
 
-    def _anchor(self, times: pd.Index) -> float:
-        """Where the last time would lie if it had none of the jitter of its neighbours."""
-        ticks = self._ticks(times[-5:])
-        lags = (ticks - ticks[-1]) / self.step
-        jitter = np.sort(lags - np.rint(lags))[len(lags) // 2] * self.step
+    def _anchors(self, series: Series) -> np.ndarray:
+        """Where each series' last time would lie if it had none of the jitter of its neighbours."""
+        rows = series.edges[1:, None] + np.arange(-5, 0)
+        real = rows >= series.edges[:-1, None]
+        ticks = self._ticks(series.times[np.where(real, rows, rows[:, -1:]).ravel()]).reshape(-1, 5)
+        lags = (ticks - ticks[:, -1:]) / self.step
+        jitters = np.sort(np.where(real, lags - np.rint(lags), np.inf)) * self.step
+        jitter = jitters[np.arange(len(rows)), real.sum(1) // 2]
         if self.unit == "number":
-            return float(ticks[-1] + (jitter if abs(jitter) > 1e-6 * self.step else 0))
-        return int(ticks[-1]) + round(jitter)
+            return np.asarray(ticks[:, -1] + jitter * (np.abs(jitter) > 1e-6 * self.step))
+        return np.asarray(ticks[:, -1] + np.rint(jitter).astype(np.int64))
+
+    def _fault(self, times: pd.Index, off: np.ndarray) -> str:
+        at = int(off.argmax() if 2 * off.sum() < len(off) else len(off) - 1 - off[::-1].argmax())
+        near = times[at - 1] if at else times[1]
+        return (
+            f"the times are not evenly spaced: the step is {self}, but {times[at]} and {near} "
+            f"do not fit it; correct that row, or {advice_on_steps(times)}, and for a log of "
+            f"changes {option('repeats', 'hold')}"
+        )
 
     def _steps_in(self, cycle: str) -> float:
         if self.unit == "month":
@@ -250,11 +341,12 @@ class Timeline:
 
 def completeness(microseconds: np.ndarray) -> float:
     """The share of the steps from the first time to the last that have a row; 0 if irregular."""
-    times = pd.DatetimeIndex(np.unique(microseconds).astype("M8[us]"))
+    series = Series.one(pd.DatetimeIndex(np.unique(microseconds).astype("M8[us]")))
     try:
-        return len(times) / float(1 - Timeline.infer([times]).placed(times, strict=True)[0][0])
+        positions, _, faults = Timeline.infer(series).placed(series, strict=True)
     except InputError:
         return 0.0
+    return 0.0 if faults else len(positions) / float(1 - positions[0])
 
 
 def advice_on_steps(times: pd.Index, action: str = "resample the rows") -> str:
@@ -294,26 +386,25 @@ def _mode(values: np.ndarray) -> float:
     return result
 
 
-def _candidates(series: list[pd.Index]) -> Iterator[Timeline]:
+def _candidates(series: Series) -> Iterator[Timeline]:
     """The likeliest first."""
-    dated = [times for times in series if isinstance(times, pd.DatetimeIndex)]
-    if not dated:
-        gaps = np.concatenate([np.diff(times.to_numpy(np.float64)) for times in series])
+    times, follows = series.times, series.follows
+    if not isinstance(times, pd.DatetimeIndex):
+        gaps = np.diff(times.to_numpy(np.float64))[follows]
         usual = float(f"{np.quantile(gaps, 0.4, method='lower'):.6g}")
         yield from (Timeline("number", step) for step in _steps(gaps, usual))
         return
 
-    zone = str(dated[0].tz or "")
+    zone = str(times.tz or "")
     if zone.startswith("tz"):  # one of dateutil's, which has no name to be saved under
         zone = ""
-    clocks = [wall_clock(times) for times in dated]
-    clock, gaps = np.concatenate(clocks), np.concatenate([np.diff(x) for x in clocks])
+    clock, several = wall_clock(times), (series.lengths > 1)[series.owner]
+    gaps, clock = np.diff(clock)[follows], clock[several]
     gaps = gaps[gaps > 0] if gaps.max() > 0 else np.array([HOUR])  # the hour of a clock change
     middle = int(np.quantile(gaps, 0.4, method="lower"))
     if middle >= 27 * DAY and ((gaps % (7 * DAY)).any() or len(gaps) < 4):
-        months = [x.astype("M8[us]").astype("M8[M]").astype(np.int64) for x in clocks]
-        step = _mode(np.concatenate([np.diff(x) for x in months]))
-        month, days = np.concatenate(months), clock // DAY
+        month, days = clock.astype("M8[us]").astype("M8[M]").astype(np.int64), clock // DAY
+        step = _mode(np.diff(month)[np.diff(series.owner[several]) == 0])
         usual_day = str(int(_mode(days - day_of_month(month, "1"))) + 1)
         rules = ["end", usual_day, "last weekday", "first weekday"]
         rule = max(rules, key=lambda rule: int((day_of_month(month, rule) == days).sum()))

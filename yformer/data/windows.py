@@ -29,6 +29,9 @@ class Panel:
     known_categories: tuple[int, ...]
     mean: np.ndarray  # [recordings, targets]
     deviation: np.ndarray
+    dates: Tensor  # [places]: seconds since 1970 on the local clock, or 0 where times are numbers
+    # [places]: how many steps that clock is ahead of UTC, if it changes and windows follow it.
+    offsets: Tensor | None = None
 
     def without_predictors(self) -> "Panel":
         none = self.past[:, :0]
@@ -50,6 +53,7 @@ class Inputs(NamedTuple):
     origin: Tensor  # [B]: its place in the grid
     present: Tensor  # [B, history]: whether its first target's value is real, and not filled in
     zero: Tensor  # [B]: what 0 in that target's own units is standardised to
+    dates: Tensor = torch.zeros(0)  # [B, horizon], as in `Panel`
 
     def to(self, device: torch.device) -> "Inputs":
         return Inputs(*(x.to(device) for x in self))
@@ -132,10 +136,11 @@ class Windows:
         parts = [batch.inputs.past.numpy().std(1, keepdims=True) for batch in self.targets()]
         return np.concatenate(parts)
 
-    def lowest(self) -> np.ndarray:
-        return torch.cat(
-            [batch.inputs.past.amin(1, keepdim=True) for batch in self.targets()]
-        ).numpy()
+    def extremes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of each history."""
+        parts = [batch.inputs.past.aminmax(dim=1, keepdim=True) for batch in self.targets()]
+        lowest, highest = (torch.cat(x).numpy() for x in zip(*parts, strict=True))
+        return lowest, highest
 
     def pieces(self, most: int = 512) -> Iterator[Tensor]:
         """Every sample's index once, in order, in pieces of a modest size."""
@@ -179,21 +184,39 @@ class Windows:
         own = recording, column.numpy()
         zero = torch.from_numpy(-panel.mean[own] / panel.deviation[own]).float()
         calendar = cut(panel.calendar, length)
-        inputs = Inputs(seen, known, calendar, column, origins, present[..., 0], zero)
+        dates = cut(panel.dates[:, None], length)[:, history:, 0]
+        inputs = Inputs(seen, known, calendar, column, origins, present[..., 0], zero, dates)
         return Batch(inputs, past, future)
+
+    def on_the_clock(self) -> np.ndarray:
+        """[windows, horizon]: which of a window's steps has the time of day of each row ahead."""
+        steps = np.arange(self.horizon)
+        if (offsets := self.panel.offsets) is None:
+            return np.broadcast_to(steps, (len(self.origins), self.horizon))
+        later = offsets[self.origins[:, None] + torch.from_numpy(steps)]
+        return (steps + (later - offsets[self.origins - 1, None]).numpy()).clip(0, steps[-1])
 
     def _places(
         self, origins: Tensor, recording: np.ndarray
     ) -> tuple[Tensor, Tensor] | tuple[None, None]:
-        """If any window leaves its recording: the nearest place for each step, and which left."""
-        if self.stops is None:
-            return None, None
-        first, stop = (torch.from_numpy(x[recording]) for x in (self.panel.grid.edges, self.stops))
-        if ((origins - self.history >= first) & (origins + self.horizon <= stop)).all():
+        """If any window leaves its recording or meets a clock change: the place for each step, and
+        which left. Across a clock change an hour is repeated or left out, so that rows a day apart
+        have the same time of day."""
+        edges, offsets = self.panel.grid.edges, self.panel.offsets
+        stops = edges[1:] if self.stops is None else self.stops
+        first, stop = (torch.from_numpy(x[recording]) for x in (edges, stops))
+        inside = (origins - self.history >= first) & (origins + self.horizon <= stop)
+        if offsets is None and inside.all():
             return None, None
         wanted = origins[:, None] + torch.arange(-self.history, self.horizon)
         places = wanted.clamp(first[:, None], stop[:, None] - 1)
-        return places, places != wanted
+        outside = places != wanted
+        if offsets is not None:
+            moved = places + offsets[origins - 1, None] - offsets[places]
+            before, after = moved.split([self.history, self.horizon], 1)
+            before = before.clamp(places[:, :1], origins[:, None] - 1)
+            places = torch.cat([before, after.clamp(origins[:, None], places[:, -1:])], 1)
+        return places, outside
 
 
 def _filled(values: Tensor, empty: float = 0.0) -> Tensor:

@@ -61,6 +61,11 @@ class Blend(nn.Module):
         self.members = nn.ModuleList(members)
         self.register_buffer("shares", torch.full((len(members),), 1 / len(members)))
 
+    @property
+    def history(self) -> int:
+        """The longest that a member reads."""
+        return max(history for history, _ in self.layout())
+
     def layout(self) -> tuple[tuple[int, bool], ...]:
         """Each member's history, and whether it has a profile."""
         linears = (x for x in self.members if isinstance(x, Linear))

@@ -1,22 +1,22 @@
-"""Forecasts of rows that a forecaster never saw, scored beside simple baselines."""
+"""Chooses a backtest's origins, and sees that no model was fitted on the rows after them."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+import dataclasses
 
 import numpy as np
 import pandas as pd
 
-from ..data.grid import Grid, split_series
+from ..data import spikes
+from ..data.grid import Grid, evenly_spaced
 from ..data.prepare import prepare
-from ..data.schema import Roles
+from ..data.roles import Roles
+from ..data.series import Series
 from ..data.split import rows_needed, windows_between
-from ..data.table import TIME, id_columns
+from ..data.table import TIME
 from ..data.windows import Windows
-from ..errors import InputError, note
+from ..errors import InputError, note, option
 from ..runtime.machine import Machine
-from ..settings import Asked, Settings
-from . import baselines, metrics
-from .estimates import Estimates
+from ..settings import Asked, Origins, Settings
+from . import listing
 from .fit import fit
 from .saved import Fitted
 
@@ -29,33 +29,70 @@ def backtest(
     table: pd.DataFrame,
     settings: Settings,
     asked: Asked,
+    origins: Origins,
     machine: Machine,
     verbose: bool,
 ) -> pd.DataFrame:
-    """If nothing is fitted, or it has seen all the rows, a new fit leaves out the last fifth."""
-    if fitted is None or not len(windows := _unseen_windows(fitted, table)):
-        if fitted is not None:
-            note(
-                "the table has no whole horizon after the rows that the model was fitted on, "
-                "so this scores a new model of the same settings, fitted on its first 80%"
-            )
-        fitted = fit(prepare(earlier_rows(table, settings), settings), machine, verbose)
-        if not len(windows := _unseen_windows(fitted, table)):
-            raise InputError("the last fifth of the table has no whole window with values to score")
-    return _listing(fitted, table, windows, asked, machine)
+    """If nothing is fitted, or it has seen the rows to be scored, a new fit leaves them out."""
+
+    def fitted_on(rows: pd.DataFrame) -> Fitted:
+        return fit(prepare(rows.reset_index(drop=True), settings), machine, verbose)
+
+    times = pd.Index(table[TIME])
+    start = None if origins.start is None else _first_origin(times, origins.start, settings.horizon)
+    stride = origins.stride or (settings.horizon if origins.refit else 1)
+    if (
+        fitted
+        and start is not None
+        and _seen(fitted, Series.of(table, settings.id))[times > start].any()
+    ):
+        note(f"the model was fitted on rows after {start}, so this scores a new one that is not")
+        fitted = None
+    if fitted and not len((unseen := _unseen(fitted, table, start, stride))[1]) and start is None:
+        note(
+            "the table has no whole horizon after the rows that the model was fitted on, "
+            "so this scores a new model of the same settings, fitted on its first 80%"
+        )
+        fitted = None
+    if is_new := fitted is None:
+        fitted = fitted_on(
+            earlier_rows(table, settings) if start is None else table[times <= start]
+        )
+        unseen = _unseen(fitted, table, start, stride)
+    assert fitted
+    rows, windows = unseen
+    if not len(windows):
+        where = "the last fifth of the table has" if start is None else f"after {start} there is"
+        raise InputError(f"{where} no whole window with values to score")
+    if len(windows) > (
+        most := max(_MOST_ROWS // (settings.horizon * len(fitted.schema.targets)), 1)
+    ):
+        note(f"scored {most:,} of the {len(windows):,} windows, spread evenly")
+        windows = windows.at_most(most)
+    if not origins.refit:
+        return listing.of([listing.forecasts(fitted, rows, windows, asked, machine)], fitted, asked)
+
+    moments, parts = _moments(windows).unique().sort_values(), []
+    note(f"fitting at each of {len(moments):,} origins; a longer {option('stride')} makes fewer")
+    for i, moment in enumerate(moments):
+        if i or not is_new:
+            fitted = fitted_on(table[times <= moment])
+        rows, windows = _unseen(fitted, table, moment, 1)
+        windows = windows.but(origins=windows.origins[_moments(windows) == moment])
+        if len(windows):
+            parts.append(listing.forecasts(fitted, rows, windows, asked, machine))
+    return listing.of(parts, fitted, asked)
 
 
 def earlier_rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     """The rows to fit on, so that the last fifth of the time is left for the test."""
     roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
     valued = table[table[list(roles.targets)].notna().any(axis=1)]
-    horizon, longest = (
-        settings.horizon,
-        max(len(x.times) for x in split_series(valued, settings.id)),
-    )
+    horizon, longest = settings.horizon, Series.of(valued, settings.id).lengths.max()
     if longest < (needed := rows_needed(horizon, settings.history) + horizon):
         raise InputError(
-            f"there are {longest:,} rows, and a backtest at a horizon of {horizon} needs {needed:,}"
+            f"there are {longest:,} rows, and a backtest at a horizon of {horizon} needs "
+            f"{needed:,}, or a {option('start')}"
         )
     times = valued[TIME].sort_values()
     distinct = pd.Index(times.unique())
@@ -64,93 +101,77 @@ def earlier_rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     return table[table[TIME] < distinct[-held]].reset_index(drop=True)
 
 
-def _unseen_windows(fitted: Fitted, table: pd.DataFrame) -> Windows:
-    """The windows whose every forecast step is later than all that the fit saw of its series."""
-    id, timeline, design = fitted.settings.id, fitted.timeline, fitted.design
-    table = fitted.schema.select(table, id)
-    grid = Grid.of(split_series(table, id), timeline)
-    seen = dict(zip(fitted.schema.series, fitted.seen_until, strict=True))
-    first = grid.edges[:-1].copy()
-    for i, name in enumerate(grid.names):
-        if name in seen:
-            first[i] += _count_until(grid.times[grid.edges[i] : grid.edges[i + 1]], seen[name])
-    panel = fitted.schema.panel(table, grid, timeline, design.needed)
-    sizes, fewest = (design.history, design.horizon), (design.needed, design.horizon)
-    return windows_between(panel, first, grid.edges[1:], *sizes, fewest)
+def _first_origin(times: pd.Index, start: object, horizon: int) -> object:
+    """The last of the times that is no later than `start`."""
+    try:
+        moment = _like(times, pd.Index([str(start)]))[0]
+    except ValueError:
+        kind = (
+            "a time such as 2024-01-31 or 2024-01-31 18:00"
+            if times.dtype.kind == "M"
+            else "a number"
+        )
+        raise InputError(f"{option('start')} must be {kind}, not {start!r}") from None
+    if not (times <= moment).any() or times[times > moment].nunique() < horizon:
+        raise InputError(
+            f"the times run from {times.min()} to {times.max()}, so the origin {start} lacks rows "
+            f"before it or a horizon of {horizon} after it"
+        )
+    return times[times <= moment].max()
 
 
-def _count_until(times: pd.Index, last: str) -> int:
+def _like(times: pd.Index, texts: pd.Index) -> pd.Index:
+    """The texts as times that can be compared with these."""
     if not isinstance(times, pd.DatetimeIndex):
-        return int((times <= float(last)).sum())
-    moment = pd.Timestamp(last)
-    if (times.tz is None) != (moment.tz is None):
-        times, moment = times.tz_localize(None), moment.tz_localize(None)
-    return int((times <= moment).sum())
+        return texts.astype(float)
+    if pd.Timestamp(texts[0]).tz is None:
+        moments = pd.to_datetime(texts, format="ISO8601")
+        return moments.tz_localize(times.tz, np.zeros(len(texts), bool), "shift_forward")
+    if times.tz is None:
+        return pd.DatetimeIndex([pd.Timestamp(x).tz_localize(None) for x in texts])
+    return pd.to_datetime(texts, format="ISO8601", utc=True)
 
 
-def _listing(
-    fitted: Fitted, table: pd.DataFrame, windows: Windows, asked: Asked, machine: Machine
-) -> pd.DataFrame:
-    """A row for each window, target and step that has a true value. The summary is in `attrs`."""
-    targets, grid, horizon = fitted.schema.targets, windows.panel.grid, windows.horizon
-    season = fitted.timeline.season
-    ridge = baselines.ridge_before(windows, season)
-    if len(windows) > (most := max(_MOST_ROWS // (horizon * len(targets)), 1)):
-        note(f"scored {most:,} of the {len(windows):,} windows, spread evenly")
-        windows = windows.at_most(most)
-    origins = windows.origins.numpy()
-    places = origins[:, None] + np.arange(horizon)
-    known = ~windows.truth().isnan().numpy()
-    table = fitted.schema.select(table, fitted.settings.id)
-    values = table[list(targets)].to_numpy()
-    actual = np.where(known, values[grid.source[places]], np.nan)
-    scored = asked.quantiles or metrics.DECILES
-    estimates = Estimates(fitted, windows, [*asked.columns.values(), *scored, 0.5], machine)
-    columns = {"actual": actual, "forecast": estimates.mean()}
-    columns |= {name: estimates.quantile(x) for name, x in asked.columns.items()}
-    (mean, deviation), changes = windows.scaling(), metrics.seasonal_changes(windows, season)
-
-    def simple() -> Iterator[tuple[str, np.ndarray]]:
-        yield "last_value", baselines.seasonal(windows, 1).numpy() * deviation + mean
-        if 1 < season <= fitted.design.needed:
-            yield "seasonal", baselines.seasonal(windows, season).numpy() * deviation + mean
-        if ridge is not None:
-            yield "ridge", baselines.linear(ridge, windows).numpy() * deviation + mean
-
-    def scores(forecast: np.ndarray, quantile: Callable[[float], np.ndarray]) -> dict[str, Any]:
-        return metrics.scores(forecast - actual, deviation, targets) | {
-            "mase": metrics.mase(quantile(0.5) - actual, changes),
-            "wql": metrics.wql(quantile, scored, actual),
-        }
-
-    def point_scores(forecast: np.ndarray) -> dict[str, Any]:
-        return scores(forecast, lambda _: forecast)
-
-    inside = (columns["lower"] <= actual) & (actual <= columns["upper"])
-    summary = {
-        "windows": len(windows),
-        "first": str(grid.times[origins].min()),
-        "last": str(grid.times[origins + horizon - 1].max()),
-        "level": asked.level,
-        "quantiles": list(scored),
-        "season": season,
-        "coverage": float(inside.sum() / known.sum()),
-        "coverage_by_step": metrics.means(inside, known, (0, 2)),
-        **scores(columns["forecast"], estimates.quantile),
-        "baselines": {name: point_scores(forecast) for name, forecast in simple()},
-    }
-    window, target, step = np.nonzero(known.transpose(0, 2, 1))
-    first_rows = grid.source[grid.edges[grid.recording(origins)]]
-    listing = pd.DataFrame(
-        {
-            **id_columns(table, fitted.settings.id, first_rows[window]),
-            "origin": grid.times[origins[window] - 1],
-            "time": grid.times[places[window, step]],
-            "step": step + 1,
-            "target": pd.Index(targets).take(target),
-            **{name: x[window, step, target] for name, x in columns.items()},
-        },
-        copy=False,
+def _seen(fitted: Fitted, series: Series) -> np.ndarray:
+    """Marks the rows that are no later than the last that the fit saw of their series."""
+    fitted.timeline.require_like(series.times)
+    owners = fitted.schema.owners(series.names)[series.owner]
+    return (series.times <= _like(series.times, pd.Index(fitted.seen_until))[owners]) & (
+        owners >= 0
     )
-    listing.attrs["summary"] = summary
-    return listing
+
+
+def _moments(windows: Windows) -> pd.Index:
+    """The time of each window's last known row."""
+    return windows.panel.grid.times[windows.origins.numpy() - 1]
+
+
+def _unseen(
+    fitted: Fitted, table: pd.DataFrame, start: object, stride: int
+) -> tuple[pd.DataFrame, Windows]:
+    """The rows to score against, and the windows whose every step is new to the model."""
+    id, timeline, design, schema = fitted.settings.id, fitted.timeline, fitted.design, fitted.schema
+    table = schema.select(table, id)
+    table, series = evenly_spaced(table, Series.of(table, id), id, timeline)
+    grid, seen, inputs = Grid.of(series, timeline), _seen(fitted, series), table
+    if (known := schema.largest_steps_of(series.names)) is not None:
+        timeline = timeline.on_clock_of(series)
+        table = spikes.without_codes(table, series, schema.targets)
+        inputs = spikes.as_they_came(table, series, timeline, fitted.settings, known, seen)
+    before = seen if start is None else seen | (series.times <= start)
+    past = np.where(before[grid.source] & (grid.source >= 0), np.arange(len(grid)) + 1, 0)
+    first = np.maximum(np.maximum.reduceat(past, grid.edges[:-1]), grid.edges[:-1])
+    panel = schema.panel(inputs, grid, timeline, design.needed)
+    sizes, fewest = (design.history, design.horizon), (design.needed, design.horizon)
+    windows = windows_between(panel, first, grid.edges[1:], *sizes, fewest)
+    if start is not None:
+        windows = windows.but(origins=windows.origins[_moments(windows) >= start])
+    if stride == 1 or not len(windows):
+        return table, windows
+    steps = timeline.steps_after(
+        moments := _moments(windows), moments.min() if start is None else start
+    )
+    if start is None:  # each series counts from its own first origin
+        names = np.array(grid.names)[grid.recording(windows.origins.numpy())]
+        steps -= pd.Series(steps).groupby(names).transform("min").to_numpy()
+    return table, dataclasses.replace(windows, origins=windows.origins[steps % stride == 0])

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..data.split import SHORTEST_HISTORY, Split, validation_starts, valued_spans
+from ..data.timeline import Timeline
 from ..data.windows import Windows
 from ..linear import ridge
 from ..linear.modules import Linear
@@ -12,11 +13,24 @@ from ..linear.ridge import candidate_histories
 from ..runtime.machine import Machine
 from ..training import scoring
 
+_DAYS = 366
+
+
+def lags(timeline: Timeline, rows: int) -> dict[str, int]:
+    """The baselines that repeat earlier rows, where a series has so many: each with its season."""
+    year = timeline.year * (timeline.year <= rows)
+    season = timeline.season if 1 < timeline.season <= rows else year
+    found = {"last_value": 1, "seasonal": season, "last_year": year * (season < year <= _DAYS)}
+    return {name: lag for name, lag in found.items() if lag}
+
 
 def seasonal(windows: Windows, season: int) -> Tensor:
-    """The last season repeated. With a season of 1, that is the last value."""
-    steps = torch.arange(windows.horizon) % season - season
-    return torch.cat([batch.inputs.past[:, steps] for batch in windows.targets()])
+    """The last season repeated, and the last value where a series is younger than that."""
+    steps, parts = torch.arange(windows.horizon) % season, []
+    for batch in windows.but(history=season).targets():
+        begun, values = (~batch.past.isnan()).cummax(1).values, batch.inputs.past
+        parts.append(values.where(begun, values[:, -1:])[:, steps])
+    return torch.cat(parts)
 
 
 def linear(fit: Linear, windows: Windows) -> Tensor:

@@ -18,19 +18,24 @@ def means(values: np.ndarray, known: np.ndarray, axes: tuple[int, ...]) -> list[
 
 
 def scores(errors: np.ndarray, deviation: np.ndarray, targets: tuple[str, ...]) -> dict[str, Any]:
-    """`mse` and `mae` are standardised, and the figures under `targets` in the table's units."""
+    """`mse`, `mae` and `bias` are standardised, and those under `targets` in the table's units."""
     known, scaled = ~np.isnan(errors), np.abs(errors) / deviation
     own = zip(
         targets,
         means(np.abs(errors), known, (0, 1)),
         means(errors**2, known, (0, 1)),
+        means(errors, known, (0, 1)),
         strict=True,
     )
     return {
         "mse": float(np.nanmean(scaled**2)),
         "mae": float(np.nanmean(scaled)),
+        "bias": float(np.nanmean(errors / deviation)),
         "mae_by_step": means(scaled, known, (0, 2)),
-        "targets": {name: {"mae": mae, "rmse": mse and mse**0.5} for name, mae, mse in own},
+        "targets": {
+            name: {"mae": mae, "rmse": mse and mse**0.5, "bias": bias}
+            for name, mae, mse, bias in own
+        },
     }
 
 

@@ -1,56 +1,63 @@
 """The forecast of the steps after each series' last row."""
 
 import dataclasses
+import numbers
 
 import numpy as np
 import pandas as pd
 import torch
 
-from ..data.grid import Grid, Series, split_series
-from ..data.schema import Roles, blank_is_a_category
+from ..data.grid import Grid, evenly_spaced
+from ..data.roles import Roles, blank_is_a_category
+from ..data.series import Series, subject
+from ..data.spikes import without_spikes
 from ..data.table import id_columns, is_text
 from ..data.timeline import Timeline
 from ..data.windows import Windows
-from ..errors import InputError, about, counted, listed, note
+from ..errors import InputError, counted, listed, note
 from ..runtime.machine import Machine
 from ..settings import Asked, Settings
 from .estimates import Estimates
-from .future import with_future
+from .future import past_and_future, with_future
 from .saved import Fitted
+
+_SEARCHED = 100  # the fewest last rows that wild values are looked for in
 
 
 def predict(
-    fitted: Fitted, table: pd.DataFrame, future: pd.DataFrame | None, asked: Asked, machine: Machine
+    fitted: Fitted,
+    table: pd.DataFrame,
+    future: pd.DataFrame | None,
+    asked: Asked,
+    machine: Machine,
+    steps: int | None = None,
 ) -> pd.DataFrame:
-    schema, timeline, id = fitted.schema, fitted.timeline, fitted.settings.id
+    """Of so many `steps`, or the model's whole horizon."""
+    schema, settings, id = fitted.schema, fitted.settings, fitted.settings.id
     history, needed, horizon = fitted.design.history, fitted.design.needed, fitted.design.horizon
+    steps = checked_steps(steps, horizon)
+    whole, given = past_and_future(schema.select(table, id), future, settings)
+    timeline, every = fitted.timeline, Series.of(whole, id)
+    if schema.largest_steps is not None:
+        timeline = timeline.on_clock_of(every)
+    whole = _with_older_values(whole, every, history, schema.targets, timeline.season)
+    table = whole[every.among_last(max(history, _SEARCHED))].reset_index(drop=True)
+    if timeline.placed(series := Series.of(table, id)).faults:  # only the history must be even
+        table = table[series.among_last(history)].reset_index(drop=True)
+        table = evenly_spaced(table, Series.of(table, id), id, timeline)[0]
     events = [x.name for x in schema.known if "" in x.categories]
-    table, ahead = with_future(schema.select(table, id), future, fitted.settings, timeline, events)
-    series = split_series(table, id)
+    table, ahead = with_future(table, given, settings, timeline, events, steps)
+    series = Series.of(table, id)
 
     # A recording of one window for each series, with the future's rows appended to the table.
-    times, sources, padded = [], [], []
-    for i, one in enumerate(series):
-        with about(one.label):
-            source = _last_window(one, timeline, history, needed, alone=not id)
-        padded += [one.name] * bool(source[-needed] < 0 and len(one.times) < needed)
-        times.append(timeline.at(one.times, np.arange(1 - history, horizon + 1)))
-        later = (
-            len(table) + i * horizon + np.arange(horizon) if schema.known else np.full(horizon, -1)
-        )
-        sources.append(np.append(source, later))
-    table = _with_older_values(
-        table, series, [x[:history] for x in sources], schema.targets, timeline.season
-    )
-    if padded and id:
-        note(
-            f"the series {listed(map(repr, padded))} have fewer than the {needed} rows "
-            "that the model expects"
-        )
+    sources = _last_windows(series, timeline, history, needed)
+    later = len(table) + np.arange(len(series) * horizon).reshape(-1, horizon)
+    sources = np.hstack([sources, later if schema.known else np.full_like(later, -1)])
+    if (known := schema.largest_steps_of(series.names)) is not None:
+        table = without_spikes(table, series, timeline, settings, known)
     edges = np.arange(len(series) + 1) * (history + horizon)
-    grid = Grid(
-        times[0].append(times[1:]), np.concatenate(sources), edges, [x.name for x in series]
-    )
+    times = timeline.around(series, np.arange(1 - history, horizon + 1))
+    grid = Grid(times, sources.ravel(), edges, series.names)
     used = grid.source >= 0
     rows = pd.concat([table, ahead], ignore_index=True) if schema.known else table
     grid.source[used], rows = np.arange(used.sum()), rows.iloc[grid.source[used]]
@@ -64,11 +71,11 @@ def predict(
     absent = predictors[:, :history].isnan().all(1).any(0).tolist()
     if names := [x.name for x, no in zip(schema.past + schema.known, absent, strict=True) if no]:
         note(f"no value of {listed(map(repr, names))} in the last {history} rows; given no effect")
-    which, target, step = np.nonzero(np.repeat(~np.expand_dims(blank.all(1), 2), horizon, 2))
+    which, target, step = np.nonzero(np.repeat(~np.expand_dims(blank.all(1), 2), steps, 2))
     estimates = Estimates(fitted, windows, list(asked.columns.values()), machine)
     return pd.DataFrame(
         {
-            **id_columns(table, id, np.array([x.rows.start for x in series])[which]),
+            **id_columns(table, id, series.edges[which]),
             "time": grid.times[edges[which] + history + step],
             "target": np.array(schema.targets)[target],
             "forecast": estimates.mean()[which, step, target],
@@ -77,56 +84,71 @@ def predict(
     )
 
 
-def _last_window(
-    series: Series, timeline: Timeline, history: int, needed: int, alone: bool
-) -> np.ndarray:
-    """The table's row at each place of the history, or -1."""
-    if alone:
-        _refuse_stragglers(series, timeline)
-    recent = series.times[-history:]
-    places = timeline.positions(recent) + history - 1
-    gaps = np.diff(places)
-    if len(gaps) >= 3 and gaps.min() > 1:
+def checked_steps(steps: int | None, horizon: int) -> int:
+    if steps is not None and not (isinstance(steps, numbers.Integral) and 1 <= steps <= horizon):
         raise InputError(
-            f"the model's step is {timeline}, but these rows are at least {gaps.min()} steps apart"
+            f"the model was fitted for {counted(horizon, 'step')}, so the horizon is a whole "
+            f"number from 1 to {horizon:,}, and not {steps!r}; a longer one needs a new fit"
         )
-    first = int(np.max(np.flatnonzero(gaps > timeline.longest_fill + 1) + 1, initial=0))
-    if places[first] > 0 and first:
+    return int(steps or horizon)
+
+
+def _last_windows(series: Series, timeline: Timeline, history: int, needed: int) -> np.ndarray:
+    """[series, history]: the table's row at each place, or -1."""
+    if alone := not series.names[0] and len(series) == 1:
+        _refuse_stragglers(series, timeline)
+    places = timeline.placed(series).positions + history - 1
+    gaps, recent = np.diff(places), series.among_last(history)
+    if len(within := gaps[series.follows & recent[:-1]]) >= 3 and within.min() > 1:
+        raise InputError(
+            f"the model's step is {timeline}, but these rows are at least {within.min()} "
+            "steps apart"
+        )
+    firsts, long = series.edges[:-1].copy(), series.follows & (gaps > timeline.longest_fill + 1)
+    after = np.flatnonzero(long & recent[:-1]) + 1
+    firsts[series.owner[after]] = after  # the last gap of each series
+    cut = np.flatnonzero((firsts > series.edges[:-1]) & (places[firsts] > 0))
+    rows = np.minimum(series.lengths, history)
+    if len(cut):
+        i, first = cut[0], firsts[cut[0]]
+        count = int(series.edges[i + 1] - first)
         note(
-            f"only {counted(len(recent) - first, 'row')} follow the gap from {recent[first - 1]} "
-            f"to {recent[first]}, of the {history} that the model looks back"
+            f"only {counted(count, 'row')} follow{'s' * (count == 1)} the gap from "
+            f"{series.times[first - 1]} to {series.times[first]}"
+            + f" in {series.label(i)}" * (not alone)
+            + f", of the {history} that the model looks back"
+            + f"; likewise in {len(cut) - 1:,} more series" * (len(cut) > 1)
         )
-    elif places[0] > history - needed and alone:
-        raise InputError(f"there are {len(recent):,} rows, and the model needs the last {needed:,}")
-    elif places[0] > 0 and alone:
-        note(f"there are {len(recent):,} rows, of the {history:,} that the model looks back")
-    source = np.full(history, -1)
-    inside = (places >= 0) & (np.arange(len(places)) >= first)
-    source[places[inside]] = np.arange(series.rows.stop - len(recent), series.rows.stop)[inside]
-    return source
+    elif alone and places[0] > history - needed:
+        raise InputError(f"there are {rows[0]:,} rows, and the model needs the last {needed:,}")
+    elif alone and places[0] > 0:
+        note(f"there are {rows[0]:,} rows, of the {history:,} that the model looks back")
+    if not alone and len(young := np.flatnonzero(places[series.edges[:-1]] > history - needed)):
+        note(
+            f"the series {listed(repr(series.names[i]) for i in young)} have fewer than the "
+            f"{needed} rows that the model expects"
+        )
+    sources = np.full((len(series), history), -1)
+    inside = np.flatnonzero((places >= 0) & (np.arange(len(places)) >= firsts[series.owner]))
+    sources[series.owner[inside], places[inside]] = inside
+    return sources
 
 
 def _with_older_values(
-    table: pd.DataFrame,
-    series: list[Series],
-    windows: list[np.ndarray],
-    targets: tuple[str, ...],
-    season: int,
+    table: pd.DataFrame, series: Series, history: int, targets: tuple[str, ...], season: int
 ) -> pd.DataFrame:
     """A target whose last window is all blank gets its last values there, in their season."""
-    old, changed = [], {}
+    old, changed, starts, stops = [], {}, series.edges[:-1], series.edges[1:]
     for target in targets:
         if is_text(table[target]) or not table[target].hasnans:
             continue
         values = table[target].to_numpy(copy=True)
-        for one, window in zip(series, windows, strict=True):
-            rows, valued = window[window >= 0], np.flatnonzero(~np.isnan(values[one.rows]))
-            if not len(valued) or (last := one.rows.start + valued[-1]) >= rows[0]:
-                continue
-            lag = rows[-1] - last
+        lasts = np.maximum.reduceat(np.where(np.isnan(values), -1, np.arange(len(values))), starts)
+        for i in np.flatnonzero((lasts >= 0) & (lasts < stops - history)):
+            rows, lag = np.arange(stops[i] - history, stops[i]), stops[i] - 1 - lasts[i]
             earlier = rows - lag + (lag % season if 2 * (lag % season) < len(rows) else 0)
-            values[rows] = np.where(earlier >= one.rows.start, values[earlier.clip(0)], np.nan)
-            old.append(f"{target!r}{f' of {one.label}' * bool(one.name)} ({one.times[valued[-1]]})")
+            values[rows] = np.where(earlier >= starts[i], values[earlier.clip(0)], np.nan)
+            old.append(f"{subject(target, series.names[i])} ({series.times[lasts[i]]})")
             changed[target] = values
     if old:
         note(
@@ -138,7 +160,8 @@ def _with_older_values(
 
 def _refuse_stragglers(series: Series, timeline: Timeline) -> None:
     last = series.times[-3:]
-    if (gaps := np.diff(timeline.positions(last))).max(initial=0) > timeline.longest_fill + 1:
+    gaps = np.diff(timeline.placed(Series.one(last)).positions)
+    if gaps.max(initial=0) > timeline.longest_fill + 1:
         at = int(gaps.argmax())
         raise InputError(
             f"the table ends with {counted(len(gaps) - at, 'row')} after a gap from {last[at]} to "
@@ -147,14 +170,11 @@ def _refuse_stragglers(series: Series, timeline: Timeline) -> None:
 
 
 def _report_blanks(
-    blank: np.ndarray, begun: np.ndarray, series: list[Series], targets: tuple[str, ...]
+    blank: np.ndarray, begun: np.ndarray, series: Series, targets: tuple[str, ...]
 ) -> None:
     """`blank` is [series, history, targets], and `begun` marks the steps from a series' first."""
     history, empty = blank.shape[1], np.asarray(blank.all(1))
-    names = [
-        f"{targets[j]!r}" + f" of {series[i].label}" * bool(series[i].name)
-        for i, j in np.argwhere(empty)
-    ]
+    names = [subject(targets[j], series.names[i]) for i, j in np.argwhere(empty)]
     if empty.all():
         raise InputError(f"there is no value of {listed(names)}")
     if names:
@@ -168,10 +188,12 @@ def _report_blanks(
 def check_ahead(table: pd.DataFrame, future: pd.DataFrame | None, settings: Settings) -> None:
     """What `predict` checks of the table's end and the future, before there is a fit."""
     roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
-    series = split_series(table, settings.id)
+    settings = dataclasses.replace(settings, **vars(roles))
+    events = [name for name in roles.known if blank_is_a_category(table[name])]
+    table, given = past_and_future(table, future, settings)
+    series = Series.of(table, settings.id)
     if len(series) < len(table):  # or there is no step, and fitting says that rows are too few
-        timeline = Timeline.infer([one.times for one in series])
-        events = [name for name in roles.known if blank_is_a_category(table[name])]
-        with_future(table, future, dataclasses.replace(settings, **vars(roles)), timeline, events)
+        timeline = Timeline.infer(series)
+        with_future(table, given, settings, timeline, events, settings.horizon)
         if not settings.id:
-            _refuse_stragglers(series[0], timeline)
+            _refuse_stragglers(series, timeline)

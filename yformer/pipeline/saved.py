@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..data.schema import Predictor, Schema
@@ -32,10 +33,13 @@ class Fitted:
     intervals: Intervals | None  # None where the network gives its own quantiles
     outcome: Outcome
     seen_until: tuple[str, ...]  # for each series, the last time that it was fitted or chosen on
+    validation: dict[str, Any] | None = None  # see validation.scores
+    notes: tuple[str, ...] = ()
 
     def save(self, path: Path) -> None:
         columns = dataclasses.asdict(self.schema)
-        arrays = {f"scaling/{name}": columns.pop(name) for name in ("mean", "deviation")}
+        names = [name for name, x in columns.items() if isinstance(x, np.ndarray)]
+        arrays = {f"scaling/{name}": columns.pop(name) for name in names}
         if self.intervals:
             arrays |= {f"intervals/{name}": x for name, x in vars(self.intervals).items()}
         tensors = {name: torch.from_numpy(x) for name, x in arrays.items()}
@@ -47,6 +51,8 @@ class Fitted:
             "frequency": dataclasses.asdict(self.timeline),
             "training": dataclasses.asdict(self.outcome),
             "seen_until": self.seen_until,
+            "validation": self.validation,
+            "notes": self.notes,
         }
         tensor_file.write(path, _KIND, tensors, facts)
 
@@ -79,6 +85,8 @@ class Fitted:
                 None if network.gives_quantiles else Intervals(**intervals),
                 Outcome(**facts["training"]),
                 tuple(facts["seen_until"]),
+                facts.get("validation"),
+                tuple(facts.get("notes", ())),
             )
         except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
             reason = " ".join(str(error).split())[:200]

@@ -14,7 +14,17 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..data.table import TEXT, TIME, as_names, find, is_text, require, series_numbers
+from ..data.table import (
+    CLOCK,
+    TEXT,
+    TIME,
+    as_names,
+    find,
+    id_text,
+    is_text,
+    require,
+    series_numbers,
+)
 from ..errors import InputError, about, listed, note, option
 from ..settings import Codes, Settings
 from . import across, every, files, ids, missing, numbers, rows, time_column
@@ -29,6 +39,7 @@ class Tidy(NamedTuple):
     table: pd.DataFrame
     id: tuple[str, ...]  # as the table spells them, and whether given or found
     codes: Codes
+    time: str  # the name of the column that the times came from, if that was one
 
     def settle(self, settings: Settings) -> Settings:
         """With what the reading found, which a forecaster then keeps for later files."""
@@ -87,7 +98,9 @@ class Reading:
             raise InputError(f"{fault}; read_series makes one of a file")
         limits.check_table(*frame.shape)
         named = self.missing + (missing.NONE,) * bool(frame.attrs.get(_NO_CODES))
-        return _tidy(files.numbered(frame), dataclasses.replace(self, missing=named), "")
+        tidy = _tidy(files.numbered(frame), dataclasses.replace(self, missing=named), "")
+        tidy.table.attrs |= {CLOCK: frame.attrs[CLOCK]} if CLOCK in frame.attrs else {}
+        return tidy
 
 
 def read_series(
@@ -151,7 +164,7 @@ def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> Tidy:
     for name in () if reading.future else reading.id:
         require(name, frame.columns)
     id = _found(reading.id, frame) or id
-    frame, times = _times(frame, id, reading)
+    frame, (times, sources, zone) = _times(frame, id, reading)
     # With `repeats` alone the user has said what repeated times are.
     if reading.finds_id and not id and (reading.every or not reading.repeats):
         id = ids.guess(frame.drop(columns=list(roles), errors="ignore"), times)
@@ -169,7 +182,9 @@ def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> Tidy:
         table = every.regrid(table, id, reading.every, reading.repeats or "mean", reading.future)
     else:
         table = rows.without_strays(rows.one_for_each_time(table, id, reading.repeats))
-    return Tidy(table.reset_index(drop=True), id, codes)
+    table = table.reset_index(drop=True)
+    table.attrs = {CLOCK: zone} if zone else {}
+    return Tidy(table, id, codes, sources[0] if len(sources) == 1 else TIME)
 
 
 def _found(names: Iterable[str], frame: pd.DataFrame) -> tuple[str, ...]:
@@ -178,7 +193,7 @@ def _found(names: Iterable[str], frame: pd.DataFrame) -> tuple[str, ...]:
 
 def _times(
     frame: pd.DataFrame, id: tuple[str, ...], reading: Reading
-) -> tuple[pd.DataFrame, pd.Index]:
+) -> tuple[pd.DataFrame, time_column.Times]:
     """The other columns, and each row's time."""
     if all(find(name, frame.columns) for name in reading.time):
         chosen = [require(name, frame.columns) for name in reading.time]
@@ -203,7 +218,7 @@ def _times(
     if TIME in frame.columns:
         note(f"the times are in {lead!r}, so the column {TIME!r} is called 'time_'")
         frame = frame.rename(columns={TIME: "time_"})
-    return frame, times.values
+    return frame, times
 
 
 def _values(
@@ -215,9 +230,7 @@ def _values(
     for name in frame.columns:
         column = frame[name]
         if name in id:
-            whole = column.dtype.kind == "f" and (column.dropna() % 1 == 0).all()
-            column = column.astype("Int64") if whole else column
-            columns[name] = column.astype(TEXT).fillna("").array
+            columns[name] = id_text(column).array
         elif column.dtype.kind in "Mm" or (name in text and name not in parsed):
             column = column.astype(TEXT)
             columns[name] = column.mask(is_blank(column)).array

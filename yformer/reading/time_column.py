@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..data.clock import zone_of
 from ..data.table import is_text
 from ..data.timeline import DAY, SECOND, completeness
 from ..errors import InputError, listed, note
@@ -23,6 +24,7 @@ _WEEKS = {"ISO weeks, dated by their Monday": 3, "MMWR weeks, dated by their Sun
 class Times(NamedTuple):
     values: pd.Index  # of dates, or of plain numbers
     columns: list[str]
+    zone: str = ""  # see table.CLOCK
 
 
 def _counts(column: pd.Series) -> bool:
@@ -129,7 +131,13 @@ def read(
         )
     if len(used) > 1:
         note(f"joined the columns {listed(used)} into the time")
-    return Times(_index(clock, offsets), used)
+    index = _index(clock, offsets)
+    if offsets is None or index.tz is None or not np.ptp(offsets):
+        return Times(index, used)
+    zone = zone_of(clock - offsets, offsets)
+    habits = "; habits follow the local clock" if zone else ", and no time zone fits it"
+    note(f"the UTC offset changes, so times are given in UTC{habits}")
+    return Times(index, used, zone)
 
 
 def _index(clock: np.ndarray, offsets: np.ndarray | None) -> pd.DatetimeIndex:
@@ -143,7 +151,6 @@ def _index(clock: np.ndarray, offsets: np.ndarray | None) -> pd.DatetimeIndex:
     if len(on_clock) == len(in_utc) and len(np.unique(clock % DAY)) < len(np.unique(in_utc % DAY)):
         note("the UTC offset changes while the rows keep their time of day, so times are local")
         return local
-    note("the UTC offset changes, so times are given in UTC")
     return pd.DatetimeIndex((clock - offsets).astype("M8[us]"), tz="UTC")
 
 

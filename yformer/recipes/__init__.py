@@ -3,4 +3,4 @@ trains it. It is a module with `build(design)` and `train(prepared, stages)`."""
 
 from . import default, paper
 
-RECIPES = {"default": default, "paper": paper}
+RECIPES = {"default": default, "quick": default, "paper": paper}

@@ -21,7 +21,7 @@ _MODELS: dict[str, tuple[Any, Any]] = {
 @dataclass(frozen=True)
 class Design:
     model: str
-    config: dict[str, Any]  # the fields of the model's config
+    config: dict[str, Any]  # the fields of the model's config; none where there is no model
     history: int
     horizon: int
     targets: int
@@ -31,7 +31,8 @@ class Design:
     recent: int = 0  # steps of the history that its model reads
     cycle: Cycle | None = None
     members: tuple[tuple[int, bool], ...] = ()  # see Blend.layout
-    mixture: dict[str, Any] | None = None  # the fields of its config, which makes an Ensemble
+    mixture: dict[str, Any] | None = None  # the fields of its config
+    untrained: dict[str, Any] | None = None  # likewise, and it makes a Pool
 
     @property
     def by_column(self) -> bool:
@@ -39,8 +40,8 @@ class Design:
 
     @property
     def needed(self) -> int:
-        """The rows of the history that must be there. Only a mixture reads more."""
-        return max((history for history, _ in self.members), default=self.history)
+        """The rows of the history that must be there. Some members read more."""
+        return max((history for history, _ in self.members), default=self.recent or self.history)
 
     def new_model(self) -> nn.Module:
         model_class, config_class = _MODELS[self.model]

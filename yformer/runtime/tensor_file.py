@@ -13,7 +13,7 @@ from torch import Tensor
 from ..errors import InputError
 from .writing import replacing
 
-VERSION = 2
+VERSION = 3
 
 
 def digest(tensors: dict[str, Tensor], text: str) -> str:

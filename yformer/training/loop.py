@@ -20,6 +20,8 @@ from .network import Loss, Network, Score
 from .progress import Progress
 from .schedule import Schedule
 
+_HARDLY_BETTER = 0.99
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -64,7 +66,7 @@ def train(
         run.consider(score)
         return score.error
 
-    untrained = check() if schedule.useful_untrained else None
+    run.untrained = untrained = check() if schedule.useful_untrained else None
     if checkpoint and (state := machine.from_leader(lambda: checkpoint.load(stage))):
         run.restore(state)
     batches, interrupted = _batches(len(training), schedule, machine.size, run.step), False
@@ -128,9 +130,13 @@ class _Run:
         )
         self.step, self.best, self.best_step = 0, math.inf, 0
         self.best_weights: dict[str, Tensor] = {}
+        self.untrained: float | None = None  # the first weights' error
 
     @property
     def finished(self) -> bool:
+        tried = self.step >= (self.schedule.trial or math.inf)
+        if tried and self.untrained is not None and self.best > _HARDLY_BETTER * self.untrained:
+            return True
         patience = self.schedule.patience * self.schedule.steps_per_check
         return self.step >= min(self.schedule.max_steps, self.best_step + patience)
 

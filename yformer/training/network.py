@@ -37,6 +37,14 @@ class Network(nn.Module):
         """The forecasts within it that a benchmark scores alone, by name."""
         return {}
 
+    def shares(self, model: str) -> dict[str, dict[str, float]]:
+        """For the median and the mean, the share of each member that it has, by name."""
+        return {}
+
+    def seasons(self) -> tuple[int, ...]:
+        """Those that it reads, if it chooses them itself."""
+        return ()
+
     def matrices(self) -> list[Tensor]:
         """The parameters that suit Muon's steps."""
         return []

@@ -20,6 +20,7 @@ class Schedule:
     coupled: bool = False  # the weight decay is Adam's, and not AdamW's
     clip: float | None = None  # the gradient's norm
     useful_untrained: bool = False  # whether the first weights may be kept as the best
+    trial: int | None = None  # training stops here if it has hardly bettered those
     seed: int = 0
 
     def rate(self, step: int) -> float:

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from support.forecasting import noise
-from yformer.recipes.default.shares import absolute_share, safe_share, shares
+from yformer.recipes.default.shares import pooled, safe_share, shares
 
 
 def test_independent_forecasts_share_by_their_precision():
@@ -23,8 +23,17 @@ def test_few_horizons_lean_to_equal_shares_or_away_from_the_doubted():
 def test_the_absolute_share_prefers_the_median_to_the_mean():
     sales = (noise(3000, 4) > 1).float()
     errors = torch.stack([sales.mean() - sales, -sales])
-    assert absolute_share(errors, 3000) == 0
-    assert shares(errors, 3000)[0] > 0.7
+    errors, equal = errors.movedim(0, -1), torch.ones(2)
+    assert pooled(errors, 3000, equal, absolute=True)[0] < 0.15
+    assert pooled(errors, 3000, equal, absolute=False)[0] > 0.7
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_a_pool_leans_to_its_prior_as_far_as_horizons_are_few(absolute):
+    errors, prior = noise(9000, 4, 3) * torch.tensor([1, 2, 0.1]), torch.tensor([1.0, 3, 0])
+    few, many = (pooled(errors, x, prior, absolute) for x in (1e-2, 1e4))
+    assert_close(few, torch.tensor([0.25, 0.75, 0]), atol=0.01, rtol=0)
+    assert_close(many, torch.tensor([0.8, 0.2, 0]), atol=0.04, rtol=0)
 
 
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)

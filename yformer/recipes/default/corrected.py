@@ -65,7 +65,7 @@ class Corrected(Network):
     @property
     def history(self) -> int:
         """The longest history that its linear part reads."""
-        return max(history for history, _ in self.linear.layout())
+        return self.linear.history
 
     def matrices(self) -> list[Tensor]:
         """All the model's matrices but its head."""

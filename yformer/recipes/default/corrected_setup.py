@@ -23,12 +23,13 @@ _NEAR = (0.7, 1.5)  # times the ideal patch
 _WIDTH, _HEAD_SIZE = 32, 16
 _OWN_CHOICES = {"yformer": {"skips": "added"}, "informer": {"decoder": "standard"}}
 
-_FEWEST_CHECKS, _MOST_CHECKS = 6, 20
+_FEWEST_CHECKS, _MOST_CHECKS = 5, 20
+_TRIAL = 0.3  # of the steps
 _FEW_SAMPLES, _CHECKS_OF_FEW = 500, 2
 # The weight decay is this over the root of the samples, within bounds, as fewer overfit sooner.
 _DECAY, _LEAST_DECAY, _MOST_DECAY = 50, 0.1, 0.6
 _SCHEDULE = Schedule(
-    max_steps=0, steps_per_check=100, patience=5, batch_size=64, learning_rate=3e-3,
+    max_steps=0, steps_per_check=100, patience=2, batch_size=64, learning_rate=3e-3,
     muon=8e-3 / 3e-3,  # Muon's own best rate, over Adam's
     huber=0.5,  # so that spikes do not steer it
     alpha=0.1, averaging=0.99, clip=1.0, useful_untrained=True,
@@ -87,7 +88,8 @@ def choose(
     fewest = _FEWEST_CHECKS if samples > _FEW_SAMPLES else _CHECKS_OF_FEW
     steps = settings.max_steps or min(max(epoch, fewest), _MOST_CHECKS) * _SCHEDULE.steps_per_check
     decay = min(max(_DECAY / math.sqrt(samples), _LEAST_DECAY), _MOST_DECAY)
-    schedule = dataclasses.replace(_SCHEDULE, max_steps=steps, weight_decay=decay)
+    trial = _SCHEDULE.steps_per_check * math.ceil(steps / _SCHEDULE.steps_per_check * _TRIAL)
+    schedule = dataclasses.replace(_SCHEDULE, max_steps=steps, weight_decay=decay, trial=trial)
     return design, tuned(schedule, settings)
 
 

@@ -1,29 +1,25 @@
-"""The default recipe's network: a corrected linear forecast and a mixture, blended."""
+"""The network of format version 2: a corrected linear forecast and a mixture, blended. Saved
+models still forecast with it, and no new fit makes one."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from ...data.windows import Batch, Inputs, Windows
+from ...data.windows import Inputs
 from ...models import Prediction
-from ...runtime.machine import Machine
 from ...training.network import Network
-from ...training.scoring import gathered
 from . import levels
-from .calibration import calibrate
 from .corrected import Corrected
 from .levels import LEVELS, MEDIAN
 from .mixture import Mixture
-from .shares import absolute_share, shares
 
 _TERMS = [1, 1, 1, 1, len(LEVELS)]  # the widths of what `_terms` gives
-_LEAST_UNIT = 1 / 8  # of the mean error
 
 
 class Ensemble(Network):
     """Its mean and its median are each a blend of the two members'. Its other quantiles lie about
-    that median as the mixture's do about its own, widened or narrowed by `choose`."""
+    that median as the mixture's do about its own, widened or narrowed."""
 
     gives_quantiles = True
     mean_share: Tensor  # of the corrected forecast
@@ -49,6 +45,10 @@ class Ensemble(Network):
     def parts(self) -> dict[str, nn.Module]:
         return {"linear_part": self.corrected.linear}
 
+    def shares(self, model: str) -> dict[str, dict[str, float]]:
+        found = {"median": float(self.median_share), "mean": float(self.mean_share)}
+        return {key: {f"regression with {model}": x, "mixture": 1 - x} for key, x in found.items()}
+
     def distribution(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """The mean, [B, horizon, 1], and the quantiles, [B, horizon, LEVELS]."""
         other, trust, floor, _, quantiles = self._terms(inputs).split(_TERMS, 2)
@@ -56,33 +56,6 @@ class Ensemble(Network):
         offsets = self._widened(quantiles - median, self.by_step[inputs.column, :, None])
         mean = levels.mean((median + offsets).maximum(floor)).lerp(other, trust * self.mean_share)
         return mean, (median.lerp(other, trust * self.median_share) + offsets).maximum(floor)
-
-    def choose(self, windows: Windows, machine: Machine, rows: int) -> None:
-        """Sets the shares and the widths from validation windows, which span so many rows."""
-
-        def terms(batch: Batch) -> Tensor:
-            return self._terms(batch.inputs)[:, :, None]
-
-        self.eval()
-        found = gathered(terms, windows, machine, sum(_TERMS))
-        other, trust, floor, unit, quantiles = found.split(_TERMS, 3)
-        actual, median = windows.truth()[..., None], _median(quantiles, floor)
-        horizons, offsets = rows / windows.horizon, quantiles - median
-
-        errors = torch.stack([median.lerp(other, trust), median]) - actual
-        # Errors count in typical changes, but a history that hardly changed must not decide alone.
-        unit = unit.maximum(errors.abs().nanmean((0, 2), True)[0] * _LEAST_UNIT)
-        share = absolute_share(errors / unit, horizons)
-        blended = median.lerp(other, trust * share)
-        by_step, by_level = calibrate(actual - blended, offsets, floor - blended, rows)
-        self.median_share.fill_(share)
-        self.by_step.copy_(by_step)
-        self.by_level.copy_(by_level)
-
-        offsets = self._widened(offsets, by_step.T[..., None])
-        mean = levels.mean((median + offsets).maximum(floor))
-        errors = torch.stack([mean.lerp(other, trust), mean]) - actual
-        self.mean_share.fill_(shares(errors, horizons)[0])
 
     def _terms(self, inputs: Inputs) -> Tensor:
         """The corrected forecast, the trust in it, and the mixture's floor, unit and quantiles."""

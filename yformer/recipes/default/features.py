@@ -10,7 +10,7 @@ from ...data.windows import Inputs
 from .guesses import LAST, LONG, MEDIUM, Guesses, squash
 
 _FUTURE_BINS = 6
-_MOST_REGRESSED = 32  # known channels
+MOST_REGRESSED = 32  # known channels
 _PENALTY = 10  # on a predictor's effect, in rows
 _LEAST_PENALTY = 0.01  # so that a constant predictor has a solution too
 _FADING = 2  # in that regression, the oldest row's weight is lower by e to this power
@@ -37,8 +37,9 @@ class Features:
         self.predictors = torch.cat([inputs.known[:, :history], inputs.past[..., 1:]], 2).mT
         self.usual = F.linear(self.predictors, fading / fading.sum(1, keepdim=True))  # [B, n, 3]
         self.rest = None  # guesses of what the known predictors do not explain
-        if 0 < inputs.known.shape[2] <= _MOST_REGRESSED and history > 1:
-            self.explained = self._explained(seasons[0] if seasons else 1)
+        if 0 < inputs.known.shape[2] <= MOST_REGRESSED and history > 1:
+            lag = seasons[0] if seasons else 1
+            self.explained = explained(self.plain.values, self.plain.present, inputs.known, lag)
             rest = self.plain.values - self.explained[:, :history]
             self.rest = Guesses(rest, inputs.present, self.plain.zero[:, 0], seasons)
 
@@ -82,16 +83,23 @@ class Features:
         doubt = (apart.abs().mean(2, keepdim=True) + 1) / 2
         return Steps(guesses, trends, doubt, torch.cat(cues, 2))
 
-    def _explained(self, lag: int) -> Tensor:
-        """[B, history + horizon], by a regression of this history's changes on the predictors'.
-        So it follows effects that differ between series, or with time."""
-        plain, known = self.plain, self.known[:, : self.history]
-        weights = plain.present[:, lag:] * plain.present[:, :-lag]
-        weights = weights * (-_FADING * plain.lag[lag:] / self.history).exp()
-        x, y = known[:, lag:] - known[:, :-lag], plain.values[:, lag:] - plain.values[:, :-lag]
-        weighted = (x * (weights / (1 + y.abs()))[..., None]).mT  # so that spikes count less
+
+def explained(values: Tensor, present: Tensor, known: Tensor, lag: int, rounds: int = 1) -> Tensor:
+    """[B, history + horizon], by a regression of this history's changes on the predictors'. So it
+    follows effects that differ between series, or with time. `values` count in typical changes."""
+    history = values.shape[1]
+    before, ages = (
+        known[:, :history],
+        torch.arange(history - lag - 1, -1, -1.0, device=known.device),
+    )
+    weights = present[:, lag:] * present[:, :-lag] * (-_FADING * ages / history).exp()
+    x, y = before[:, lag:] - before[:, :-lag], values[:, lag:] - values[:, :-lag]
+    missed = y
+    for _ in range(rounds):
+        weighted = (x * (weights / (1 + missed.abs()))[..., None]).mT  # so that spikes count less
         gram = weighted @ x
         sizes = gram.diagonal(dim1=1, dim2=2)
-        sizes += sizes * (_PENALTY / self.history) + _LEAST_PENALTY
+        sizes += sizes * (_PENALTY / history) + _LEAST_PENALTY
         effects = torch.linalg.solve_ex(gram, weighted @ y[..., None]).result
-        return ((self.known - known.mean(1, keepdim=True)) @ effects)[..., 0]
+        missed = y - (x @ effects)[..., 0]
+    return ((known - before.mean(1, keepdim=True)) @ effects)[..., 0]

@@ -48,7 +48,7 @@ def config(settings: Settings, split: Split, timeline: Timeline, history: int) -
 
 
 def schedule(settings: Settings, split: Split) -> Schedule:
-    usual = int(np.clip(_STEPS * _values(split) ** 0.5, _FEWEST_STEPS, _MOST_STEPS))
+    usual = int(np.clip(_STEPS * split.values**0.5, _FEWEST_STEPS, _MOST_STEPS))
     steps = settings.max_steps or usual
     return dataclasses.replace(
         _SCHEDULE, max_steps=steps, weight_decay=_DECAY * _caution(split), seed=settings.seed,
@@ -71,11 +71,7 @@ def training(split: Split, config: MixtureConfig, schedule: Schedule) -> Windows
     return windows.but(origins=torch.from_numpy(drawn))
 
 
-def _values(split: Split) -> int:
-    return int((split.cuts - split.starts).sum()) * split.panel.targets.shape[1]
-
-
 def _caution(split: Split) -> float:
     """The dropout. Fewer independent horizons are memorised sooner."""
-    caution = _CAUTION * (split.horizon / _values(split)) ** 0.5
+    caution = _CAUTION * (split.horizon / split.values) ** 0.5
     return float(np.clip(caution, _LEAST_CAUTION, _MOST_CAUTION))

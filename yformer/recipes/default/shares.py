@@ -9,7 +9,9 @@ _STRETCHES = 3
 _PULL = 0.03  # toward equal shares, in units of the best forecast's squared error
 _FEW = 1.0  # and what is added to that, over the count of independent horizons
 _DOUBT = 4  # independent horizons that allow half of a correction
-_TRIED = 21  # shares from 0 to 1
+_PRIOR_PULL, _PRIOR_FEW = 0.03, 4.0  # the same two, for a pool
+_ROUNDS = 8  # each sizes the pull by the last one's error, and weighs squares like absolute values
+_ROUNDING = 0.05  # of the mean error; the absolute value is rounded off below it
 
 
 def shares(errors: Tensor, horizons: float, doubts: Tensor | float = 1.0) -> Tensor:
@@ -22,15 +24,25 @@ def shares(errors: Tensor, horizons: float, doubts: Tensor | float = 1.0) -> Ten
     return _votes(errors, (_PULL + _FEW / horizons) * doubts).mean(0).float()
 
 
-def absolute_share(errors: Tensor, horizons: float) -> float:
-    """Like the first of two `shares`, but for the least absolute error."""
-    tried, votes = torch.linspace(0, 1, _TRIED), []
+def pooled(errors: Tensor, horizons: float, prior: Tensor, absolute: bool) -> Tensor:
+    """Like `shares`, for errors of [windows in order, ..., forecasts]. They lean to the `prior`,
+    and a forecast gets none where that is 0."""
+    kept, votes = prior > 0, []
+    prior, errors = prior[kept].double() / prior.sum(), errors[..., kept].movedim(-1, 0)
+    away = torch.eye(len(prior)) - prior  # w' away away' w is the squared distance from the prior
     for stretch in _stretches(errors):
-        first, second = stretch.flatten(1).nan_to_num()
-        losses = torch.stack([second.lerp(first, x).abs().sum() for x in tried])
-        pull = (_PULL + _FEW / horizons) * losses.min() * (tried - 0.5) ** 2
-        votes.append(tried[(losses + pull).argmin()])
-    return float(torch.stack(votes).mean())
+        rows = stretch.flatten(1).nan_to_num().double()
+        vote, weights = prior, 1.0
+        for _ in range(_ROUNDS):
+            if absolute:
+                sizes = (vote @ rows).abs()
+                weights = 1 / (sizes + _ROUNDING * sizes.mean() + 1e-30)
+            gram = (rows * weights) @ rows.T
+            pull = (_PRIOR_PULL + _PRIOR_FEW / horizons) * (vote @ gram @ vote) * away @ away.T
+            gram.diagonal().add_(1e-9 * gram.trace() + 1e-30)
+            vote = _least_on_simplex(gram + pull)
+        votes.append(vote)
+    return torch.zeros(len(kept)).masked_scatter(kept, torch.stack(votes).mean(0).float())
 
 
 def safe_share(without: Tensor, whole: Tensor, horizons: float) -> float:
@@ -59,10 +71,10 @@ def _votes(errors: Tensor, pull: Tensor | float) -> Tensor:
 
 def _least_on_simplex(gram: Tensor) -> Tensor:
     """The w >= 0 with a sum of 1 that minimises w' G w. It is small, so each support is tried."""
-    candidates = []
-    for support in map(torch.tensor, itertools.product((False, True), repeat=len(gram))):
-        w = gram.new_zeros(len(gram))
-        w[support] = torch.linalg.solve(gram[support][:, support], w[support] + 1)
-        if support.any() and (w >= 0).all():
-            candidates.append(w / w.sum())
-    return min(candidates, key=lambda w: float(w @ gram @ w))
+    supports = torch.tensor([*itertools.product((0.0, 1.0), repeat=len(gram))][1:]).to(gram)
+    grams = gram * supports[:, None] * supports[..., None] + (1 - supports).diag_embed()
+    w = torch.linalg.solve(grams, supports[..., None])[..., 0]
+    w = w[(w >= 0).all(1)]
+    w = w / w.sum(1, keepdim=True)
+    best: Tensor = w[((w @ gram) * w).sum(1).argmin()]
+    return best

@@ -1,32 +1,69 @@
 """Pictures of forecasts and backtests."""
 
+import io
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..data.table import TIME
+from ..data.table import TIME, series_names
+from ..errors import InputError, listed
 from ..runtime.writing import replacing
+from . import lettering
 
-_MOST_PANELS = 8
+_MOST_PANELS, _MOST_CHOSEN = 8, 40
 _HORIZONS_SHOWN = 4  # of history before a forecast
 _STEPS_SHOWN = 350  # of a backtest, or two horizons if those are more
 _INK, _BLUE = "0.25", "#0b63c5"
-_BASELINES = {"last_value": "0.6", "seasonal": "#d9730d", "ridge": "#2a9d6f"}
+_BASELINES = {
+    "last_value": "0.6",
+    "seasonal": "#d9730d",
+    "last_year": "#9c4dcc",
+    "ridge": "#2a9d6f",
+}
 
 
-def plot_forecast(
-    table: pd.DataFrame, id: tuple[str, ...], forecast: pd.DataFrame, level: float, path: Path
-) -> None:
+class Picture(Figure):
+    def save(self, path: Path) -> None:
+        with replacing(path) as file:
+            self.savefig(file, format=path.suffix[1:].lower(), dpi=120)
+
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a plain Figure only once pyplot has been set up."""
+        self.savefig(file := io.BytesIO(), format="png")
+        return file.getvalue()
+
+
+def chosen(
+    rows: pd.DataFrame, id: Sequence[str], targets: Sequence[str], series: Sequence[str]
+) -> np.ndarray:
+    """Marks the rows of those series. Each is an id, several joined by " / ", or a target."""
+    names = pd.Index(series_names(rows[list(id)]) if id else [""] * len(rows))
+    if unknown := [x for x in series if x not in names and x not in targets]:
+        known = names.unique() if id else targets
+        raise InputError(f"there is no series {unknown[0]!r} to plot; there are {listed(known)}")
+    if len(series) > _MOST_CHOSEN:
+        raise InputError(f"a plot holds up to {_MOST_CHOSEN} series, and not {len(series):,}")
+    marks = names.isin(series)
+    return marks if marks.any() else ~marks
+
+
+def of_forecast(
+    table: pd.DataFrame,
+    id: tuple[str, ...],
+    forecast: pd.DataFrame,
+    level: float,
+    series: Sequence[str] = (),
+) -> Picture:
     """A panel for each series and target, with its recent history, forecast and interval."""
-    groups, omitted = _groups(forecast)
-    figure = Figure(figsize=(10, 1.2 + 2.1 * len(groups)), layout="constrained")
+    groups, omitted = _groups(forecast, series)
+    figure = Picture(figsize=(10, 1.2 + 2.1 * len(groups)), layout="constrained")
     panels = figure.subplots(len(groups), sharex=not id, squeeze=False)[:, 0]
     for panel, (title, rows) in zip(panels, groups.items(), strict=True):
         own = table[(table[list(id)] == rows.iloc[0, : len(id)].tolist()).all(axis=1)]
@@ -34,15 +71,15 @@ def plot_forecast(
         _line(panel, history[TIME], history[rows["target"].iloc[0]], "history")
         _forecast(panel, rows, level, labelled=True)
         _finish(panel, title, rows["time"])
-    _save(figure, panels[0], omitted, path)
+    return _with_legend(figure, panels[0], omitted)
 
 
-def plot_backtest(listing: pd.DataFrame, model: str, path: Path) -> None:
+def of_backtest(listing: pd.DataFrame, model: str, series: Sequence[str] = ()) -> Picture:
     """The last forecasts, laid end to end over the truth, and the error at each step."""
     summary = listing.attrs["summary"]
     horizon = len(summary["mae_by_step"])
-    groups, omitted = _groups(pd.DataFrame(listing))
-    figure = Figure(figsize=(10, 3.4 + 2.1 * len(groups)), layout="constrained")
+    groups, omitted = _groups(pd.DataFrame(listing), series)
+    figure = Picture(figsize=(10, 3.4 + 2.1 * len(groups)), layout="constrained")
     *panels, errors = figure.subplots(len(groups) + 1)
     for panel, (title, rows) in zip(panels, groups.items(), strict=True):
         count = min(max(_STEPS_SHOWN // horizon, 2), 60)
@@ -65,12 +102,12 @@ def plot_backtest(listing: pd.DataFrame, model: str, path: Path) -> None:
     errors.plot(steps, summary["mae_by_step"], style, color=_BLUE, lw=1.8, label=model)
     errors.set(xlabel="steps ahead", ylim=(0, None))
     errors.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    errors.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=4)
+    errors.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, -0.25), ncols=5)
     _finish(errors, f"mean absolute error of all {summary['windows']:,} forecasts, standardised")
     coverage = (
         f"The {summary['level']:g}% intervals held {summary['coverage']:.1%} of the true values"
     )
-    _save(figure, panels[0], f"{coverage}; {omitted}" if omitted else coverage, path)
+    return _with_legend(figure, panels[0], f"{coverage}; {omitted}" if omitted else coverage)
 
 
 def _end_to_end(rows: pd.DataFrame, count: int) -> list[Any]:
@@ -82,15 +119,16 @@ def _end_to_end(rows: pd.DataFrame, count: int) -> list[Any]:
     return origins
 
 
-def _groups(rows: pd.DataFrame) -> tuple[dict[str, pd.DataFrame], str]:
+def _groups(rows: pd.DataFrame, series: Sequence[str]) -> tuple[dict[str, pd.DataFrame], str]:
     """The rows of each panel by its title, and a remark if some are left out."""
-    ids = itertools.takewhile(lambda name: name not in ("origin", "time"), rows.columns)
-    grouped = rows.groupby([*ids, "target"], sort=False)
-    shown = {
-        ": ".join(map(str, key)): part
-        for (key, part), _ in zip(grouped, range(_MOST_PANELS), strict=False)
-    }
-    return shown, f"the first {len(shown)} of {grouped.ngroups}" * (len(shown) < grouped.ngroups)
+    id = list(itertools.takewhile(lambda name: name not in ("origin", "time"), rows.columns))
+    if series:
+        rows = rows[chosen(rows, id, rows["target"].unique().tolist(), series)]
+        rows = rows[wanted] if (wanted := rows["target"].isin(series)).any() else rows
+    grouped = rows.groupby([*id, "target"], sort=False)
+    first = itertools.islice(grouped, _MOST_CHOSEN if series else _MOST_PANELS)
+    shown = {": ".join(map(str, key)): part for key, part in first}
+    return shown, f"the first {len(shown)} of {grouped.ngroups:,}" * (len(shown) < grouped.ngroups)
 
 
 def _line(panel: Axes, times: pd.Series, values: pd.Series, label: str) -> None:
@@ -127,20 +165,16 @@ def _forecast(panel: Axes, rows: pd.DataFrame, level: float, labelled: bool) -> 
 
 
 def _finish(panel: Axes, title: str, times: pd.Series | None = None) -> None:
-    panel.set_title(title, loc="left", fontsize=11, parse_math=False)
+    lettering.title(panel, title)
+    lettering.ticks(panel, times if times is not None and times.dtype.kind == "M" else None)
     panel.spines[["top", "right"]].set_visible(False)
     panel.grid(alpha=0.25)
     panel.margins(x=0.01)
-    if times is not None and times.dtype.kind == "M":
-        locator = AutoDateLocator(tz=times.dt.tz)
-        panel.xaxis.set_major_locator(locator)
-        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=times.dt.tz))
 
 
-def _save(figure: Figure, first: Axes, remark: str, path: Path) -> None:
+def _with_legend(figure: Picture, first: Axes, remark: str) -> Picture:
     figure.suptitle(remark or " ", x=0.01, ha="left", fontsize=10, color=_INK)
     handles, labels = first.get_legend_handles_labels()
     place: Any = "upper right" if len(labels) <= 3 else "outside lower center"
     figure.legend(handles, labels, loc=place, ncols=min(len(labels), 6), frameon=False)
-    with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)
+    return figure

@@ -1,0 +1,50 @@
+"""What the rows say that a forecast may not be: above a capacity, or other than zero when shut."""
+
+import numpy as np
+import pandas as pd
+
+from .series import Series
+
+_NEAR, _NEAR_WHOLE = 0.02, 0.05  # of the range: near the highest value, and near 1 or 100
+_PRESSING, _FEWEST_ROWS = 0.02, 8  # the share of the rows that must lie there, and their count
+_VISITS, _EARLY = 3, 0.75  # so often, and first within that share of the rows, or it is a trend
+_WHOLES = (1, 100)
+_MANY_VALUES = 10  # small counts reach their highest often, and yet may pass it
+_CHANCE = 1e-3  # that a flag met zeros alone by luck
+
+
+def capacities(column: pd.Series, series: Series) -> np.ndarray:
+    """For each series the value that it presses against, or infinity."""
+    values, starts, owner = column.to_numpy(float), series.edges[:-1], series.owner
+
+    def total(marks: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(marks, starts, dtype=int)
+
+    def presses(near: np.ndarray) -> np.ndarray:
+        early = np.arange(len(values)) - starts[owner] < _EARLY * series.lengths[owner]
+        often = (total(near & ~np.roll(near, 1)) >= _VISITS) & (total(near & early) > 0)
+        stuck = total(values == high[owner]) >= _FEWEST_ROWS
+        enough = np.maximum(_PRESSING * total(~np.isnan(values)), _FEWEST_ROWS)
+        return np.asarray((total(near) >= enough) & (often | stuck))
+
+    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    found = np.where(presses(values >= (high - _NEAR * (high - low))[owner]), high, np.inf)
+    for whole in _WHOLES:
+        near = values >= whole - (_NEAR_WHOLE * (whole - low))[owner]
+        found[(low >= 0) & (high <= whole) & presses(near)] = whole
+    counts = (total(values % 1 > 0) == 0) & (high - low < _MANY_VALUES) & (high != _WHOLES[1])
+    return np.where(counts | ~(high > low), np.inf, found)
+
+
+def always_zero(column: pd.Series, flagged: np.ndarray, series: Series) -> np.ndarray:
+    """For each series, whether the flagged rows have always been zero, and not by chance. One that
+    has few such rows follows the others, if they all agree."""
+
+    def total(marks: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(marks, series.edges[:-1], dtype=int)
+
+    valued, zero = column.notna().to_numpy(), (column == 0).to_numpy()
+    rows, zeros = total(flagged & valued), total(flagged & zero)
+    luck = rows * np.log((total(~flagged & zero) + 1) / (total(~flagged & valued) + 2))
+    everywhere = rows.sum() == zeros.sum() >= _VISITS and luck.sum() < np.log(_CHANCE)
+    return np.asarray((rows == zeros) & (rows >= _VISITS) & (luck < np.log(_CHANCE)) | everywhere)

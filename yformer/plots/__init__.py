@@ -1,0 +1,1 @@
+"""Pictures of forecasts and backtests. Importing its files imports Matplotlib, which is slow."""
