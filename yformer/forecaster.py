@@ -179,7 +179,7 @@ class Forecaster:
         from .plots import figures
 
         tidy, result = self._predict(frame, future, Asked.of(level, quantiles), horizon)
-        fitted, names = self._require_fitted(), [series] if np.isscalar(series) else series
+        fitted, names = self._require_fitted(), [str(series)] if np.isscalar(series) else series
         table = fitted.schema.select(tidy.table, fitted.settings.id)
         return figures.of_forecast(table, fitted.settings.id, result, level, as_names(names))
 

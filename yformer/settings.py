@@ -160,7 +160,7 @@ class Asked:
         if not 1 <= level < 100:
             raise InputError(f"level is in percent, from 1 to under 100, and not {level}")
         several = isinstance(quantiles, Iterable) and not isinstance(quantiles, str)
-        given: list[object] = list(quantiles) if several else [quantiles]  # type: ignore[arg-type]
+        given: list[object] = list(quantiles) if several else [quantiles]
         wanted = set()
         for x in [] if quantiles is None else given:
             if not isinstance(x, numbers.Real) or not 0 < (value := float(f"{x:.7g}")) < 1:

@@ -20,14 +20,16 @@ from yformer.pipeline.metrics import DECILES
 from yformer.settings import Tuning
 
 
-def _fitted(model: Forecaster, table: pd.DataFrame, ablation: str | None) -> Record:
+def timed_fit(model: Forecaster, table: pd.DataFrame, ablation: str | None) -> Record:
     model._settings = dataclasses.replace(model._settings, tuning=Tuning(ablation=ablation))
     start = time.monotonic()
     model.fit(table)
-    return {"fit_seconds": round(time.monotonic() - start, 1)}
+    seconds, fitted = time.monotonic() - start, model._require_fitted()
+    shares = fitted.network.shares(fitted.settings.model)["median"]
+    return {"fit_seconds": round(seconds, 1), "shares": {x: round(y, 3) for x, y in shares.items()}}
 
 
-def _held(rows: pd.DataFrame) -> Record:
+def held(rows: pd.DataFrame) -> Record:
     bounds = {"80": ("0.1", "0.9"), "90": ("lower", "upper")}
     return {
         f"held_{level}": rows["actual"].between(rows[low], rows[high]).mean()
@@ -41,7 +43,7 @@ def _suite(table: pd.DataFrame, name: str, seed: int, ablation: str | None) -> R
     ahead = suite.horizon - table.groupby("unique_id").cumcount(ascending=False)
     past, test = table[ahead < 1], table[ahead >= 1].rename(columns={"y": "actual"})
     model = Forecaster(suite.horizon, id="unique_id", seed=seed)
-    record = _fitted(model, past, ablation)
+    record = timed_fit(model, past, ablation)
 
     forecast = model.predict(past, quantiles=DECILES).set_index(["series", "time"])
     rows = test.dropna().join(forecast, on=["unique_id", "ds"])
@@ -57,18 +59,18 @@ def _suite(table: pd.DataFrame, name: str, seed: int, ablation: str | None) -> R
         return float(((rows["actual"] - guess).abs() / divisor)[divisor > 0].mean())
 
     scores = {"mase": mase(rows["0.5"]), "naive_mase": mase(naive)}
-    return record | scores | {"wql": 2 * pinball.sum() / rows["actual"].abs().sum()} | _held(rows)
+    return record | scores | {"wql": 2 * pinball.sum() / rows["actual"].abs().sum()} | held(rows)
 
 
 def _prices(table: pd.DataFrame, seed: int, ablation: str | None) -> Record:
     model = Forecaster(24, targets="price", known=list(table.columns[1:3]), seed=seed)
-    record = _fitted(model, table[:-PRICE_TEST_ROWS], ablation)
+    record = timed_fit(model, table[:-PRICE_TEST_ROWS], ablation)
     rows = model.backtest(table, quantiles=[0.1, 0.5, 0.9])
     rows = rows[rows["origin"].dt.hour == 23]
     assert len(rows) == PRICE_TEST_ROWS
     columns = {"mae": "0.5", "mean_mae": "forecast"}
     scores = {name: (rows["actual"] - rows[x]).abs().mean() for name, x in columns.items()}
-    return record | scores | _held(rows)
+    return record | scores | held(rows)
 
 
 def _run(folder: Path | None, name: str, seed: int, ablation: str | None) -> Record:
@@ -83,8 +85,8 @@ def _print(records: list[Record]) -> None:
         return float(statistics.mean(x[score] for x in own))
 
     def last(name: str) -> list[str]:
-        held = [f"{mean(name, f'held_{level}'):.1%}" for level in (80, 90)]
-        return [*held, f"{mean(name, 'fit_seconds'):.0f} s"]
+        inside = [f"{mean(name, f'held_{level}'):.1%}" for level in (80, 90)]
+        return [*inside, f"{mean(name, 'fit_seconds'):.0f} s"]
 
     rows, ends = {}, ["in 80%", "in 90%", "fit"]
     ratios: dict[str, list[float]] = {"MASE": [], "WQL": []}

@@ -108,14 +108,17 @@ def test_any_horizon_and_history(history, horizon):
 
 def test_150_rows_give_a_shorter_history():
     model = quick(12).fit(waves(150))
-    assert 12 < model.history < 75
+    assert 12 < model._fitted.design.needed < 75
+    assert model.history == 150
     assert model.predict(waves(150)).forecast.between(3, 10_100).all()
 
 
-@pytest.mark.parametrize("rows", [1, 2, 51])
+@pytest.mark.parametrize("rows", [1, 2, 3])
 def test_too_few_rows_are_counted(rows):
-    with pytest.raises(InputError, match=f"{rows} rows, and a horizon of 24 needs 52"):
+    with pytest.raises(InputError, match=f"{rows} rows, and a forecast needs 4"):
         quick(24).fit(waves(rows))
+    with pytest.raises(InputError, match=f"{rows} rows, and a horizon of 24 needs 52"):
+        quick(24, recipe="paper").fit(waves(rows))
 
 
 def test_the_fewest_rows_suffice_with_one_validation_window():
@@ -278,7 +281,7 @@ def test_intervals_hold_their_level_on_short_files():
         (lambda: quick(targets="large").fit(waves()), "'large'; there are big, small"),
         (lambda: quick(targets="big", known="big").fit(waves()), "two roles"),
         (lambda: quick(targets="x").fit(waves().assign(x="red")), "holds text, such as 'red'"),
-        (lambda: quick().fit(waves().replace({waves().big[190]: 1e300})), "'big' at 2024-01-31 14"),
+        (lambda: quick().fit(waves().assign(big=np.arange(200) // 190 * 1e300)), "absurdly far"),
         (lambda: quick().fit(waves()).predict(waves().drop(columns="date")), "times were dates"),
         (lambda: quick().fit(waves(3000)[lambda x: x.index % 40 < 2]), "resample"),
     ],

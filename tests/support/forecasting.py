@@ -27,6 +27,27 @@ def forecast(table, horizon=6, **options):
     return quick(horizon, **options).fit(table).predict(table)
 
 
+def weekly_wave(rows, seed=0):
+    return (
+        100
+        + 10 * np.sin(np.arange(rows) * 2 * np.pi / 7)
+        + np.random.default_rng(seed).normal(size=rows)
+    )
+
+
+def daily(values, freq="D"):
+    times = pd.date_range("2001-01-01", periods=len(values), freq=freq)
+    return pd.DataFrame({"date": times, "y": np.array(values, float)})
+
+
+def shops(*series, freq="D"):
+    return pd.concat(daily(x, freq).assign(shop=str(i)) for i, x in enumerate(series))
+
+
+def ahead(table, horizon=7, recipe="quick", **options):
+    return forecast(table, horizon, recipe=recipe, **options)
+
+
 def yformer(*arguments):
     """Its standard output. An InputError is raised."""
     done = CliRunner().invoke(cli.app, list(map(str, arguments)), catch_exceptions=False)

@@ -15,7 +15,9 @@ def main() -> None:
 
     def is_new(record: logging.LogRecord) -> bool:
         """A fit and its forecast often find the same in a table."""
-        return not (record.msg in said or said.add(record.msg))
+        new = record.msg not in said
+        said.add(record.msg)
+        return new
 
     logging.getLogger("yformer").addFilter(is_new)
     if not leads():  # the first process speaks for all

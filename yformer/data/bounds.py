@@ -7,7 +7,8 @@ from .series import Series
 
 _NEAR, _NEAR_WHOLE = 0.02, 0.05  # of the range: near the highest value, and near 1 or 100
 _PRESSING, _FEWEST_ROWS = 0.02, 8  # the share of the rows that must lie there, and their count
-_VISITS, _EARLY = 3, 0.75  # so often, and first within that share of the rows, or it is a trend
+_VISITS, _AWAY = 3, 0.2  # it must come back so often, from that share of the range below
+_SAME = 0.005  # of the range: both halves of the rows come so near a capacity, unlike a trend's
 _WHOLES = (1, 100)
 _MANY_VALUES = 10  # small counts reach their highest often, and yet may pass it
 _CHANCE = 1e-3  # that a flag met zeros alone by luck
@@ -20,18 +21,25 @@ def capacities(column: pd.Series, series: Series) -> np.ndarray:
     def total(marks: np.ndarray) -> np.ndarray:
         return np.add.reduceat(marks, starts, dtype=int)
 
-    def presses(near: np.ndarray) -> np.ndarray:
-        early = np.arange(len(values)) - starts[owner] < _EARLY * series.lengths[owner]
-        often = (total(near & ~np.roll(near, 1)) >= _VISITS) & (total(near & early) > 0)
+    def within(top: np.ndarray | int, share: float) -> np.ndarray:
+        return np.asarray(values >= (top - share * (top - low))[owner])
+
+    def presses(top: np.ndarray | int, share: float, same: float) -> np.ndarray:
+        near, reached = within(top, share), within(top, same)
+        marked = np.flatnonzero(near | ~within(top, _AWAY) & ~np.isnan(values))
+        returns = np.zeros(len(values), bool)
+        returns[marked[1:]] = near[marked[1:]] & ~near[marked[:-1]]
+        often = (total(returns) >= _VISITS) & (total(reached & early) * total(reached & ~early) > 0)
         stuck = total(values == high[owner]) >= _FEWEST_ROWS
         enough = np.maximum(_PRESSING * total(~np.isnan(values)), _FEWEST_ROWS)
         return np.asarray((total(near) >= enough) & (often | stuck))
 
+    early = 2 * (np.arange(len(values)) - starts[owner]) < series.lengths[owner]
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-    found = np.where(presses(values >= (high - _NEAR * (high - low))[owner]), high, np.inf)
+    found = np.where(presses(high, _NEAR, _SAME), high, np.inf)
     for whole in _WHOLES:
-        near = values >= whole - (_NEAR_WHOLE * (whole - low))[owner]
-        found[(low >= 0) & (high <= whole) & presses(near)] = whole
+        if (possible := (low >= 0) & (high <= whole)).any():
+            found[possible & presses(whole, _NEAR_WHOLE, _NEAR_WHOLE)] = whole
     counts = (total(values % 1 > 0) == 0) & (high - low < _MANY_VALUES) & (high != _WHOLES[1])
     return np.where(counts | ~(high > low), np.inf, found)
 

@@ -116,7 +116,7 @@ class Schema:
             tuple(Predictor.learn(table[name]) for name in names)
             for names in (settings.past, settings.known)
         )
-        shut = {}
+        shut: dict[tuple[int, float], np.ndarray] = {}
         for i, predictor in enumerate(known if any((x == 0).any() for x in targets) else ()):
             codes = predictor.encode(table[predictor.name])
             values = pd.unique(codes[~np.isnan(codes)]).tolist()

@@ -58,7 +58,7 @@ def without_spikes(
             real = _recurring(positions[rows], rises, sizes != 0, timeline)
             if known is not None:
                 real |= _steps(values).max() <= _LIKE * known[i, j]
-            for k in np.flatnonzero(sizes):
+            for k in np.flatnonzero(sizes).tolist():
                 excused = real[k] or any(_explains(x.iloc[rows], k, rises) for x in causes)
                 if abs(sizes[k]) >= _CODE or not excused:
                     peaks.append(_Peak(rows[k], name, sizes[k]))

@@ -163,7 +163,7 @@ class Timeline:
 
     def placed(self, series: Series, strict: bool = False) -> Placed:
         """With `strict` the phase may not change."""
-        ticks, restarts, faults = self._ticks(series.times), [], {}
+        ticks, restarts, faults = self._ticks(series.times), [], dict[int, str]()
         steps = (ticks - self._anchors(series)[series.owner]) / self.step
         positions = np.rint(steps).astype(np.int64)
         off = ~(np.abs(steps - positions) <= _JITTER)

@@ -14,7 +14,8 @@ from .modules import Linear
 
 _PENALTIES = 10 ** torch.arange(-4, 1.6, 0.5)  # times the mean of the Gram matrix's diagonal
 _MOST_PRODUCTS = 2e11  # in one pass over the training samples; past it, windows are thinned
-_VALIDATION_SAMPLES = 20_000
+_VALIDATION_SAMPLES, _ALL = 20_000, 10**12
+_SAMPLES_FOR_A_WINDOW = 10  # the effects are far fewer than the matrix's weights
 
 
 class Fit(NamedTuple):
@@ -37,14 +38,16 @@ def fit(split: Split, histories: Sequence[int]) -> Fit:
     return min(fits, key=lambda fit: fit.validation_mse)
 
 
-def with_effects(split: Split, history: int, validation: Windows, memory: float = math.inf) -> Fit:
+def with_effects(
+    split: Split, history: int, validation: Windows, memory: float = math.inf, most: int = _ALL
+) -> Fit:
     """The known predictors' effects and the matrix each improve the other, so they take turns."""
     shape = (history, split.horizon, validation.per_window, channels(split.panel.known_categories))
-    fits = [solve(Linear(*shape), split, validation, memory)]
+    fits = [solve(Linear(*shape), split, validation, memory, most)]
     for _ in range(2 if shape[-1] else 0):
         linear = Linear(*shape)
-        linear.effects = effects(fits[-1].linear, split.training(history))
-        fits.append(solve(linear, split, validation, memory))
+        linear.effects = effects(fits[-1].linear, split.training(history), most)
+        fits.append(solve(linear, split, validation, memory, most))
     return min(fits, key=lambda fit: fit.validation_mse)
 
 
@@ -60,11 +63,13 @@ def _centred(linear: Linear, windows: Windows) -> Iterator[tuple[Tensor, Tensor]
         yield rows[:, : windows.history], rows[:, windows.history :]
 
 
-def solve(linear: Linear, split: Split, validation: Windows | None, memory: float) -> Fit:
-    """Sets its matrix. The penalty on a step's weights grows as (1 + its lag / memory) squared.
-    Its size is chosen on `validation`, and without that it stays what it was."""
+def solve(
+    linear: Linear, split: Split, validation: Windows | None, memory: float, most: int = _ALL
+) -> Fit:
+    """Sets its matrix, from at `most` so many samples. The penalty on a step's weights grows as
+    (1 + its lag / memory) squared. Its size is chosen on `validation`, or else stays as it was."""
     history, horizon = linear.weight.shape
-    most = int(_MOST_PRODUCTS / (history * (history + horizon) + 2e5))
+    most = min(most, int(_MOST_PRODUCTS / (history * (history + horizon) + 2e5)))
     training = samples(split.training(history), most)
     gram = torch.zeros(history, history, dtype=torch.float64)
     cross = torch.zeros(history, horizon, dtype=torch.float64)
@@ -106,10 +111,11 @@ def solve(linear: Linear, split: Split, validation: Windows | None, memory: floa
     return Fit(linear, history, float(score([linear.weight])))
 
 
-def effects(linear: Linear, training: Windows) -> Tensor:
+def effects(linear: Linear, training: Windows, most: int = _ALL) -> Tensor:
     """Regresses what the matrix misses of each target on what it misses of the known predictors."""
     targets, known = linear.effects.shape
-    windows = training.at_most(max(200, 20_000_000 // (training.history * (targets + known))))
+    affordable = max(200, 20_000_000 // (training.history * (targets + known)))
+    windows = training.at_most(min(affordable, most // _SAMPLES_FOR_A_WINDOW))
     gram = torch.zeros(known, known, dtype=torch.float64)
     cross = torch.zeros(known, targets, dtype=torch.float64)
     present, steps = torch.zeros(targets), 0

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
+import torch
 
 from ..data import spikes
 from ..data.grid import Grid, evenly_spaced
@@ -165,7 +166,7 @@ def _unseen(
     sizes, fewest = (design.history, design.horizon), (design.needed, design.horizon)
     windows = windows_between(panel, first, grid.edges[1:], *sizes, fewest)
     if start is not None:
-        windows = windows.but(origins=windows.origins[_moments(windows) >= start])
+        windows = windows.but(origins=windows.origins[torch.from_numpy(_moments(windows) >= start)])
     if stride == 1 or not len(windows):
         return table, windows
     steps = timeline.steps_after(

@@ -104,7 +104,7 @@ def of(parts: list[Forecasts], fitted: Fitted, asked: Asked) -> pd.DataFrame:
     each = _by_series(joined(lambda x: x.series), targets, actual, forecast, inside, simple)
     beaten = each[each[[f"mae_{x}" for x in simple]].min(axis=1) < each["mae"] * (1 - 1e-6)]
     if missed := _missed_days(pd.Index(rows["time"].unique()), parts[-1].times, fitted.timeline):
-        note(f"the scored rows miss {missed}, so this says nothing of that part of the year")
+        note(f"the scored rows miss the part of the year from {missed}, and say nothing of it")
     rows.attrs["summary"] = {
         "windows": len(actual),
         "first": str(rows["time"].min()),

@@ -15,7 +15,9 @@ class Text(str):
 def describe(fitted: Fitted) -> Text:
     settings, schema = fitted.settings, fitted.schema
     lines = [
-        f"{settings.model}, {settings.recipe} recipe: {counted(settings.horizon, 'step')} of "
+        f"{settings.model}, "
+        * (settings.recipe != "quick")
+        + f"{settings.recipe} recipe: {counted(settings.horizon, 'step')} of "
         f"{listed(schema.targets)}" + f", in {len(schema.series):,} series" * bool(settings.id),
         f"step: {fitted.timeline}",
         f"history: {counted(fitted.design.history, 'row')}",

@@ -26,7 +26,7 @@ def title(panel: Axes, text: str) -> None:
 def ticks(panel: Axes, dates: Any) -> None:
     """`dates` are the times along it, or None where those are plain numbers."""
 
-    def label(value: float, _: int) -> str:
+    def label(value: float, _: float) -> str:
         low, high = panel.get_ylim()
         return number(value * (abs(value) > 1e-9 * (high - low)), 12)
 

@@ -52,12 +52,17 @@ def read(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
                 path, kind, metadata.pop("format", ""), metadata.pop("format_version", "")
             )
             # Copied, since the file may be replaced while they are in use.
-            tensors = {name: opened.get_tensor(name).clone() for name in opened.keys()}  # noqa: SIM118
+            tensors = {name: _copy(opened.get_tensor(name)) for name in opened.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
         raise InputError(f"{path}: the file is truncated or damaged ({error})") from None
     if metadata.pop("sha256", "") != digest(tensors, json.dumps(metadata, sort_keys=True)):
         raise InputError(f"{path}: the file is damaged: its checksum does not match")
     return tensors, {name: json.loads(text) for name, text in metadata.items()}
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    """Byte for byte, since a clone of booleans would hide damage from the checksum."""
+    return tensor.flatten().view(torch.uint8).clone().view(tensor.dtype).view(tensor.shape)
 
 
 def _check_format(path: Path, kind: str, found: str, version: str) -> None:

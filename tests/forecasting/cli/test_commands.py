@@ -45,7 +45,7 @@ def test_quantiles_are_columns_and_bands(file, tmp_path):
     assert (result["0.5"] == result["0.5"].round(5)).all()
     assert "0.1 to 0.9" in (tmp_path / "f.svg").read_text()
     text = yformer("backtest", file, *QUICK, *asked, "--out", "all.csv")
-    assert text.splitlines()[2].split()[:4] == ["MSE", "MAE", "MASE", "WQL"]
+    assert text.splitlines()[2].split()[:5] == ["MSE", "MAE", "BIAS", "MASE", "WQL"]
     assert list(pd.read_csv("all.csv"))[-3:] == ["0.1", "0.5", "0.9"]
 
 
@@ -119,7 +119,7 @@ def test_fit_then_forecast_and_backtest_from_the_model(tmp_path, monkeypatch):
         (listing.actual - listing.forecast).abs().mean(), abs=1e-3
     )
     assert set(summary["baselines"]) == {"last_value", "seasonal", "ridge"}
-    with pytest.raises(InputError, match="another --horizon"):
+    with pytest.raises(InputError, match="fitted for 3 steps"):
         yformer("forecast", "new.csv", "--from", "m", "--horizon", 9)
     with pytest.raises(InputError, match=r"--horizon N.*or --from"):
         yformer("forecast", "new.csv")

@@ -54,7 +54,7 @@ def test_the_summary_says_when_the_network_adds_nothing(capsys, tmp_path):
 
 def test_scoring_leaves_the_network_as_it_was():
     table = Reading().tidy(waves()).table
-    network = quick(history=16).fit(table)._fitted.network.corrected
+    network = quick(history=16).fit(table)._fitted.network.regression
     windows = prepare(table, Settings(6)).split.validation(16).but(by_column=True)
     network.share.fill_(0.123)
     before = {name: x.clone() for name, x in network.state_dict().items()}

@@ -14,23 +14,27 @@ from ...linear.modules import Blend, Linear
 from .shares import shares
 
 _SAMPLES = 6000  # of the validation rows, and of the training rows behind a profile
+_TRAINING_SAMPLES = {"default": 100_000, "quick": 20_000}  # windows overlap, so more add little
 _LEAST_MEMORY, _MOST_MEMORY = 8, 96  # rows; see ridge.solve
 
 
 @torch.no_grad()
-def fit(split: Split, histories: Sequence[int], season: int, cycle: Cycle | None) -> Blend:
+def fit(
+    split: Split, histories: Sequence[int], season: int, cycle: Cycle | None, recipe: str
+) -> Blend:
     """A member for each history, with the cycle's profile taken off. The longest comes without it
     as well, since a profile that grows with the level is better read from the history."""
     longest, memory = max(histories), min(max(season, _LEAST_MEMORY), _MOST_MEMORY)
     validation = ridge.samples(split.validation(longest), _SAMPLES)
-    members = [plain := ridge.with_effects(split, longest, validation, memory).linear]
+    most = _TRAINING_SAMPLES[recipe]
+    members = [plain := ridge.with_effects(split, longest, validation, memory, most).linear]
     training = ridge.samples(split.training(longest), _SAMPLES)
     profile = _profile(plain, cycle, training) if cycle else plain.profile
     targets, known = plain.effects.shape
     for history in (x for x in histories if cycle or x < longest):
         linear = Linear(history, split.horizon, targets, known, cycle)
         linear.effects, linear.profile = plain.effects, profile
-        members.append(ridge.solve(linear, split, validation, memory).linear)
+        members.append(ridge.solve(linear, split, validation, memory, most).linear)
     errors = [
         torch.stack([member(batch.inputs).future - batch.future for member in members])
         for batch in map(validation.batch, validation.pieces())
@@ -43,20 +47,20 @@ def fit(split: Split, histories: Sequence[int], season: int, cycle: Cycle | None
 
 
 @torch.no_grad()
-def refitted(blend: Blend, split: Split) -> Blend:
+def refitted(blend: Blend, split: Split, recipe: str) -> Blend:
     """The blend solved on another split's training rows, with the same penalties and shares."""
     blend = copy.deepcopy(blend)
     members = [x for x in blend.members if isinstance(x, Linear)]
     plain, cycle = members[0], members[-1].cycle
-    training = split.training(len(plain.weight))
+    training, most = split.training(len(plain.weight)), _TRAINING_SAMPLES[recipe]
     if plain.effects.any():
-        plain.effects = ridge.effects(plain, training)
+        plain.effects = ridge.effects(plain, training, most)
     profile = _profile(plain, cycle, ridge.samples(training, _SAMPLES)) if cycle else plain.profile
     for linear, share in zip(members, blend.shares, strict=True):
         if share > 0:
             linear.effects = plain.effects
             linear.profile = profile if linear.cycle else linear.profile
-            ridge.solve(linear, split, None, linear.memory)
+            ridge.solve(linear, split, None, linear.memory, most)
     return blend
 
 

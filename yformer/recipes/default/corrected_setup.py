@@ -50,7 +50,9 @@ def fit_linear_part(
     histories = _histories(settings, split, timeline.season)
     split.require(histories[-1])
     histories = sorted({max(histories[0] // 4, 1), *histories})
-    return machine.from_leader(lambda: blend.fit(split, histories, timeline.season, timeline.cycle))
+    return machine.from_leader(
+        lambda: blend.fit(split, histories, timeline.season, timeline.cycle, settings.recipe)
+    )
 
 
 def choose(

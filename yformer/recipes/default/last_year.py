@@ -35,11 +35,9 @@ def last_year(adjusted: Adjusted, year: int, dates: Tensor | None) -> LastYear:
     values = adjusted.unexplained - adjusted.inner[:, :history]
     rises, steps = _rises(values, year), torch.arange(horizon, device=values.device)
     turns = range(1, min(math.ceil(history / year), YEARS) + 1)
-    changes, counts = zip(
-        *(_change(adjusted, values, x * year, horizon) for x in turns), strict=True
-    )
-    later = torch.stack([1 + steps // year / x for x in turns], 1)
-    changes, counts = torch.stack(changes, 2) * later, torch.stack(counts, 2)
+    moves = [_change(adjusted, values, x * year, horizon) for x in turns]
+    changes, counts = (torch.stack(x, 2) for x in zip(*moves, strict=True))
+    changes = changes * torch.stack([1 + steps // year / x for x in turns], 1)
     # Without an overlap the level of an earlier year is unknown, so only the last one counts.
     counts[..., 0] = 1
     fading = counts * _KEPT ** values.new_tensor(turns)

@@ -131,7 +131,9 @@ class Pool(Network):
         return (offsets * by_step * self.by_level.to(offsets.device)).sort().values
 
     def terms(self, inputs: Inputs) -> Terms:
-        inputs, doubt = realigned(inputs, (*self.config.seasons, 1)[0])
+        doubt = inputs.past.new_zeros(len(inputs.past), 1)
+        if self.config.realigns:
+            inputs, doubt = realigned(inputs, (*self.config.seasons, 1)[0])
         untrained = Untrained(inputs.last(self.config.history), self.config)
         smoothing, unit = untrained.smoothing[..., None], untrained.unit[..., None]
         bounded = self.never_negative[inputs.column] & untrained.adjusted.positive

@@ -93,8 +93,9 @@ class _Fit:
         self.pool = pool
         if self.learns:
             pool.parts()["linear_part"].load_state_dict(self.linear.state_dict())
-        for member in filter(None, (pool, pool.mixture)):
-            member.never_negative.copy_(torch.tensor(prepared.schema.never_negative))
+        pool.never_negative.copy_(torch.tensor(prepared.schema.never_negative))
+        if pool.mixture:
+            pool.mixture.never_negative.copy_(pool.never_negative)
         stages.begin(history, self.design, self.schedules)
 
     def train_networks(self) -> None:
@@ -133,7 +134,9 @@ class _Fit:
             return
         pool, stages, every = self.pool, self.stages, self.split.with_validation_rows()
         if pool.uses(REGRESSION):
-            refitted = stages.machine.from_leader(lambda: blend.refitted(self.linear, every))
+            refitted = stages.machine.from_leader(
+                lambda: blend.refitted(self.linear, every, self.settings.recipe)
+            )
             pool.parts()["linear_part"].load_state_dict(refitted.state_dict())
         corrected, mixture = pool.regression, pool.mixture
         corrects = isinstance(corrected, Corrected) and corrected.share > 0

@@ -32,7 +32,7 @@ def pooled(errors: Tensor, horizons: float, prior: Tensor, absolute: bool) -> Te
     away = torch.eye(len(prior)) - prior  # w' away away' w is the squared distance from the prior
     for stretch in _stretches(errors):
         rows = stretch.flatten(1).nan_to_num().double()
-        vote, weights = prior, 1.0
+        vote, weights = prior, torch.ones(())
         for _ in range(_ROUNDS):
             if absolute:
                 sizes = (vote @ rows).abs()

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-
 from ...data.windows import Inputs
 from .adjusted import LEAST_UNIT, Adjusted
 from .last_year import last_year
@@ -21,6 +20,7 @@ class UntrainedConfig:
     seasons: tuple[int, ...]
     year: int  # in rows; 0 where last year's values are not read
     dates: tuple[str, ...]  # the parts of a date that the trees read
+    realigns: bool  # whether a history is long enough to tell a change of level from a season
 
 
 class Untrained:

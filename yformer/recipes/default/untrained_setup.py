@@ -38,6 +38,7 @@ def config(settings: Settings, split: Split, timeline: Timeline) -> UntrainedCon
         tuple(x for x in seasons if x < history),
         year * (year <= history),
         timeline.date_parts,
+        history >= min(longest, _SEASONS_READ * max(timeline.seasons, default=1), _USUAL_HISTORY),
     )
 
 
