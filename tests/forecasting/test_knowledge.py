@@ -43,7 +43,8 @@ def test_holidays_need_no_future_table(tmp_path):
     table = pd.DataFrame({"date": dates, "y": weekly_wave(len(dates)) - 50 * off})
     model = quick(14, recipe="quick", holidays="DE").fit(table[:-14])
     assert off[-14:].sum() == 2
-    assert np.allclose((result := model.predict(table[:-14])).forecast, table.y[-14:], atol=8)
+    result = model.predict(table[:-14])
+    assert np.allclose(result.forecast, table.y[-14:], atol=8)
     model.save(tmp_path / "m")
     assert_frame_equal(Forecaster.load(tmp_path / "m", device="cpu").predict(table[:-14]), result)
 
@@ -83,7 +84,8 @@ def test_trees_find_an_effect_that_is_not_linear(tmp_path):
     values = 100 + 40 * heat**2 + RNG(1).normal(0, 1, 807)
     table = daily(np.r_[values[:800], [np.nan] * 7]).assign(heat=heat, junk=RNG(2).random(807))
     model = quick(7, known=["heat", "junk"], recipe="quick").fit(table)
-    assert np.abs((result := model.predict(table)).forecast - values[800:]).mean() < 3
+    result = model.predict(table)
+    assert np.abs(result.forecast - values[800:]).mean() < 3
     rises = model._fitted.validation["predictors"]
     assert rises["heat"] > 1 > 0.1 > rises["junk"]
     model.save(tmp_path / "m")

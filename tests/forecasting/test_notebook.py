@@ -78,10 +78,10 @@ def test_the_command_takes_the_same_options(model, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model.save("m")
     pd.concat([TABLE, FUTURE[FUTURE.index < 62]]).to_csv("in.csv", index=False)
-    options = ("forecast", "in.csv", "--from", "m", "--horizon", 2, "--max", 1e7)
+    options = ("forecast", "in.csv", "--from", "m", "--horizon", 2, "--max", 9.5e6)
     text = yformer(*options, "--keep-names", "--series", 8, "--plot", "f.svg")
     assert text.startswith("shop,date,target,forecast")
     assert "8: y" in (picture := Path("f.svg").read_text())
     assert "0: y" not in picture
     result = as_table(yformer(*options))
-    assert (len(result), result.upper.max()) == (26, 1e7)
+    assert (len(result), result.upper.max()) == (26, 9.5e6)

@@ -28,6 +28,7 @@ _REGULAR = 0.06  # peaks recur if their distances differ by this share
 _SHARED, _NOTABLE = 0.8, 2.5  # that quantile of the series must rise by so many mean changes
 _UNUSUAL = 0.1  # the share of the rows that a predictor may single out
 _LIKE = 2  # times the largest change that a fit saw
+_MODEST = 1.5  # times the level
 _WINDOW = 5
 
 
@@ -56,6 +57,7 @@ def without_spikes(
             rows, values, rises = column.of(i)
             sizes = _sizes(values, rises)
             real = _recurring(positions[rows], rises, sizes != 0, timeline)
+            real |= _may_be_yearly(positions[rows], values, rises, timeline.year)
             if known is not None:
                 real |= _steps(values).max() <= _LIKE * known[i, j]
             for k in np.flatnonzero(sizes).tolist():
@@ -200,6 +202,15 @@ def _recurring(
         yearly = timeline.year and np.abs(apart - timeline.year).min() <= timeline.year / 50
         real[k] |= yearly or np.isin(apart, timeline.seasons).any()
     return real
+
+
+def _may_be_yearly(
+    positions: np.ndarray, values: np.ndarray, rises: np.ndarray, year: int
+) -> np.ndarray:
+    """Marks the modest peaks whose first anniversary is coming, as Christmas may be."""
+    ages = positions[-1] - positions
+    coming = (year / 2 < ages) & (ages < year) & (ages[0] + 1 >= year)
+    return np.asarray(coming & (np.abs(rises) <= _MODEST * np.abs(values - rises)))
 
 
 def _explains(cause: pd.Series, at: int, rises: np.ndarray) -> bool:

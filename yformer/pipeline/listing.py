@@ -153,7 +153,7 @@ def _missed_days(scored: pd.Index, every: pd.Index, timeline: Timeline) -> str |
     if timeline.unit == "number" or np.ptp(timeline.local_clock(every)) < _SHORTEST_SPAN * DAY:
         return None
     dates = pd.DatetimeIndex(timeline.local_clock(scored).astype("M8[us]"))
-    days = np.unique(dates.dayofyear - (dates.is_leap_year & (dates.month > 2)))
+    days = np.unique(dates.day_of_year - (dates.is_leap_year & (dates.month > 2)))
     gaps = np.diff(days, append=days[0] + _YEAR)
     if gaps.max() <= timeline.days + _MISSED_DAYS:
         return None

@@ -67,7 +67,8 @@ def predict(
     blank = panel.targets.view(len(series), -1, len(schema.targets))[:, :history].isnan().numpy()
     begun = np.maximum.accumulate(used.reshape(len(series), -1)[:, :history], 1)
     _report_blanks(blank, begun, series, schema.targets)
-    predictors = torch.cat([panel.past, panel.known], 1).unflatten(0, (len(series), -1))
+    predictors = torch.cat([panel.past, panel.known[:, : len(schema.known)]], 1)
+    predictors = predictors.unflatten(0, (len(series), -1))
     absent = predictors[:, :history].isnan().all(1).any(0).tolist()
     if names := [x.name for x, no in zip(schema.past + schema.known, absent, strict=True) if no]:
         note(f"no value of {listed(map(repr, names))} in the last {history} rows; given no effect")

@@ -9,6 +9,7 @@ from support.forecasting import quick, waves
 from yformer import Forecaster
 from yformer.data.prepare import prepare
 from yformer.reading.reader import Reading
+from yformer.recipes.default.pool import REGRESSION
 from yformer.runtime.machine import Machine
 from yformer.settings import Settings
 
@@ -69,6 +70,7 @@ def test_the_validation_rows_are_learned_from_but_not_the_rows_of_a_backtest():
     table = pd.DataFrame({"offer": offer, "y": offer * np.where(np.arange(700) < 510, 2, 4)})
     table.y += rng.normal(0, 0.05, 700)
     model = quick(2, known="offer", history=4).fit(table[:600])
+    model._fitted.network.mean_shares.copy_(torch.eye(5)[REGRESSION])
     change = [
         model.predict(table[:600], future=table[600:602].assign(offer=x)).forecast for x in (0, 1)
     ]

@@ -43,7 +43,7 @@ def last_year(adjusted: Adjusted, year: int, dates: Tensor | None) -> LastYear:
     fading = counts * _KEPT ** values.new_tensor(turns)
 
     def earlier(places: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """From places [B, horizon, years]: the forecast, its weight, and the least and most rise."""
+        """The forecast, its weight, and the least and most rise, from [B, horizon, years]."""
 
         def at(x: Tensor) -> Tensor:
             return x.gather(1, places.clamp(0, history - 1).flatten(1)).view_as(places)

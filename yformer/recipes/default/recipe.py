@@ -116,18 +116,16 @@ class _Fit:
         )
 
     def choose(self) -> None:
-        pool, split, machine = (
-            self.pool.to(self.stages.machine.device),
-            self.split,
-            self.stages.machine,
-        )
+        split, history, machine = self.split, self.design.history, self.stages.machine
+        pool, rows, training = self.pool.to(machine.device), split.validation_rows, None
         if self.learns:
             self._grow_trees(on_all_rows=False)
-            windows, rows = self._validation(self.design.history), split.validation_rows
+            windows = self._validation(history)
+            training = split.ragged_training(history, self.design.needed).but(by_column=True)
         else:
-            windows = split.ragged_training(self.design.history, SHORTEST_HISTORY)
-            windows, rows = windows.but(by_column=True), int((split.stops - split.starts).sum())
-        choose(pool, calibrating(windows), machine, rows, split.values)
+            windows = split.ragged_training(history, SHORTEST_HISTORY).but(by_column=True)
+            rows = int((split.stops - split.starts).sum())
+        choose(pool, calibrating(windows), training, machine, rows, split.values)
 
     def finish(self) -> None:
         if not self.learns:

@@ -21,10 +21,11 @@ def realigned(inputs: Inputs, season: int) -> tuple[Inputs, Tensor]:
     history, levels = values.shape[1], values.new_tensor(LEVELS)
     if history <= _FEWEST_ROWS:
         return inputs, levels.new_zeros(len(values), len(levels))
-    changes = values.diff().masked_fill(~present[:, 1:], torch.nan)
+    changes = values.diff().masked_fill(~(present[:, 1:] & present[:, :-1]), torch.nan)
     season = season if history > _FEWEST_TURNS * season else 1
     turns = F.pad(changes, (-(history - 1) % season, 0), value=torch.nan).unflatten(1, (-1, season))
-    changes = (turns - turns.nanmedian(1, True).values).flatten(1)[:, 1 - history :].nan_to_num()
+    usual = turns.nanmedian(1, True).values.expand_as(turns).flatten(1)[:, 1 - history :]
+    changes = (changes - usual).nan_to_num()
 
     rows = torch.arange(history - 1, device=values.device)
     last = changes.abs().argmax(1, keepdim=True)  # the last row at the old level
@@ -38,10 +39,13 @@ def realigned(inputs: Inputs, season: int) -> tuple[Inputs, Tensor]:
     found &= ~((moves * near[..., None]).amax(1) > _PREDICTED * moves.mean(1)).any(1, keepdim=True)
     size = size * found
 
-    # A fall scales a positive history, whose swings might otherwise reach below zero.
+    # A fall scales a positive history, unless the swings since then have kept their size.
     heights = values - inputs.zero[:, None]
     after = heights.gather(1, last + 1)
     scales = (size < 0) & (after >= 0) & (heights.amin(1, keepdim=True) >= 0)
+    lost = usual.nan_to_num() * size / (after - size).clamp(min=1e-6)
+    kept = ((changes**2 - (changes - lost) ** 2) * (rows > last)).sum(1, keepdim=True) < 0
+    scales &= ~kept | (heights.masked_fill(~old, torch.inf).amin(1, keepdim=True) + size < 0)
     moved = values + old * torch.where(scales, heights * size / (after - size), size)
     chance = _RETURNS / (history + 1 - last)
     tail = torch.where(size > 0, levels, 1 - levels)
