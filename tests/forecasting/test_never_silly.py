@@ -64,6 +64,15 @@ def test_a_spike_is_named_and_steers_nothing(recipe, caplog):
     assert (result.upper - result.lower).max() < 15
 
 
+@pytest.mark.parametrize("rows", [[198, 199], [181, 188], [180, 181, 182], [10, 55, 71, 150, 188]])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_several_spikes_steer_nothing(rows, sparse):
+    table = daily(np.random.default_rng(0).poisson(0.3, 200) if sparse else weekly_wave(200))
+    clean = ahead(table)
+    table.loc[rows, "y"] = 1500
+    assert np.allclose(ahead(table).forecast, clean.forecast, atol=1)
+
+
 def test_a_spike_that_comes_after_the_fit_is_passed_over(caplog):
     table = daily(values := weekly_wave(200))
     model = quick(7, recipe="quick").fit(table[:150])
@@ -92,6 +101,11 @@ def test_a_late_change_of_level_is_followed_with_doubt(recipe, rows, size):
     assert np.abs(result.forecast - values[200:])[:3].max() < 0.2 * abs(size)
     assert ((result.lower < values[200:]) & (values[200:] < result.upper)).all()
     assert (result.upper - result.lower).min() > 0.5 * abs(size)
+
+
+def test_a_leap_that_scales_the_swings_is_followed():
+    values = weekly_wave(207) * np.where(np.arange(207) < 194, 1, 10)
+    assert np.allclose(ahead(daily(values[:200])).forecast, values[200:], rtol=0.05)
 
 
 @RECIPES

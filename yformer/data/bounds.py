@@ -36,7 +36,8 @@ def capacities(column: pd.Series, series: Series) -> np.ndarray:
 
     early = 2 * (np.arange(len(values)) - starts[owner]) < series.lengths[owner]
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
-    found = np.where(presses(high, _NEAR, _SAME), high, np.inf)
+    piled = 2 * total(within(high, _NEAR)) > total(within(high, 2 * _NEAR))  # noise thins out
+    found = np.where(piled & presses(high, _NEAR, _SAME), high, np.inf)
     for whole in _WHOLES:
         if (possible := (low >= 0) & (high <= whole)).any():
             found[possible & presses(whole, _NEAR_WHOLE, _NEAR_WHOLE)] = whole

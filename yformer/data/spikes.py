@@ -22,7 +22,8 @@ from .timeline import Timeline
 _SPIKE, _RUN, _CODE = 3.5, 20, 1000
 _FEWEST_ROWS, _FEWEST_FOR_SPIKES = 4, 10
 _FEW, _RARE, _RARE_CODES = 3, 0.02, 0.2  # so many values may be wild, or that share of the rows
-_MANY_ZEROS = 0.3  # with this share, sales come in lumps, and none is a spike
+_MANY_ZEROS, _LUMP = 0.3, 50  # with that share, sales come in lumps, and the gap must be so wide
+_NEW_LEVEL = 10  # times the old one, beyond which it takes three rows to show
 _ECHO, _EXPLAINED = 3, 8  # a peak is borne out by one that is so many times smaller
 _REGULAR = 0.06  # peaks recur if their distances differ by this share
 _SHARED, _NOTABLE = 0.8, 2.5  # that quantile of the series must rise by so many mean changes
@@ -171,7 +172,8 @@ def _sizes(values: np.ndarray, rises: np.ndarray) -> np.ndarray:
     count, median, steps = len(values), np.sort(values)[len(values) // 2], _steps(values)
     lumpy = (values == 0).mean() >= _MANY_ZEROS
     most = max(int(_RARE_CODES * count), 1)
-    sizes = _beyond_a_gap(values - median, _CODE if lumpy else _RUN, most, abs(median) / _RUN)
+    ratio = _RUN if not lumpy else _LUMP if (values != 0).sum() >= _FEWEST_FOR_SPIKES else _CODE
+    sizes = _beyond_a_gap(values - median, ratio, most, abs(median) / _RUN)
     # A code lies far beyond the level too, and not just beyond the swings about it.
     codes = (np.abs(sizes) >= _CODE) & (np.abs(values - median) >= _CODE * abs(median))
     if count >= _FEWEST_FOR_SPIKES and not lumpy:
@@ -180,18 +182,20 @@ def _sizes(values: np.ndarray, rises: np.ndarray) -> np.ndarray:
         sizes = np.where(
             sizes != 0, sizes, _beyond_a_gap(rises * (sizes == 0), _SPIKE, int(_most(count)), usual)
         )
-    # The last rows may be a new level: two of them, or one that is like an earlier jump.
+    # The last rows may be a new level: several, or one that is like an earlier jump.
     wild = sizes != 0
     jumps = steps[~wild & ~np.roll(wild, 1)].max(initial=0)
-    if wild[-1] and (wild[-2] or steps[-1] < _SPIKE * jumps):
-        sizes[count - wild[::-1].argmin() :] = 0
+    first = count - max(wild[::-1].argmin(), 1)
+    lasts = wild[-2] and (wild[-3] or abs(values[-1]) <= _NEW_LEVEL * abs(median))
+    if wild[-1] and (lasts or steps[first] < _SPIKE * jumps):
+        sizes[first:] = 0
     return np.where(codes, np.copysign(np.inf, values - median), sizes.clip(1 - _CODE, _CODE - 1))
 
 
 def _recurring(
     positions: np.ndarray, rises: np.ndarray, wild: np.ndarray, timeline: Timeline
 ) -> np.ndarray:
-    """Marks those that come at regular distances, or again after a season or about a year."""
+    """Marks those that come at regular distances, in three seasons, or again after a year."""
     real, at = np.zeros(len(wild), bool), positions[wild]
     distances = np.diff(at[np.diff(at, prepend=-np.inf) > 1])
     if len(distances) > 1:
@@ -200,7 +204,7 @@ def _recurring(
     for k in np.flatnonzero(wild & (rises != 0)):
         apart = np.abs(positions[rises / rises[k] > 1 / _ECHO] - positions[k])
         yearly = timeline.year and np.abs(apart - timeline.year).min() <= timeline.year / 50
-        real[k] |= yearly or np.isin(apart, timeline.seasons).any()
+        real[k] |= yearly or any(np.isin(apart, (x, 2 * x)).sum() > 1 for x in timeline.seasons)
     return real
 
 

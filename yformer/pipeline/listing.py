@@ -104,7 +104,7 @@ def of(parts: list[Forecasts], fitted: Fitted, asked: Asked) -> pd.DataFrame:
     each = _by_series(joined(lambda x: x.series), targets, actual, forecast, inside, simple)
     beaten = each[each[[f"mae_{x}" for x in simple]].min(axis=1) < each["mae"] * (1 - 1e-6)]
     if missed := _missed_days(pd.Index(rows["time"].unique()), parts[-1].times, fitted.timeline):
-        note(f"the scored rows miss the part of the year from {missed}, and say nothing of it")
+        note(f"the scored rows miss the year from {missed}, and say nothing of that part")
     rows.attrs["summary"] = {
         "windows": len(actual),
         "first": str(rows["time"].min()),
@@ -159,4 +159,5 @@ def _missed_days(scored: pd.Index, every: pd.Index, timeline: Timeline) -> str |
         return None
     step, last = max(round(timeline.days), 1), days[gaps.argmax()]
     ends = pd.Timestamp("2000-12-31") + pd.to_timedelta([last + step, last + gaps.max() - 1], "D")
-    return " to ".join(f"{x.day} {x.month_name()}" for x in ends)
+    joint = " to the next " if ends[0].year < ends[1].year else " to "
+    return joint.join(f"{x.day} {x.month_name()}" for x in ends)

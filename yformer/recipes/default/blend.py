@@ -15,6 +15,7 @@ from .shares import shares
 
 _SAMPLES = 6000  # of the validation rows, and of the training rows behind a profile
 _TRAINING_SAMPLES = {"default": 100_000, "quick": 20_000}  # windows overlap, so more add little
+_CHECKED_SAMPLES, _SPOILED = 500, 1.3
 _LEAST_MEMORY, _MOST_MEMORY = 8, 96  # rows; see ridge.solve
 
 
@@ -48,7 +49,20 @@ def fit(
 
 @torch.no_grad()
 def refitted(blend: Blend, split: Split, recipe: str) -> Blend:
-    """The blend solved on another split's training rows, with the same penalties and shares."""
+    """The blend solved on the validation rows too, with the same penalties and shares. It stays as
+    it is if that spoils most of their forecasts, as a leap in the level does to least squares."""
+    solved = _solved(blend, split.with_validation_rows(), recipe)
+    validation = ridge.samples(split.validation(blend.history), _CHECKED_SAMPLES)
+    before, after = (_errors(x, validation).abs().nanmedian() for x in (blend, solved))
+    return blend if after > _SPOILED * before else solved
+
+
+def _errors(forecaster: Linear | Blend, windows: Windows) -> Tensor:
+    batches = map(windows.batch, windows.pieces())
+    return torch.cat([forecaster(x.inputs).future - x.future for x in batches])
+
+
+def _solved(blend: Blend, split: Split, recipe: str) -> Blend:
     blend = copy.deepcopy(blend)
     members = [x for x in blend.members if isinstance(x, Linear)]
     plain, cycle = members[0], members[-1].cycle

@@ -133,7 +133,7 @@ class _Fit:
         pool, stages, every = self.pool, self.stages, self.split.with_validation_rows()
         if pool.uses(REGRESSION):
             refitted = stages.machine.from_leader(
-                lambda: blend.refitted(self.linear, every, self.settings.recipe)
+                lambda: blend.refitted(self.linear, self.split, self.settings.recipe)
             )
             pool.parts()["linear_part"].load_state_dict(refitted.state_dict())
         corrected, mixture = pool.regression, pool.mixture

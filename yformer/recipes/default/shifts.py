@@ -11,6 +11,7 @@ _FEWEST_ROWS, _FEWEST_TURNS = 16, 3  # before the change; and of a season that i
 _OVER_NEXT, _OVER_USUAL = 2.5, 7  # times the next largest change, and the mean one
 _PREDICTED = 3  # times its mean change, at which a predictor is taken to be the cause
 _ROUGH = 0.015  # the scale of the error in the size of the change, as a share of it
+_ROUNDING = 1e-4
 _RETURNS = 1.5  # over 2 plus the rows since, the chance that the old level returns
 
 
@@ -39,14 +40,18 @@ def realigned(inputs: Inputs, season: int) -> tuple[Inputs, Tensor]:
     found &= ~((moves * near[..., None]).amax(1) > _PREDICTED * moves.mean(1)).any(1, keepdim=True)
     size = size * found
 
-    # A fall scales a positive history, unless the swings since then have kept their size.
+    # The swings since the change tell whether it scales a positive history. In doubt a fall does.
     heights = values - inputs.zero[:, None]
-    after = heights.gather(1, last + 1)
-    scales = (size < 0) & (after >= 0) & (heights.amin(1, keepdim=True) >= 0)
-    lost = usual.nan_to_num() * size / (after - size).clamp(min=1e-6)
-    kept = ((changes**2 - (changes - lost) ** 2) * (rows > last)).sum(1, keepdim=True) < 0
-    scales &= ~kept | (heights.masked_fill(~old, torch.inf).amin(1, keepdim=True) + size < 0)
-    moved = values + old * torch.where(scales, heights * size / (after - size), size)
+    before = heights.gather(1, (last + 2).clamp(max=history - 1)) - size
+    growth = size / before.clamp(min=1e-6)
+    added, scaled = (
+        ((changes - x * usual.nan_to_num()) ** 2 * (rows > last)).sum(1, keepdim=True)
+        for x in (0, growth)
+    )
+    scales = torch.where(size < 0, scaled <= added, 2 * scaled < added)
+    scales |= heights.masked_fill(~old, torch.inf).amin(1, keepdim=True) + size < 0
+    scales &= (before > 0) & (heights.amin(1, keepdim=True) >= -_ROUNDING)
+    moved = values + old * torch.where(scales, heights * growth, size)
     chance = _RETURNS / (history + 1 - last)
     tail = torch.where(size > 0, levels, 1 - levels)
     doubt = -size * (2 * (1 - tail / chance)).clamp(0, 1) + _ROUGH * size.abs() * levels.logit()

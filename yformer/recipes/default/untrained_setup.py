@@ -4,6 +4,7 @@ import numpy as np
 
 from ...data.split import SHORTEST_HISTORY, Split
 from ...data.timeline import Timeline
+from ...errors import note
 from ...settings import Settings
 from .last_year import YEARS
 from .trees import Rows, rows
@@ -31,6 +32,9 @@ def config(settings: Settings, split: Split, timeline: Timeline) -> UntrainedCon
         *(_SEASONS_READ * x for x in seasons if x < year or not year),
     )
     history = settings.history or max(min(wanted, longest, _LONGEST), SHORTEST_HISTORY)
+    for x in timeline.named:
+        if x > history:
+            note(f"the season of {x:,} rows is not used, as a history has only {history:,}")
     return UntrainedConfig(
         history,
         split.horizon,
