@@ -103,6 +103,13 @@ def test_a_late_change_of_level_is_followed_with_doubt(recipe, rows, size):
     assert (result.upper - result.lower).min() > 0.5 * abs(size)
 
 
+def test_a_swing_like_earlier_ones_is_no_change_of_level():
+    """Each day has its own weather, and the last one's comes within an hour."""
+    days = np.r_[np.random.default_rng(0).normal(100, 20, 29), 100]
+    values = np.interp(np.arange(720) / 24, np.arange(30), days) + 40 * (np.arange(720) > 712)
+    assert not ahead(daily(values, "h"), 2).lower.lt(105).any()
+
+
 def test_a_leap_that_scales_the_swings_is_followed():
     values = weekly_wave(207) * np.where(np.arange(207) < 194, 1, 10)
     assert np.allclose(ahead(daily(values[:200])).forecast, values[200:], rtol=0.05)

@@ -16,6 +16,7 @@ from .features import MOST_REGRESSED, explained
 # comes so often that it can be read over more.
 _TURNS, _WEEKS, _WEEK = 4.5, 16, (5, 6, 7)
 _ROUNDS = 2  # of the regression, each weighted by the last one's errors
+_ROBUST_ROUNDS = 2  # that bring a phase's mean near its median, so that an odd turn counts less
 _LEAST_POSITIVE = 0.02  # a history may multiply if its least value is this share of its mean
 _LONGEST_DIFFERENCE = 24  # effects come from changes over a season of up to so many rows
 _SWELLS = 36  # a swell is the mean over this part of a season, on either side
@@ -121,6 +122,10 @@ def _pattern(values: Tensor, present: Tensor, season: int, horizon: int) -> Tens
 
     def shrunk(band: Tensor) -> Tensor:
         phases = ((band := by_turn(band)) * weights).sum(1, keepdim=True) / total
+        for _ in range(_ROBUST_ROUNDS):
+            far = (band - phases).abs()
+            near = weights / (far + mean(far.flatten(1), weights.flatten(1))[..., None] / 2 + 1e-6)
+            phases = (band * near).sum(1, keepdim=True) / near.sum(1, keepdim=True).clamp(min=1e-12)
         scatter = mean((band - phases).square().flatten(1), weights.flatten(1))
         noise = scatter * luck / (1 - luck).clamp(min=1e-6)
         size = phases[:, 0].square().mean(1, keepdim=True)

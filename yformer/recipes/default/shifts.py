@@ -9,6 +9,7 @@ from .levels import LEVELS
 
 _FEWEST_ROWS, _FEWEST_TURNS = 16, 3  # before the change; and of a season that is taken off
 _OVER_NEXT, _OVER_USUAL = 2.5, 7  # times the next largest change, and the mean one
+_OVER_SWINGS, _SHORTEST_SPAN = 1.5, 3  # and times the largest over a season, or so many rows
 _PREDICTED = 3  # times its mean change, at which a predictor is taken to be the cause
 _ROUGH = 0.015  # the scale of the error in the size of the change, as a share of it
 _ROUNDING = 1e-4
@@ -36,6 +37,8 @@ def realigned(inputs: Inputs, season: int) -> tuple[Inputs, Tensor]:
     found &= size.abs() > _OVER_USUAL * others.sum(1, keepdim=True) / present.sum(1, keepdim=True)
     found &= ((present & old).sum(1, keepdim=True) >= _FEWEST_ROWS) & (last < history - 2)
     found &= ((changes * (rows >= last - 1)).sum(1, keepdim=True) / size) > 0.5  # it has lasted
+    walk, span = (changes * ~near).cumsum(1), min(max(season, _SHORTEST_SPAN), history // 4)
+    found &= size.abs() > _OVER_SWINGS * (walk[:, span:] - walk[:, :-span]).abs().amax(1, True)
     moves = inputs.known[:, :history].diff(dim=1).abs()
     found &= ~((moves * near[..., None]).amax(1) > _PREDICTED * moves.mean(1)).any(1, keepdim=True)
     size = size * found

@@ -18,6 +18,7 @@ _FEWEST_ROWS = 3  # before an origin
 # A pair's weight is its mean error to the power of minus this, times the root of the independent
 # errors behind it.
 _SHARPNESS = 3.0
+_FAR = 20  # a level's weight is halved at a lead of so many times its memory
 
 
 class Smoothed(NamedTuple):
@@ -61,7 +62,11 @@ def smoothed(values: Tensor, present: Tensor, horizon: int, trends: bool = True)
     misses = (ahead(tried, slice(None)) - values[:, None, places]).abs_()
     errors = mean(misses, counted[:, None])[..., 0]  # [B, pairs, leads]
     evidence = (present.sum(1, keepdim=True) / tried).minimum(counted.sum(2)).sqrt()
-    weights = (-_SHARPNESS * evidence[:, None] * (errors + LEAST_UNIT / 100).log()).softmax(1)
+    memories = like(_MEMORIES).clamp(min=1).repeat_interleave(len(gains))[:, None]
+    prior = -(like(nodes) / (_FAR * memories)).log1p()
+    weights = (prior - _SHARPNESS * evidence[:, None] * (errors + LEAST_UNIT / 100).log()).softmax(
+        1
+    )
 
     forecast = (weights * ahead(like(nodes), slice(-1, None))[..., 0]).sum(1) + last
     error = (weights * errors).sum(1) * (like(nodes) / tried).sqrt()
