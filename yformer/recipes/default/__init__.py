@@ -1,9 +1,8 @@
-"""The default recipe: a linear forecast that a model corrects, blended with a mixture of simple
-forecasts.
+"""The default and quick recipes: a pool of members, each of which makes a forecast of its own.
 
-`recipe` runs the stages. Each member has a file for its network, and one that sets it up for the
-data. Saved weights depend on the constants in the networks' files, and in `guesses`, `features` and
-`levels`, so changing one changes the saved format.
+`recipe` runs the stages, and `choosing` sets the shares. A member has a file for its forecast, and
+one that sets it up for the data. A saved model depends on the constants in every file that a
+forecast runs through, so changing one of those changes the saved format.
 """
 
 from .recipe import build, train

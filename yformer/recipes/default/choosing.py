@@ -21,6 +21,7 @@ _LEAST_SHARE = 0.03
 _HARM, _UNLIKE = 1.01, 1.7
 # With fewer horizons of validation rows, so many training windows judge the members too.
 _FEW_HORIZONS, _TRAINING_WINDOWS = 12, 128
+_FOR_A_HORIZON, _ENOUGH_WINDOWS = 12, 400  # of the validation windows, which overlap
 _TOLERATED = 1.1  # times the smoothing's error there
 _MOST_BY_STEP, _MOST_BY_LEVEL = 1.8, 1.4
 
@@ -41,7 +42,7 @@ def choose(
     horizons, soundness = rows / windows.horizon, torch.ones(len(MEMBERS))
     if training is not None and len(training) and horizons < _FEW_HORIZONS:
         soundness = _soundness(*judged(training.at_most(_TRAINING_WINDOWS)))
-    terms, actual = judged(windows)
+    terms, actual = judged(windows.at_most(max(int(_FOR_A_HORIZON * horizons), _ENOUGH_WINDOWS)))
     prior = _PRIOR_OF_FEW.lerp(_PRIOR_OF_MANY, values / (values + _MANY)) * pool.eval().present
     errors, unit = terms.medians - actual, _unit(terms, actual)
     shares = _settled(pooled(errors / unit, horizons, prior, absolute=True), soundness)
