@@ -10,8 +10,10 @@ KERNEL_TESTS := tests/conformance tests/layer/test_kernels.py
 SOURCES := $(shell find csrc build_support -type f -not -name '*.pyc') setup.py pyproject.toml
 
 .PHONY: demo test lint bench sanitize gpu-check gpu-report clean
-.PHONY: test-slow test-install test-clang test-arm test-models test-oldest test-triton test-quality
+.PHONY: test-slow test-install test-clang test-arm test-models test-oldest test-triton test-quality test-jobs
 
+# Without a card it does not wait for the CUDA kernels.
+demo: export PROBSPARSE_CUDA ?= $(shell nvidia-smi -L >/dev/null 2>&1 || echo 0)
 demo: $(VENV)/installed
 	$(BIN)/yformer demo
 
@@ -19,7 +21,7 @@ test: $(VENV)/extra-test
 	$(BIN)/python -m pytest $(PYTEST)
 
 # What takes too long for `make test`. It needs what each part does.
-test-slow: test-clang test-arm test-models test-oldest test-triton test-quality sanitize
+test-slow: test-clang test-arm test-models test-oldest test-triton test-quality test-jobs sanitize
 
 # The CPU core as Clang builds it. It is built apart, and found first on the path.
 CLANG ?= clang++
@@ -41,6 +43,10 @@ test-models: $(VENV)/extra-test $(VENV)/extra-peers
 # The blocks variant's perplexity and retrieval on a pretrained model, which it downloads.
 test-quality: $(VENV)/extra-test
 	PROBSPARSE_QUALITY=1 $(BIN)/pytest tests/integrations/test_quality.py
+
+# The forecaster's errors on the seven jobs, whose files are in $(YFORMER_DATA)/jobs.
+test-jobs: $(VENV)/extra-test
+	YFORMER_JOBS=1 $(BIN)/pytest tests/forecasting/benchmark/test_jobs.py
 
 # On the least version of everything that pyproject.toml allows. That torch is gigabytes.
 OLDEST_PYTHON ?= python3.10

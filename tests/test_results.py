@@ -12,14 +12,14 @@ from unittest import mock
 import pytest
 
 from bench.attention import results, suite, tables
-from bench.forecasting import accuracy, full_size, papers, suites, sweeps, tokens
+from bench.forecasting import accuracy, full_size, jobs, papers, suites, sweeps, tokens
 from bench.learning import __main__ as learning
 from yformer.benchmark import runs
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "bench" / "results"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted(RESULTS.glob("*.md"))]
-COMMANDS = {x.__name__.split(".")[-1]: x for x in (accuracy, full_size, papers, suites, tokens)}
+COMMANDS = {x.__name__.split(".")[-1]: x for x in (accuracy, full_size, jobs, papers, suites, tokens)}
 COMMANDS["learning"] = learning
 
 
