@@ -82,6 +82,11 @@ class Corrected(Network):
         share = safe_share(linear - actual, whole - actual, horizons)
         return Score(mse(linear.lerp(whole, share), actual), {"share": torch.tensor(share)})
 
+    @property
+    def corrects(self) -> bool:
+        """An untrained model adds nothing, since its head starts at zero."""
+        return bool(self.share > 0 and self.model.get_parameter("head.weight").any())
+
     def forward(self, inputs: Inputs, whole: bool = False) -> Prediction:
         base = self.linear(inputs).future
         if not (self.training or whole or self.share):

@@ -103,7 +103,7 @@ class Pool(Network):
         return {"linear_part": linear} if linear else {}
 
     def shares(self, model: str) -> dict[str, dict[str, float]]:
-        corrected = isinstance(self.regression, Corrected) and bool(self.regression.share > 0)
+        corrected = isinstance(self.regression, Corrected) and self.regression.corrects
         names = [MEMBERS[REGRESSION] + f" with {model}" * corrected, *MEMBERS[1:]]
         found = {"median": self.median_shares.tolist(), "mean": self.mean_shares.tolist()}
         members = self.present.nonzero()[:, 0].tolist()
