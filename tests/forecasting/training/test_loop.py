@@ -15,6 +15,8 @@ from yformer.data.prepare import prepare
 from yformer.data.synthetic import electric_load
 from yformer.models import Prediction
 from yformer.reading.reader import Reading
+from yformer.recipes.default import recipe
+from yformer.recipes.default.corrected import Corrected
 from yformer.runtime.machine import Machine
 from yformer.settings import Settings
 from yformer.training import loop
@@ -136,6 +138,7 @@ def test_a_fit_resumes_from_any_stage(tmp_path, monkeypatch, caplog, stage):
             signal.raise_signal(signal.SIGINT)
         stepped(progress, step)
 
+    monkeypatch.setattr(recipe, "_WORTH_MORE", 0)  # each member then learns from all rows
     whole = fit()
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with monkeypatch.context() as patch:
@@ -152,7 +155,7 @@ def test_a_fit_resumes_from_any_stage(tmp_path, monkeypatch, caplog, stage):
 WATCHED = """
 import os, sys, torch
 from yformer import cli
-from yformer.recipes.default import corrected as networks
+from yformer.recipes.default import corrected as networks, recipe
 from yformer.runtime import tensor_file
 forward, write = networks.Corrected.forward, tensor_file.write
 def log(*words):
@@ -163,11 +166,12 @@ def watched_forward(self, inputs, **options):
     return forward(self, inputs, **options)
 networks.Corrected.forward = watched_forward
 tensor_file.write = lambda path, *rest: (log("write", path.name), write(path, *rest))
+recipe._WORTH_MORE = 0
 cli.main()
 """
 
 
-def test_two_processes_train_to_the_weights_of_one(tmp_path):
+def test_two_processes_train_to_the_weights_of_one(tmp_path, monkeypatch):
     table = electric_load(120)
     table.loc[::29, "load"] = None  # the processes then have unequal shares of the loss
     table.to_csv(file := tmp_path / "in.csv", index=False)
@@ -186,6 +190,14 @@ def test_two_processes_train_to_the_weights_of_one(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("with 2 processes") == 1
+    alone, forward = [], Corrected.forward
+
+    def counted(self, inputs, **options):
+        alone.append(len(inputs.past) * (not self.training))
+        return forward(self, inputs, **options)
+
+    monkeypatch.setattr(recipe, "_WORTH_MORE", 0)
+    monkeypatch.setattr(Corrected, "forward", counted)
     yformer(*fit, tmp_path / "one")
     assert Forecaster.load(tmp_path / "two")._fitted.outcome.best_step == 40
     assert_close(load_file(tmp_path / "two"), load_file(tmp_path / "one"), rtol=1e-3, atol=1e-4)
@@ -197,6 +209,5 @@ def test_two_processes_train_to_the_weights_of_one(tmp_path):
     assert written == [{"two.checkpoint", "two"}, set()]
     assert [[x[1] for x in log if x[0] == "train"] for log in logs] == [["32"] * (40 + 10)] * 2
     scored = [sum(int(x[1]) for x in log if x[0] == "score") for log in logs]
-    prepared = prepare(Reading().tidy(table).table, Settings(12, known=("holiday",), history=24))
     assert all(scored)
-    assert sum(scored) == 3 * len(prepared.split.validation(24))  # two checks, and the blend
+    assert sum(scored) == sum(alone)
