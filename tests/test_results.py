@@ -19,7 +19,9 @@ from yformer.benchmark import runs
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "bench" / "results"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted(RESULTS.glob("*.md"))]
-COMMANDS = {x.__name__.split(".")[-1]: x for x in (accuracy, full_size, jobs, papers, suites, tokens)}
+COMMANDS = {
+    x.__name__.split(".")[-1]: x for x in (accuracy, full_size, jobs, papers, suites, tokens)
+}
 COMMANDS["learning"] = learning
 
 
@@ -150,10 +152,14 @@ def test_the_forecasters_headline():
         says("docs/accuracy.md", f"| {lower} | {ratio} | {worst} | {earlier} |")
     table = rows(printed("suites.jsonl"))
     prices = statistics.geometric_mean(float(x[1]) / float(x[4]) for x in table[-2:])
-    held = [float(x[-3].rstrip("%")) for x in table if x[-3].endswith("%") and x[-3][0] != "i"]
+    *each, means = rows(printed("jobs.jsonl"))[2:]
+    held = [float(x[-3][:-1]) for x in table + each if x[-3].endswith("%") and x[-3][0] != "i"]
     says(
         "README.md",
-        f"a pretrained forecaster | {float(mase):.2f} |",
+        f"Chronos-2, a pretrained forecaster | {float(means[1]):.2f} |",
+        f"by {max(float(x[1]) for x in each):.2f} times on",
+        f"is at {float(means[3]):.2f} of Chronos-2",
+        f"weaker pretrained forecaster | {float(mase):.2f} |",
         f"fitted daily | {prices:.2f} |",
         f"a tuned ridge regression | {float(found[1][1]):.2f} |",
         f"DUET, as published | {float(found[-1][1]):.2f} |",

@@ -18,7 +18,7 @@ def run(folder: Path, max_steps: int | None, device: str | None) -> None:
     whole = electric_load()
     table, calendar = whole[:-_HORIZON], whole[-_HORIZON:][["time", "holiday"]]
     model = Forecaster(
-        _HORIZON, known="holiday", max_steps=max_steps or 600, device=device, verbose=True
+        _HORIZON, known="holiday", max_steps=max_steps or 200, device=device, verbose=True
     )
     backtest = model.fit(table[:-_HELD_OUT]).backtest(table)
     print(describe_backtest(backtest.attrs["summary"], "yformer"))
