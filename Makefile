@@ -64,7 +64,6 @@ test-triton: $(addprefix test-triton-,$(TRITONS))
 test-triton-%: $(VENV)/extra-test
 	test -d build/triton-$* || $(INSTALL) --no-deps --target build/triton-$* triton==$* 'numpy<2.4'
 	PYTHONPATH=build/triton-$* $(BIN)/python -m bench.gpu.triton_compile $(if $(filter 3.3.%,$*),--may-spill)
-	PYTHONPATH=build/triton-$* $(BIN)/python -m bench.gpu.estimate --blocks
 	PYTHONPATH=build/triton-$*:. $(BIN)/python tests/gpu/settled_launches.py
 	PYTHONPATH=build/triton-$* $(BIN)/pytest $(PYTEST) tests/conformance -k 'triton and random'
 
@@ -109,13 +108,12 @@ gpu-rehearsal: $(VENV)/cuda
 	rm -rf build/gpu-check/rehearsal
 	$(BIN)/python -m bench.gpu.check --rehearse --out build/gpu-check/rehearsal
 
-# Compiles every GPU kernel for every target, and prints the counts and the estimate. Needs no GPU.
+# Compiles every GPU kernel for every target, and prints the counts. Needs no GPU.
 gpu-report: $(VENV)/cuda
 	$(BIN)/python -m bench.gpu.triton_compile --all
 	TRITON_INTERPRET=1 $(BIN)/python -m bench.gpu.triton_traffic
 	$(BIN)/python -m bench.gpu.cuda_compile
 	$(BIN)/python -m bench.gpu.memory
-	$(BIN)/python -m bench.gpu.estimate
 
 clean:
 	rm -rf $(VENV) build demo *.egg-info *.so _probsparse_cuda.py

@@ -9,7 +9,7 @@ from torch import Tensor
 from . import variants
 from .blocks import dense, layout
 from .core import backends, checks, intervals, masks, reading, tracing
-from .core.options import Pattern
+from .core.options import DEFAULT_FACTOR, Pattern
 from .core.tensors import ACCUMULATOR
 
 _REFUSAL = (
@@ -72,9 +72,9 @@ def scaled_dot_product_attention(
     may_be_torchs = variants.named(variant).general and not beyond_torch
     given = query, key, value, attn_mask
     unmasked = attn_mask is None and not dropout_p
-    if may_be_torchs and unmasked and _is_torchs(query, key, value, factor, enable_gqa):
-        output = _torchs(*given, dropout_p, is_causal, scale, enable_gqa)
-        if not (is_causal and dense.spoils_earlier_rows(output)):
+    if may_be_torchs and unmasked:
+        output = by_torch_alone(query, key, value, factor, is_causal, scale, enable_gqa)
+        if output is not None:
             return output
     if may_be_torchs and (obstacle(*given) or _is_unknown_to_a_graph(attn_mask)):
         return _torchs(*given, dropout_p, is_causal, scale, enable_gqa)
@@ -138,17 +138,38 @@ def obstacle(query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None) -> 
     return checks.too_wide(max(query.shape[-1], value.shape[-1]))
 
 
-def _is_torchs(query: Tensor, key: Tensor, value: Tensor, factor: int, enable_gqa: bool) -> bool:
-    """Whether we would hand this usual call to torch, so that our checks would only cost time."""
-    if not _is_usual(query, key, value, enable_gqa):
+def by_torch_alone(
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    factor: int,
+    is_causal: bool,
+    scale: float | None,
+    enable_gqa: bool,
+) -> Tensor | None:
+    """Runs an unmasked call of the blocks variant that we would hand to torch anyway, without the
+    checks, which would only cost time. Returns None for any other call."""
+    if not _is_torchs(query, key, value, factor, is_causal, enable_gqa):
+        return None
+    output = _torchs(query, key, value, None, 0.0, is_causal, scale, enable_gqa)
+    return None if is_causal and dense.spoils_earlier_rows(output) else output
+
+
+def _is_torchs(
+    query: Tensor, key: Tensor, value: Tensor, factor: int, is_causal: bool, enable_gqa: bool
+) -> bool:
+    if not _is_usual(query, key, value, enable_gqa) or not tracing.mode(query, key, value).eager:
         return False
-    if not layout.keeps_all(key.shape[2], checks.integer("factor", factor, 1)):
+    exact = layout.keeps_all(key.shape[2], checks.integer("factor", factor, 1))
+    if query.is_cuda and not exact and factor == DEFAULT_FACTOR:
+        exact = dense.is_faster_on_a_gpu(query, key, Pattern(diagonal=0 if is_causal else None))
+    if not exact or backends.is_named():
         return False
-    if not (query.is_cpu and dense.is_small(query, key)) and (
-        query.shape[1] != key.shape[1] or dense.is_slower_than_ours(query, key)
-    ):
-        return False
-    return tracing.mode(query, key, value).eager and not backends.is_named()
+    if query.is_cuda:
+        return dense.is_fused(query, key, value, dropout_p=0.0, masked=False)
+    if query.is_cpu and dense.is_small(query, key):
+        return True
+    return query.shape[1] == key.shape[1] and not dense.is_slower_than_ours(query, key)
 
 
 def _is_usual(query: Tensor, key: Tensor, value: Tensor, enable_gqa: bool) -> bool:

@@ -15,7 +15,6 @@ import pytest
 from bench import markdown, report
 from bench.attention import drop_in, growth, pretrained, results, suite, tables
 from bench.forecasting import accuracy, full_size, jobs, papers, suites, sweeps, tokens
-from bench.gpu import estimate
 from bench.learning import __main__ as learning
 from yformer.benchmark import runs
 
@@ -54,8 +53,6 @@ def printed(file):
     """What the file's own command prints from it."""
     if file == "results.csv":
         return tables.summary(results.read(RESULTS / file)[0])
-    if file == "estimate.jsonl":
-        return estimate.summary(lines(file))
     if file == "drop_in.jsonl":
         return drop_in.table(lines(file))
     if file == "pretrained.jsonl":

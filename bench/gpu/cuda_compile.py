@@ -10,14 +10,14 @@ from pathlib import Path
 
 from build_support import cuda
 
-from . import instructions, resources
+from . import resources
 
 TARGETS = (75, 80, 86, 89, 90, 100, 120)
 
 
 def inspect(library: Path) -> list[resources.Usage]:
     usages = []
-    for section in instructions.cuobjdump("-res-usage", library).split("arch = sm_")[1:]:
+    for section in resources.cuobjdump("-res-usage", library).split("arch = sm_")[1:]:
         target = int(section.split()[0])
         for symbol, (registers, stack, _) in resources.parse_cuobjdump(section).items():
             name, width = re.findall(r"\d([a-z_]+)_kernel(?:ILi(\d+))?", symbol)[-1]

@@ -23,7 +23,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia import driver as nvidia
 
-from probsparse.core import backends, cuda
+from probsparse.core import backends
 
 # These answer through their first argument. Any other function only returns 0.
 _ANSWERS = {
@@ -73,11 +73,11 @@ class _Target(NamedTuple):
 
 
 @contextlib.contextmanager
-def _on_any_tensors(backend: str) -> Iterator[None]:
+def _on_any_tensors() -> Iterator[None]:
     with (
-        mock.patch.object(backends.COMPILED[backend], "require"),
+        mock.patch.object(backends.COMPILED["triton"], "require"),
         mock.patch.object(backends, "failure", lambda *_: None),
-        backends.use_backend(backend),
+        backends.use_backend("triton"),
     ):
         yield
 
@@ -93,23 +93,18 @@ def compiling(target: int) -> Iterator[list[Any]]:
     triton.runtime.driver.set_active(_Target(target))
     with (
         mock.patch.object(triton.runtime.JITFunction, "run", compile_only),
-        _on_any_tensors("triton"),
+        _on_any_tensors(),
     ):
         yield compiled
 
 
 @contextlib.contextmanager
-def installed(backend: str) -> Iterator[None]:
-    """It needs a process that has not loaded a real driver."""
-    with contextlib.ExitStack() as stack:
-        if backend == "triton":
-            driver, target = _driver(), _Target(86)
-            for name in ("get_current_target", "get_current_device", "get_current_stream"):
-                setattr(driver, name, getattr(target, name))
-            triton.runtime.driver.set_active(driver)
-        else:
-            core = cuda.core()
-            stack.enter_context(mock.patch.object(core, "locate", lambda _: (-1, 0)))
-            stack.enter_context(mock.patch.object(cuda, "load", lambda _: core))
-        stack.enter_context(_on_any_tensors(backend))
+def installed() -> Iterator[None]:
+    """Triton's launcher runs, against a driver that does nothing. It needs a process that has not
+    loaded a real one."""
+    driver, target = _driver(), _Target(86)
+    for name in ("get_current_target", "get_current_device", "get_current_stream"):
+        setattr(driver, name, getattr(target, name))
+    triton.runtime.driver.set_active(driver)
+    with _on_any_tensors():
         yield

@@ -1,9 +1,14 @@
 """What a compiled kernel uses, and what it may."""
 
 import math
+import os
 import re
+import subprocess
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
+
+import triton
 
 from .. import markdown
 
@@ -11,6 +16,8 @@ from .. import markdown
 SHARED_BYTES = {75: 65_536, 80: 166_912, 90: 232_448, 100: 232_448}
 SHARED_BYTES |= dict.fromkeys((86, 89, 120), 101_376)
 DIMS = (32, 64, 128, 256)
+# Bytes of stack. On a card, a tile that spills a few registers often beats one with more warps.
+MOST_SPILLED = 384
 
 
 @dataclass(frozen=True)
@@ -29,12 +36,23 @@ class Usage:
         found = list(self.faults)
         if self.shared > SHARED_BYTES.get(self.target, SHARED_BYTES[75]):
             found.append(f"needs {self.shared} bytes of shared memory")
-        if self.spilled and self.dim in (0, *DIMS):
+        if self.spilled > MOST_SPILLED and self.dim in (0, *DIMS):
             found.append(f"spills {self.spilled} bytes")
         where = (
             f"{self.kernel}, sm_{self.target}, {self.dtype}, head size {self.dim} {self.variant}"
         )
         return [f"{where}: {problem}" for problem in found]
+
+
+def cuobjdump(*arguments: object) -> str:
+    """Runs Triton's copy of the tool, since not every nvcc comes with one."""
+    tools = Path(triton.__file__).parent / "backends" / "nvidia" / "bin"
+    return subprocess.check_output(
+        [str(x) for x in (tools / "cuobjdump", *arguments)],
+        text=True,
+        stderr=subprocess.DEVNULL,
+        env={**os.environ, "NVDISASM_PATH": str(tools)},
+    )
 
 
 def parse_cuobjdump(text: str) -> dict[str, tuple[int, int, int]]:

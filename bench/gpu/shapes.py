@@ -1,4 +1,4 @@
-"""The causal calls of the blocks variant that are estimated and timed, and inputs for them."""
+"""The causal calls of the blocks variant that are timed, and inputs for them."""
 
 import math
 from typing import NamedTuple
@@ -74,3 +74,9 @@ def like_a_models(
     query += math.sqrt(_SHARED_BY_NEIGHBOURS) * shared(heads)
     key, value = (torch.randn(x, dtype=dtype, device=device) for x in sizes[1:])
     return [(_SCORE_SPREAD * query).to(dtype), key, value]
+
+
+def error(actual: Tensor, expected: Tensor) -> float:
+    """The norm of the difference, over the norm of what is expected."""
+    actual, expected = actual.detach().float(), expected.detach().float()
+    return float((actual - expected).norm() / expected.norm())

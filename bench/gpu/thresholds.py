@@ -1,6 +1,6 @@
 """From speed-ups of the blocks variant to the sizes at which a GPU starts to pick.
 
-The estimate and the check on a card both print them, as probsparse/blocks/dense.py holds them.
+The check on a card prints them as probsparse/blocks/dense.py holds them.
 """
 
 import itertools

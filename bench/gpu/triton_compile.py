@@ -23,7 +23,7 @@ from probsparse.blocks.codes import stored_width
 from probsparse.queries import triton as kernels
 from probsparse.queries.sampling import sparse_count
 
-from . import instructions, null_driver, resources
+from . import null_driver, resources
 
 TARGETS = (86, 120, 80, 89, 90, 100)
 
@@ -97,11 +97,11 @@ def _inspect(kernel: Any, call: Call) -> resources.Usage:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(kernel.asm["cubin"])
         file.flush()
-        text = instructions.cuobjdump("-res-usage", file.name)
+        text = resources.cuobjdump("-res-usage", file.name)
     registers, stack, _ = resources.parse_cuobjdump(text)[kernel.name]
     ptx, layouts, faults = kernel.asm["ptx"], kernel.asm["ttgir"], []
     products = re.findall(r"= tt\.dot .*-> tensor<\w+, #(\w+)>", layouts)
-    if kernel.name == "pick_kernel" or call.dtype != "float32" or call.tf32:
+    if kernel.name == "pick_kernel" or call.dtype != "float32" or call.dim <= 64:
         multiplies = bool(re.search(r"tt\.dot |warp_group_dot|tc_gen5_mma", layouts))
         issues = bool(re.search(r"mma\.sync|wgmma\.mma_async|tcgen05\.mma", ptx))
         if any(not x.startswith("mma") for x in products) or multiplies != issues:

@@ -15,18 +15,43 @@ from unittest import mock
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 from triton.runtime import interpreter
 
 import probsparse
 
 from .. import markdown
-from .work import TorchWork, Work
+
+
+class Operation(NamedTuple):
+    name: str
+    bytes: int
+
+
+class _TorchOperations(TorchDispatchMode):
+    """Notes each of torch's operations as one launch, which reads and writes its tensors once."""
+
+    def __init__(self, noted: list[Operation]) -> None:
+        super().__init__()
+        self.noted = noted
+
+    def __torch_dispatch__(self, op: Any, _: Any, arguments: Any = (), options: Any = None) -> Any:
+        if op.namespace == "probsparse":
+            with self:
+                return op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *arguments)
+        result, name = op(*arguments, **options or {}), op.__name__
+        if not (op.is_view or "empty" in name or "_unsafe_view" in name):
+            tensors = {id(x): x for x in tree_leaves((arguments, result)) if torch.is_tensor(x)}
+            sizes = (min(x.nbytes, x.untyped_storage().nbytes()) for x in tensors.values())
+            self.noted.append(Operation(name, sum(sizes)))
+        return result
 
 
 @dataclass
 class Traffic:
     launches: list[str] = field(default_factory=list)
-    operations: list[Work] = field(default_factory=list)  # torch's
+    operations: list[Operation] = field(default_factory=list)  # torch's
     accessed: int = 0  # by the kernels
 
     @property
@@ -68,7 +93,7 @@ def counting() -> Iterator[Traffic]:
         # The interpreter's own copies to the host and back are not ours.
         mock.patch.object(executor, "_init_args_hst", lambda _, *given: given),
         mock.patch.object(executor, "_restore_args_dev"),
-        TorchWork(traffic.operations),
+        _TorchOperations(traffic.operations),
     ):
         yield traffic
 

@@ -33,7 +33,7 @@ def attend(
     if may_be_dense and dense.is_faster(query, key, pattern, options, on_a_gpu):
         output = dense.attend(query, key, value, pattern, options)
         if output is not None:
-            watching.note_exact("on a GPU, dense attention is faster at this size")
+            watching.note_exact(dense.FASTER_ON_A_GPU)
             return output, None
 
     backend = backends.choose(

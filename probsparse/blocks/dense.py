@@ -13,19 +13,24 @@ from ..core.options import DEFAULT_FACTOR, Interval, Options, Pattern
 from ..core.tensors import for_each_head, zero_padding
 from . import layout
 
+FASTER_ON_A_GPU = "on a GPU, dense attention is faster at this size"  # why a call drops nothing
 _MASK_ROWS = 2048  # a mask has at most so many rows or columns, so that memory stays linear
 
 _LANES = 16  # the exact kernel computes so many queries of a key head at once
 _LEAST_CPU_PRODUCTS = 2**22  # of queries' columns with keys, in float32
 
-# Picking is faster on a GPU from these sizes on, as `python -m bench.gpu.estimate --blocks` prints
-# them. Many queries need long rows, and enough products to hide the host's time.
-_LEAST_MEAN_KEYS = 6_144
-_LEAST_PRODUCTS = 9 * 2**32
+# An H100's dense attention is faster than picking at every length, so only RTX cards pick. Their
+# tensor cores are slower, and the other units are not. The sizes are estimated in docs/gpu.md, and
+# `python -m bench.gpu.check --steps thresholds` measures them on a card.
+_RTX_CARDS = ((8, 6), (8, 9), (12, 0))
+# Many queries need long rows, and enough products to hide the host's time.
+_LEAST_MEAN_KEYS = 32_768
+_LEAST_PRODUCTS = 2**38
 # One query is bound by the bytes of its keys and values.
-_LEAST_STEP_KEYS = 16_384
-_LEAST_STEP_BYTES = 2**30
-_LEAST_SHARE_SEEN = 4  # a guess: torch's attention is faster where intervals hold 1 in so many keys
+_LEAST_STEP_KEYS = 32_768
+_LEAST_STEP_BYTES = 2**31
+# On an H100, torch's attention is as fast as ours where intervals hold one in so many keys.
+_LEAST_SHARE_SEEN = 4
 
 
 def is_slower_than_ours(query: Tensor, key: Tensor) -> bool:
@@ -68,6 +73,13 @@ def is_faster(
 
 
 def is_faster_on_a_gpu(query: Tensor, key: Tensor, pattern: Pattern) -> bool:
+    if query.dtype == torch.float32 or is_too_small_to_pick(query, key, pattern):
+        return True
+    return not query.is_cuda or torch.cuda.get_device_capability(query.device) not in _RTX_CARDS
+
+
+def is_too_small_to_pick(query: Tensor, key: Tensor, pattern: Pattern) -> bool:
+    """Whether an RTX card's dense attention is faster, in 16 bits."""
     queries, keys, diagonal = query.shape[2], key.shape[2], pattern.diagonal
     seen = keys if diagonal is None else torch.sym_min(keys, diagonal + queries // 2 + 1)
     if queries == 1:
@@ -100,10 +112,10 @@ def attend(
         return zero_padding(output.reshape(batch, heads, 1, -1), pattern.query_padding)
 
     plain = visible is None and pattern.interval is None and diagonal in (None, 0)
-    fused = query.is_cpu or _is_fused(query, key, value, options, masked=not plain)
+    fused = query.is_cpu or is_fused(query, key, value, options.dropout_p, not plain)
     if not fused:  # without flash attention, as on an RTX 20, grouped heads may be the obstacle
         key, value = for_each_head(key, query), for_each_head(value, query)
-        fused = not query.is_cuda or _is_fused(query, key, value, options, masked=not plain)
+        fused = not query.is_cuda or is_fused(query, key, value, options.dropout_p, not plain)
     small = queries <= _MASK_ROWS or keys <= _MASK_ROWS
     if (plain or full) and (fused or small):
         output = _masked(query, key, value, visible, options, is_causal=diagonal is not None)
@@ -118,13 +130,13 @@ def attend(
     return zero_padding(output, pattern.query_padding)
 
 
-def _is_fused(query: Tensor, key: Tensor, value: Tensor, options: Options, masked: bool) -> bool:
+def is_fused(query: Tensor, key: Tensor, value: Tensor, dropout_p: float, masked: bool) -> bool:
     """Whether torch has a CUDA kernel for the call. Without one, it stores all the weights."""
     if not query.is_cuda:
         return False
     cuda = torch.backends.cuda
     grouped = True if key.shape[1] != query.shape[1] else False  # noqa: SIM210 (traceable)
-    call = cuda.SDPAParams(query, key, value, None, options.dropout_p, False, grouped)
+    call = cuda.SDPAParams(query, key, value, None, dropout_p, False, grouped)
     has_flash = not masked and cuda.can_use_flash_attention(call)
     return has_flash or cuda.can_use_efficient_attention(call)
 

@@ -124,7 +124,9 @@ def _remembered_draws(
 
 def _quadratic_draws(count: int, device: torch.device, high: int | None) -> Tensor:
     # Two rounds of a quadratic modulo a prime are plain arithmetic, which any exporter can follow.
-    x = torch.arange(1, count + 1, device=device) * 1_327_217_885 % 2_147_483_647
+    # On a GPU, Inductor computes a multiple of a range in 32 bits. The sign hides the range.
+    x = torch.arange(1, count + 1, device=device)
+    x = x.sign() * 1_327_217_885 * x % 2_147_483_647
     x = (x * x + 12_345) % 2_147_483_647
     return x if high is None else x % high
 

@@ -55,7 +55,8 @@ def check(case, device, diagonal, factor=1, group=1):
         for dtype in (torch.float64, case.dtype)
     )
     term = 3 * math.sqrt(case.value_dim) * abs(scale)
-    sizes = (None, term, term * math.sqrt(case.query_length), None)
+    # Over many keys the output is far smaller than the values, at whose size its sum is rounded.
+    sizes = (1, term, term * math.sqrt(case.query_length), None)
     for name, *results in zip(("O", "dQ", "dK", "dV"), actual, exact, plain, sizes, strict=True):
         assert results[0].dtype == case.dtype
         assert_accurate(f"{name} of {case}, diagonal {diagonal}", *results)

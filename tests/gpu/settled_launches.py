@@ -1,4 +1,4 @@
-"""`test_estimate` runs this: a settled stage gives Triton's launcher what Triton would."""
+"""`test_triton` runs this: a settled stage gives Triton's launcher what Triton would."""
 
 import itertools
 from unittest import mock
@@ -58,7 +58,7 @@ def by_triton(*given):
 
 
 WORKSPACES = [workspace() for _ in range(3)]
-with null_driver.installed("triton"), mock.patch.object(CudaLauncher, "__call__", noting):
+with null_driver.installed(), mock.patch.object(CudaLauncher, "__call__", noting):
     for length, changes in itertools.product((720, 1100), ({}, {"scale": 0.25})):
         launched(kernels.attend, arguments(length, same=True, **changes), looks_up=True)
         given = arguments(length, **changes)

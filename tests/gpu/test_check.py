@@ -16,6 +16,7 @@ from bench.gpu import check, page, shapes, thresholds
 from bench.gpu.steps import STEPS, Step, cache, tiles
 from bench.gpu.steps.visit import Visit
 from probsparse.blocks import dense
+from probsparse.core.options import Pattern
 from probsparse.core.triton.launch import Tiles
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Triton is built for Linux only")
@@ -133,10 +134,15 @@ def test_thresholds_admit_no_shape_that_loses_and_are_printed_as_the_code_holds_
     exec(thresholds.as_code(gains), found := {})
     del found["__builtins__"]
     assert found.keys() <= vars(dense).keys()
-    with mock.patch.multiple(dense, **found):
-        from bench.gpu.blocks import is_dense
 
-        assert {x for x in gains if not is_dense(x, "triton")} == {
+    def is_dense(shape):
+        query, key, _ = shape.empty()
+        return dense.is_too_small_to_pick(
+            query, key, Pattern(diagonal=key.shape[2] - query.shape[2])
+        )
+
+    with mock.patch.multiple(dense, **found):
+        assert {x for x in gains if not is_dense(x)} == {
             x for x, gain in gains.items() if gain > 1.1
         }
 

@@ -59,7 +59,8 @@ def test_a_card_without_triton_is_dense_at_any_factor_and_says_so_once():
     [
         (64, 4096, 4096, True),
         (1, 8192, 8192, True),
-        (1, 32_768, 32_768, False),
+        (1, 32_768, 32_768, True),
+        (1, 65_536, 65_536, False),
         (1, 5, 32_768, True),
         (1, 1, 32_768, True),
         (16, 1, 32_768, False),
@@ -68,7 +69,26 @@ def test_a_card_without_triton_is_dense_at_any_factor_and_says_so_once():
 )
 def test_the_choice_follows_the_sizes(batch, queries, keys, is_dense):
     query, key = (torch.empty(batch, 8, n, 128, device="meta").half() for n in (queries, keys))
-    assert dense.is_faster_on_a_gpu(query, key, Pattern(diagonal=keys - queries)) == is_dense
+    assert dense.is_too_small_to_pick(query, key, Pattern(diagonal=keys - queries)) == is_dense
+
+
+def huge(*shape, dtype=torch.half):
+    return torch.empty((), dtype=dtype, device="cuda").expand(shape)
+
+
+@pytest.mark.parametrize(
+    ("capability", "dtype", "is_dense"),
+    [
+        ((8, 9), torch.half, False),
+        ((8, 9), torch.float32, True),
+        ((8, 0), torch.half, True),
+        ((9, 0), torch.bfloat16, True),
+    ],
+)
+def test_only_an_rtx_card_picks_and_only_in_16_bits(capability, dtype, is_dense):
+    with card.installed(capability):
+        x = huge(1, 8, 2**20, 64, dtype=dtype)
+        assert dense.is_faster_on_a_gpu(x, x, Pattern(diagonal=0)) == is_dense
 
 
 def test_a_window_is_dense_in_chunks_on_a_card_without_triton():
@@ -91,10 +111,12 @@ def test_torch_gets_no_call_that_would_store_all_weights(capability, dtype, key_
     query, key = (torch.randn(1, heads, 60, 8).to(dtype) for heads in (4, 1))
     options = {"is_causal": True, "enable_gqa": True}
     expected = torch.nn.functional.scaled_dot_product_attention(query, key, key, **options)
+    watched = mock.Mock(wraps=dense.scaled_dot_product_attention)
     with (
         card.installed(capability),
         mock.patch.object(dense, "_MASK_ROWS", 20),
-        mock.patch.object(dense, "_masked", wraps=dense._masked) as watched,
+        mock.patch.object(torch._C._nn, "scaled_dot_product_attention", watched),
+        mock.patch.object(dense, "scaled_dot_product_attention", watched),
     ):
         inputs = query.cuda(), key.cuda(), key.cuda()
         actual = probsparse.scaled_dot_product_attention(*inputs, **options, variant="blocks").cpu()
@@ -105,8 +127,9 @@ def test_torch_gets_no_call_that_would_store_all_weights(capability, dtype, key_
 
 
 def test_a_step_picks_only_among_keys_that_its_cache_has_encoded():
-    query, key = (torch.empty(16, 8, n, 128, device="meta").half() for n in (1, 32_768))
-    call = query, key, Pattern(diagonal=32_767)
     options = variants.options("blocks", 128)
-    assert dense.is_faster(*call, options, on_a_gpu=True)
-    assert not dense.is_faster(*call, options._replace(summaries=Summaries(32_768)), on_a_gpu=True)
+    with card.installed():
+        call = huge(16, 8, 1, 128), huge(16, 8, 32_768, 128), Pattern(diagonal=32_767)
+        assert dense.is_faster(*call, options, on_a_gpu=True)
+        encoded = options._replace(summaries=Summaries(32_768))
+        assert not dense.is_faster(*call, encoded, on_a_gpu=True)

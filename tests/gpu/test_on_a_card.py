@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 import probsparse
 from probsparse import __main__ as report
+from probsparse.blocks import dense
 from probsparse.core import backends
 from probsparse.folded.plans import Plan
 from probsparse.queries import sampling
@@ -216,3 +217,26 @@ def test_under_torchrun_each_process_takes_its_card_and_sums_there(monkeypatch):
         (summed,), _ = group.all_reduce.call_args
         assert (cards.current, str(summed.device), total.is_cpu) == (1, "cuda:1", True)
     group.init_process_group.assert_called_once_with("nccl")
+
+
+@pytest.mark.parametrize("padded", [False, True])
+def test_a_converted_models_plain_step_goes_straight_to_torch(padded):
+    config = hf.LlamaConfig(
+        vocab_size=50,
+        hidden_size=16,
+        intermediate_size=16,
+        num_hidden_layers=1,
+        num_attention_heads=2,
+        pad_token_id=0,
+        eos_token_id=None,
+    )
+    model, tokens = hf.LlamaForCausalLM(config).eval(), torch.randint(3, 50, (2, 12))
+    tokens[0, : 3 * padded] = 0
+    options = {"max_new_tokens": 3, "output_logits": True, "return_dict_in_generate": True}
+    expected = model.generate(tokens, attention_mask=tokens != 0, **options).logits
+    with card.installed(), mock.patch.object(dense, "attend", wraps=dense.attend) as long_way:
+        model, tokens = probsparse.convert(model.cuda()), tokens.cuda()
+        long_way.reset_mock()
+        actual = model.generate(tokens, attention_mask=tokens != 0, **options).logits
+        assert_close([x.cpu() for x in actual], list(expected))
+    assert long_way.call_count == (3 if padded else 1)

@@ -77,7 +77,7 @@ def test_the_blocks_variant_is_five_kernels_and_few_launches_besides(traffic):
         assert (len(counted.launches), counted.by_torch) == (3, ["arange.start"])
         output.sum().backward()
     assert len(counted.launches) == 5
-    assert len(counted.by_torch) <= 13  # a sort counts as its four passes
+    assert len(counted.by_torch) <= 10
 
 
 @pytest.mark.usefixtures("traffic")
@@ -145,3 +145,12 @@ def test_the_longest_sequence_fills_a_card_with_a_workspace_linear_in_its_length
             assert (chunks - 1) * chunk_length < length <= chunks * chunk_length
             assert chunks * slots <= length / 8 + slots
     assert split(2**20, 70).chunks == 128
+
+
+@pytest.mark.skipif(targets.GPU, reason="it needs a process without a real driver")
+def test_a_settled_stage_launches_what_triton_would():
+    root = Path(__file__).parents[2]
+    environment = {**os.environ, "TRITON_INTERPRET": "0", "PYTHONPATH": str(root)}
+    command = [sys.executable, Path(__file__).with_name("settled_launches.py")]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.stdout == "the same\n", done.stderr

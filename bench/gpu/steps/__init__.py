@@ -19,10 +19,17 @@ STEPS = {
     ),
     "times": Step(
         "Time",
-        "Times are medians by CUDA events, from a cold cache. A call takes the longer of its time "
-        "on the device and the host's time to queue it. Dense is the fastest of torch's fused "
-        "kernels. The blocks variant picks at every length here, and its error is the norm of its "
-        "difference from dense over the norm of dense, on generated inputs.",
+        "Times are medians. A call takes the longer of its time on the device, by CUDA events and "
+        "from a cold cache, and the host's time to queue it in a run of calls. Dense is the "
+        "fastest of torch's fused kernels. The blocks variant picks at every length here, and its "
+        "error is the norm of its difference from dense over the norm of dense, on generated "
+        "inputs.",
+    ),
+    "drop-in": Step(
+        "The defaults",
+        "`scaled_dot_product_attention` runs beside torch's, causal and in bfloat16, with 32 heads "
+        "of 128 on 8 key heads. The Llama has four layers of width 2,048 and random weights, and "
+        "runs converted and as it is.",
     ),
     "conformance": Step("The conformance tests"),
     "rtx": Step(
@@ -36,7 +43,7 @@ STEPS = {
     "tiles": Step(
         "Tiles and warps",
         "A tile is (queries, keys, warps, stages). Its gain is over the present one, on the "
-        "device. A tile that spills, or that exceeds an RTX card's shared memory, is left out.",
+        "device. A tile that spills much, or exceeds an RTX card's shared memory, is left out.",
         interpreted=True,
     ),
     "cache": Step("Traffic by ncu", "The blocks variant's forward and backward pass."),

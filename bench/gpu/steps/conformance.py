@@ -12,7 +12,7 @@ import torch
 
 from .visit import BACKENDS, LIBRARIES, ROOT, Visit
 
-_TESTS = ("tests/conformance", "tests/gpu/test_training.py")
+_TESTS = ("tests/conformance", "tests/gpu/test_training.py", "tests/gpu/test_real_card.py")
 _REHEARSED = ("tests/conformance/test_stages.py", "test_attend_and_its_gradients and -0]")
 _CHOSEN = {"triton": "triton", "cuda": "cuda and not triton"}
 _MOST_WORKERS = 16
@@ -36,7 +36,15 @@ def run_tests(
     path = shlex.join([str(first), str(LIBRARIES), "tests", "."])
     with tempfile.TemporaryDirectory() as folder:
         report = Path(folder) / "report.xml"
-        options = ["-q", "--tb=short", "-o", f"pythonpath={path}", f"--junitxml={report}"]
+        options = [
+            "-q",
+            "--tb=short",
+            "-p",
+            "no:benchmark",
+            "-o",
+            f"pythonpath={path}",
+            f"--junitxml={report}",
+        ]
         command = [sys.executable, "-m", "pytest", *options, *chosen]
         status = subprocess.run(command, cwd=ROOT, env=os.environ | variables).returncode
         tests = list(ElementTree.parse(report).iter("testcase"))

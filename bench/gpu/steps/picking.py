@@ -61,6 +61,5 @@ def sized(visit: Visit, shape: Shape) -> Shape:
 
 def race(visit: Visit, shape: Shape, dtype: torch.dtype) -> dict[str, object]:
     ours, dense = calls(sized(visit, shape).sizes, dtype, shape.backward)
-    found = timing.figures(timing.measure(visit, ours), timing.fastest_dense(visit, dense))
-    actual, expected = (x()[0].detach().float() for x in (ours, dense))
-    return found | {"error": float((actual - expected).norm() / expected.norm())}
+    found = timing.figures(timing.measure(visit, ours), timing.of_dense_kernels(visit, dense))
+    return found | {"error": shapes.error(ours()[0], dense()[0])}

@@ -31,14 +31,15 @@ _MOST_WORKERS = 12
 
 
 class Kernel(NamedTuple):
-    module: str  # which holds its table as `_TILES`
+    module: str
     batch: int
     length: int
     most_keys: int = 256
+    table_name: str = "_TILES"
 
     @property
     def table(self) -> TileTable:
-        found: TileTable = importlib.import_module(self.module)._TILES
+        found: TileTable = getattr(importlib.import_module(self.module), self.table_name)
         return found
 
 
@@ -50,6 +51,7 @@ _KERNELS = (
     Kernel("probsparse.blocks.triton.pick", 1, 32_768, most_keys=8192),
     Kernel("probsparse.blocks.triton.attend_blocks", 1, 32_768, most_keys=BLOCK_KEYS),
     Kernel("probsparse.blocks.triton.attend_blocks_backward", 1, 32_768, most_keys=BLOCK_KEYS),
+    Kernel("probsparse.blocks.triton.attend_blocks_backward", 1, 32_768, BLOCK_KEYS, "_KEY_TILES"),
 )
 
 
@@ -127,7 +129,7 @@ def _flaw(
 ) -> str:
     if [x.name for x in kernels] != [x.name for x in present[1]]:
         return "the launcher takes other kernels"
-    if sum(x.n_spills for x in kernels) > sum(x.n_spills for x in present[1]):
+    if any(4 * x.n_spills > resources.MOST_SPILLED for x in kernels):
         return "it spills"
     if any(x.metadata.shared > resources.SHARED_BYTES[86] for x in kernels):
         return "it needs too much shared memory"
@@ -159,11 +161,12 @@ def run(visit: Visit) -> None:
     for kernel, problems in itertools.groupby(_problems(visit), lambda x: x[0]):
         sizes = kernel.table[_BITS]
         for _, dim, tiles in problems:
-            with visit.attempt(name := f"{kernel.module.rpartition('.')[2]}, D={dim}"):
+            name = f"{kernel.module.rpartition('.')[2]}.{kernel.table_name}, D={dim}"
+            with visit.attempt(name):
                 sizes = with_tile(sizes, dim, _fastest(visit, name, kernel, dim, tiles))
         lines = (f"    {bits}: {x}," for bits, x in (kernel.table | {_BITS: sizes}).items())
-        path = f"{kernel.module.replace('.', '/')}.py"
-        visit.record(path, code="\n".join(["_TILES = {", *lines, "}"]))
+        path = f"{kernel.module.replace('.', '/')}.py, {kernel.table_name}"
+        visit.record(path, code="\n".join([kernel.table_name + " = {", *lines, "}"]))
 
 
 def _fastest(visit: Visit, name: str, kernel: Kernel, dim: int, tiles: list[Tiles]) -> Tiles:

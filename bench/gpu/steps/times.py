@@ -11,7 +11,7 @@ from . import picking, timing
 from .visit import BACKENDS, DEVICE, Visit
 
 _RIVALS = {"probsparse": "sdpa", "layer": "multihead"}
-_PROMPTS = [Shape(1, 8192 << i, backward=x) for i in range(5) for x in (False, True)]
+_PROMPTS = [Shape(1, n, backward=x) for n in (8192, 32_768, 65_536, 131_072) for x in (False, True)]
 _STEPS = [Shape(*x, step=True) for x in ((1, 32_768), (1, 131_072), (16, 32_768))]
 
 
@@ -34,15 +34,20 @@ def _title(case: Case) -> str:
 def run(visit: Visit) -> None:
     available = visit.backends()
     for case in _cases(visit):
-        dense = None
+        dense = {}
         with visit.attempt(f"{_title(case)}, dense"):
             rival = contenders.prepare(case.but(contender=_RIVALS[case.contender]), DEVICE)
-            dense = timing.fastest_dense(visit, rival)
+            dense = timing.of_dense_kernels(visit, rival)
         for backend in available:
             name = f"{_title(case)}, {BACKENDS[backend]}"
             with visit.attempt(name), contenders.settings(case.but(backend=backend)):
                 ours = timing.measure(visit, contenders.prepare(case, DEVICE))
                 visit.record(name, **timing.figures(ours, dense))
+        peer = case.but(contender="huggingface")
+        if case.dtype == "float32" and not contenders.obstacle(peer):
+            with visit.attempt(name := f"{_title(case)}, Hugging Face's ProbSparse"):
+                theirs = timing.measure(visit, contenders.prepare(peer, DEVICE))
+                visit.record(name, **timing.figures(theirs, dense))
     if visit.backends("blocks"):
         for shape in (*visit.some(_PROMPTS, 2), *visit.some(_STEPS)):
             with visit.attempt(name := f"{picking.sized(visit, shape).title}, bfloat16"):

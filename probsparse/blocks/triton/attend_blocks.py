@@ -31,10 +31,11 @@ from .picked import (
 SIZES = ["heads", "query_length", "key_length", "slots", "threshold"]
 _FEWEST_QUERIES = 16  # that a matmul takes
 # On a model's activations 32 neighbours pick a fifth more blocks between them than 16, and so load
-# 40% fewer. By the estimate, with 64 the masked rows' products would cost more than that saves.
+# 40% fewer. With 64, the masked rows' products cost more than that saves. Each step of the walk
+# waits for all of a program's warps, so it has as few as the registers allow.
 _TILES = {
-    16: {64: (32, 32, 2, 1), 128: (32, 16, 4, 1), 256: (16, 32, 8, 1)},
-    32: {32: (16, 32, 4, 1), 256: (16, 16, 8, 1)},
+    16: {64: (32, 32, 1, 1), 128: (32, 32, 2, 1), 256: (16, 32, 8, 1)},
+    32: {64: (16, 16, 1, 1), 256: (16, 16, 8, 1)},
 }
 
 
@@ -163,8 +164,6 @@ def attend_blocks(
     if length <= _FEWEST_QUERIES < options["QUERIES"]:  # as in a decoding step
         options["num_warps"] = max(options["num_warps"] * _FEWEST_QUERIES // options["QUERIES"], 1)
         options["QUERIES"], options["KEYS"] = _FEWEST_QUERIES, BLOCK_KEYS.value
-    if start is not None:  # with fewer warps, an interval's second bound spills registers
-        options["num_warps"] = max(options["num_warps"], 4)
     launch(
         attend_blocks_kernel, batch * heads * tile_count(length, options["QUERIES"]) * bool(length),
         query.device, *(rows(x, heads) for x in (query, key, value, output)),

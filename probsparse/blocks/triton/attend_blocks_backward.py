@@ -28,8 +28,13 @@ from .picked import (
 )
 
 _TILES = {
-    16: {64: (16, 32, 4, 1), 128: (16, 32, 8, 1), 256: (16, 16, 8, 1)},
-    32: {256: (16, 16, 8, 1)},
+    16: {64: (32, 32, 2, 1), 128: (32, 32, 4, 1), 256: (16, 16, 8, 1)},
+    32: {64: (16, 16, 2, 1), 256: (16, 16, 8, 1)},
+}
+# The first block has a round for each tile of all queries, so the tiles are tall.
+_KEY_TILES = {
+    16: {128: (128, 32, 4, 1), 256: (16, 16, 8, 1)},
+    32: {64: (32, 16, 2, 1), 256: (16, 16, 8, 1)},
 }
 
 
@@ -103,6 +108,18 @@ def blocks_grad_query_kernel(
     store_rows(of_head(grad_query, batch, head), position, inside, total * scale, DIM)
 
 
+@triton.jit
+def _tile_of_keys(length: tl.tensor, KEYS: tl.constexpr) -> tl.tuple:
+    """This program's head, counted across the batch, and its first key.
+
+    Every query picks the first block, so each head's first tile starts before all the others.
+    """
+    tiles = tl.cdiv(length, KEYS)
+    later, others = tl.program_id(0) - tl.num_programs(0) // tiles, tl.maximum(tiles - 1, 1)
+    head = tl.where(later < 0, tl.program_id(0), later // others)
+    return head.to(tl.int64), tl.where(later < 0, 0, later % others + 1) * KEYS
+
+
 @triton.jit(do_not_specialize=[*SIZES, "key_heads"])
 def blocks_grad_keys_kernel(
     query: Rows, key: Rows, value: Rows, grad_output: Rows,
@@ -116,11 +133,8 @@ def blocks_grad_keys_kernel(
     QUERIES: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     """`pickers` are places in a key head's part of block_index, sorted by the block there."""
-    parts, group = tl.cdiv(key_length, KEYS), heads // key_heads
-    flat_key_head, first_key = (
-        (tl.program_id(0) // parts).to(tl.int64),
-        tl.program_id(0) % parts * KEYS,
-    )
+    flat_key_head, first_key = _tile_of_keys(key_length, KEYS)
+    group = heads // key_heads
     batch, key_head = flat_key_head // key_heads, flat_key_head % key_heads
     rank = first_key + tl.arange(0, KEYS)
     at, valid = locate(order, batch, rank, key_length)
@@ -198,6 +212,7 @@ def attend_blocks_backward(
     picked, pickers = _blocks_of(block_index.view(batch * key_heads, -1), count).sort(stable=True)
     blocks = torch.arange(count + 1, dtype=picked.dtype, device=key.device)
     edges = torch.searchsorted(picked, blocks.repeat(len(picked), 1))
+    options = shape_options(_KEY_TILES, query, value)
     launch(
         blocks_grad_keys_kernel, batch * key_heads * tile_count(key_length, options["KEYS"]),
         query.device, *common, rows(grad_key), rows(grad_value), block_index, pickers, edges,

@@ -22,8 +22,8 @@ from .select import DRAW_STEP, select
 PROGRAMS = 256
 _MOST_TRUST, _WINDOW = tl.constexpr(MOST_TRUST), tl.constexpr(layout.WINDOW)
 _TILES = {
-    16: {128: (64, 2048, 8, 3), 256: (32, 1024, 4, 3)},
-    32: {128: (64, 2048, 8, 3), 256: (32, 1024, 4, 3)},
+    16: {64: (64, 2048, 4, 3), 128: (64, 2048, 8, 3), 256: (32, 1024, 4, 3)},
+    32: {64: (64, 2048, 4, 3), 128: (64, 2048, 8, 3), 256: (32, 1024, 4, 3)},
 }
 _SIZES = [
     "all_heads", "heads", "group", "length", "key_length", "room", "slots", "factor", "pieces",

@@ -21,9 +21,10 @@ NONE = tl.constexpr(2**31 - 1)
 
 @triton.jit
 def tile_of_queries(length: tl.tensor, QUERIES: tl.constexpr) -> tl.tuple:
-    """This program's head, counted across the batch, and its positions."""
+    """This program's head, counted across the batch, and its positions. The last queries, which
+    see the most keys, start first."""
     tiles = tl.cdiv(length, QUERIES)
-    first = tl.program_id(0) % tiles * QUERIES
+    first = (tiles - 1 - tl.program_id(0) % tiles) * QUERIES
     return (tl.program_id(0) // tiles).to(tl.int64), first + tl.arange(0, QUERIES)
 
 

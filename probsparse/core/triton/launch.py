@@ -13,6 +13,12 @@ class Tiles(NamedTuple):
     warps: int
     stages: int
 
+    @property
+    def options(self) -> dict[str, int]:
+        """The tiles as a launch takes them."""
+        constants = {"ROWS": self.rows, "KEYS": self.keys}
+        return constants | {"num_warps": self.warps, "num_stages": self.stages}
+
 
 # A kernel's tiles, by the bits of its inputs and then by the largest head size that they serve.
 # They are fixed, because autotuning would need a GPU and would make results depend on timing.
@@ -38,8 +44,11 @@ def allows_tf32() -> bool:
 
 
 def precision(like: Tensor, dim: int) -> str:
-    """For float32 matmuls, where Triton's own default is TF32. Above 128 those tiles do not fit."""
-    return "tf32" if like.dtype == torch.float32 and dim <= 128 and allows_tf32() else "ieee"
+    """How float32 is multiplied. "tf32x3" keeps its accuracy with three products on the tensor
+    cores, which take a quarter of the time of plain ones. Wider tiles would not fit."""
+    if like.dtype != torch.float32 or dim > 64:
+        return "ieee"
+    return "tf32" if allows_tf32() else "tf32x3"
 
 
 def tile_count(count: int, size: int) -> int:

@@ -38,8 +38,8 @@ from .chunks import split, streamed_rows, workspace
 
 _SIZES = ["heads", "query_length", "slots", "query_chunks", "chunk_length"]
 _TILES = {
-    16: {32: (64, 32, 8, 2), 64: (64, 16, 4, 2), 128: (64, 16, 8, 2), 256: (16, 16, 8, 1)},
-    32: {128: (64, 16, 8, 1), 256: (16, 16, 8, 1)},
+    16: {64: (64, 32, 4, 3), 128: (64, 16, 4, 2), 256: (16, 16, 8, 1)},
+    32: {64: (64, 16, 4, 1), 128: (64, 16, 8, 1), 256: (16, 16, 8, 1)},
 }
 
 
@@ -357,7 +357,7 @@ def plan_attend_backward(
             lazy_sums, heads, query_length, slots, *queries, RUNNING_MEAN=running_mean, FEW=few,
             DIM=value_dim, WIDTH=width(value_dim), ROWS=streamed_rows(value_dim),
         )  # fmt: skip
-    at_once = 16 if query.dtype == torch.float32 else tiles.rows  # without tensor cores
+    at_once = 16 if query.dtype == torch.float32 else tiles.rows  # more would spill
     if slots > tiles.rows:  # reading them again needs more registers
         tiles = tiles._replace(rows=min(at_once, 32), keys=16, warps=8, stages=1)
     yield planned(

@@ -10,9 +10,15 @@ from ...core.triton.launch import Launch, planned, precision, tile_count, tiles_
 from ...core.triton.rows import INFINITY, Rows, count_unpadded, load_rows, of_head, rows, unpadded
 from .chunks import streamed_rows
 
+# A sample of at most so many keys stays on chip, while a run of queries streams past it.
 _TILES = {
+    16: {64: (64, 64, 4, 3), 128: (64, 64, 4, 3), 256: (32, 64, 8, 2)},
+    32: {64: (64, 64, 4, 2)},
+}
+_RUN = 512  # queries, which share the cost of finding and loading the sample
+_TILES_FOR_ANY_SAMPLE = {
     16: {128: (128, 32, 8, 1), 256: (64, 32, 8, 1)},
-    32: {64: (128, 16, 8, 1), 128: (64, 16, 8, 1), 256: (32, 16, 8, 1)},
+    32: {64: (64, 32, 4, 1), 128: (64, 16, 8, 1), 256: (32, 16, 8, 1)},
 }
 
 
@@ -43,6 +49,18 @@ def rank_in_stretch(
     start = tl.cast(sample, tl.int64) * keys // samples
     stop = (tl.cast(sample, tl.int64) + 1) * keys // samples
     return start + draw % tl.maximum(stop - start, 1)
+
+
+@triton.jit
+def _second(a: tl.tensor, b: tl.tensor) -> tl.tensor:
+    return b
+
+
+@triton.jit
+def computed_once(x: tl.tensor) -> tl.tensor:
+    """Returns x. Triton computes a value again in every thread that needs it, unless it comes from
+    a scan, and the divisions that find a sample then take longer than the scoring."""
+    return tl.associative_scan(x, 0, _second)
 
 
 @triton.jit
@@ -78,6 +96,32 @@ def finished(
     return tl.where(valid, tl.where(seen > 0, top - mean, 0.0), -INFINITY)
 
 
+@triton.jit
+def measure_run(
+    query: Rows,
+    query_padding: tl.tensor,
+    start: tl.tensor,
+    stop: tl.tensor,
+    keys: tl.tensor,
+    first_reader: tl.tensor,
+    key_length: tl.tensor,
+    scale: tl.tensor,
+    measure: tl.tensor,
+    INFORMER: tl.constexpr,
+    DIM: tl.constexpr,
+    ROWS: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> None:
+    """Stores the measure of one head's queries from `start` to `stop`, given the whole sample."""
+    for first in range(start, stop, ROWS):
+        position = first + tl.arange(0, ROWS)
+        valid = unpadded(query_padding, position, position < stop)
+        queries = load_rows(query, position, valid, DIM, keys.shape[1])
+        top, total, seen = score_sample(queries, keys, position, first_reader, scale, PRECISION)
+        result = finished(top, total, seen, valid, key_length, INFORMER)
+        tl.store(measure + position, result, position < stop)
+
+
 @triton.jit(do_not_specialize=["samples", "key_length"])
 def stratify_kernel(
     draws: tl.tensor, key_padding: tl.tensor, sample_index: tl.tensor, samples: tl.tensor,
@@ -100,6 +144,64 @@ def stratify_kernel(
 
 
 @triton.jit(do_not_specialize=["heads", "query_length", "key_length", "samples"])
+def measure_runs_kernel(
+    query: Rows,
+    key: Rows,
+    sample_index: tl.tensor,
+    query_padding: tl.tensor,
+    key_padding: tl.tensor,
+    measure: tl.tensor,
+    sample_batch_stride: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    key_length: tl.tensor,
+    samples: tl.tensor,
+    scale: tl.tensor,
+    STRATIFIED: tl.constexpr,
+    HIDES_LATER: tl.constexpr,
+    INFORMER: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+    KEYS: tl.constexpr,
+    PRECISION: tl.constexpr,
+    RUN: tl.constexpr,
+) -> None:
+    """A program measures RUN queries of one head, against one sample of at most KEYS keys."""
+    runs = tl.cdiv(query_length, RUN)
+    flat_head, start = (tl.program_id(0) // runs).to(tl.int64), tl.program_id(0) % runs * RUN
+    batch, head = flat_head // heads, flat_head % heads
+    if query_padding is not None:
+        query_padding += batch * query_length
+    if key_padding is not None:
+        key_padding += batch * key_length
+
+    sample = tl.arange(0, KEYS)
+    index = tl.load(sample_index + batch * sample_batch_stride + sample, sample < samples, other=0)
+    if STRATIFIED:
+        index = computed_once(rank_in_stretch(index, sample, samples, key_length))
+    key = of_head(key, batch, head)
+    keys, first_reader = load_sample(
+        key, index, sample < samples, key_padding, key_length, HIDES_LATER, DIM, WIDTH
+    )
+    measure_run(
+        of_head(query, batch, head),
+        query_padding,
+        start,
+        tl.minimum(start + RUN, query_length),
+        keys,
+        first_reader,
+        key_length,
+        scale,
+        measure + flat_head * query_length,
+        INFORMER,
+        DIM,
+        ROWS,
+        PRECISION,
+    )
+
+
+@triton.jit(do_not_specialize=["heads", "query_length", "key_length", "samples"])
 def measure_kernel(
     query: Rows, key: Rows, sample_index: tl.tensor, query_padding: tl.tensor,
     key_padding: tl.tensor, measure: tl.tensor, sample_batch_stride: tl.tensor,
@@ -108,7 +210,7 @@ def measure_kernel(
     STRATIFIED: tl.constexpr, HIDES_LATER: tl.constexpr, INFORMER: tl.constexpr, DIM: tl.constexpr,
     WIDTH: tl.constexpr, ROWS: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A program measures ROWS queries of one head."""
+    """A program measures ROWS queries of one head, against any sample."""
     tiles = tl.cdiv(query_length, ROWS)
     flat_head = (tl.program_id(0) // tiles).to(tl.int64)
     batch, head = flat_head // heads, flat_head % heads
@@ -163,19 +265,33 @@ def plan_measure(
     samples = sample_index.shape[2]
     if stratified and key_padding is not None:
         draws, sample_index = sample_index, sample_index.new_empty((batch, 1, samples))
-        arguments = (draws, key_padding, sample_index, samples, key_length, factor or None)
-        yield planned(stratify_kernel, batch * samples, *arguments)
+        ranking = (draws, key_padding, sample_index, samples, key_length, factor or None)
+        yield planned(stratify_kernel, batch * samples, *ranking)
         stratified = False
 
     strides = [sample_index.stride(i) if sample_index.shape[i] > 1 else 0 for i in (0, 1)]
-    shared, tiles = strides[1] == 0, tiles_for(_TILES, query, dim)
+    shared = strides[1] == 0
+    tensors = (rows(query), rows(key, heads), sample_index, query_padding, key_padding, measure)
+    sizes = (heads, query_length, key_length, samples, scale)
+    options = {
+        "STRATIFIED": stratified,
+        "HIDES_LATER": causal and not informer,
+        "INFORMER": informer,
+        "DIM": dim,
+        "WIDTH": width(dim),
+        "PRECISION": precision(query, dim),
+    }
+    fits = shared and dim <= max(_TILES[8 * query.element_size()])
+    if fits and 0 < samples <= (tiles := tiles_for(_TILES, query, dim)).keys:
+        programs = batch * heads * tile_count(query_length, _RUN)
+        arguments: tuple[object, ...] = (*tensors, strides[0], *sizes)
+        yield planned(
+            measure_runs_kernel, programs, *arguments, RUN=_RUN, **options, **tiles.options
+        )
+        return
+    tiles = tiles_for(_TILES_FOR_ANY_SAMPLE, query, dim)
     if not shared:
         tiles = tiles._replace(rows=streamed_rows(dim), warps=4)
-    yield planned(
-        measure_kernel, batch * heads * tile_count(query_length, tiles.rows),
-        rows(query), rows(key, heads), sample_index, query_padding, key_padding,
-        measure, *strides, heads, query_length, key_length, samples, scale,
-        SHARED=shared, STRATIFIED=stratified, HIDES_LATER=causal and not informer,
-        INFORMER=informer, DIM=dim, WIDTH=width(dim), ROWS=tiles.rows, KEYS=tiles.keys,
-        PRECISION=precision(query, dim), num_warps=tiles.warps, num_stages=tiles.stages,
-    )  # fmt: skip
+    programs = batch * heads * tile_count(query_length, tiles.rows)
+    arguments = (*tensors, *strides, *sizes)
+    yield planned(measure_kernel, programs, *arguments, SHARED=shared, **options, **tiles.options)

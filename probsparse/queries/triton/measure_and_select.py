@@ -7,14 +7,14 @@ import triton.language as tl
 from torch import Tensor
 
 from ...core.triton.launch import Launch, planned, precision, tiles_for, width
-from ...core.triton.rows import Rows, count_unpadded, load_rows, of_head, rows, unpadded
+from ...core.triton.rows import Rows, count_unpadded, of_head, rows, unpadded
 from .chunks import LONGEST_WHOLE
-from .measure import finished, load_sample, plan_measure, rank_among_unpadded, score_sample
+from .measure import computed_once, load_sample, measure_run, plan_measure, rank_among_unpadded
 from .select import plan_select, select_online, select_top
 
 _TILES = {
-    16: {64: (64, 64, 8, 3), 128: (64, 64, 8, 2), 256: (32, 64, 8, 2)},
-    32: {64: (16, 64, 8, 3)},
+    16: {64: (64, 64, 4, 3), 128: (64, 64, 4, 3), 256: (32, 64, 8, 2)},
+    32: {64: (64, 64, 4, 2)},
 }
 
 
@@ -56,19 +56,27 @@ def measure_and_select_kernel(
     index = tl.load(sample_index + batch * sample_batch_stride + sample, sample < samples, other=0)
     if STRATIFIED:
         valid_keys = count_unpadded(key_padding, key_length)
-        index = rank_among_unpadded(index, sample, samples, valid_keys, key_factor)
+        index = computed_once(rank_among_unpadded(index, sample, samples, valid_keys, key_factor))
         if key_padding is not None:
             index = _unpadded_keys(index, key_padding, key_length)
     keys, first_reader = load_sample(
         key, index, sample < samples, key_padding, key_length, HIDES_LATER, DIM, WIDTH
     )
-    for first in range(0, query_length, ROWS):
-        position = first + tl.arange(0, ROWS)
-        valid = unpadded(query_padding, position, position < query_length)
-        queries = load_rows(query, position, valid, DIM, WIDTH)
-        top, total, seen = score_sample(queries, keys, position, first_reader, scale, PRECISION)
-        result = finished(top, total, seen, valid, key_length, INFORMER)
-        tl.store(measure + position, result, position < query_length)
+    measure_run(
+        query,
+        query_padding,
+        0,
+        query_length,
+        keys,
+        first_reader,
+        key_length,
+        scale,
+        measure,
+        INFORMER,
+        DIM,
+        ROWS,
+        PRECISION,
+    )
 
     tl.debug_barrier()  # other threads read the measure back
     if ONLINE:

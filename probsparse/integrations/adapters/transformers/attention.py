@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
 
-from .... import variants
+from .... import sdpa, variants
+from ....blocks import dense
 from ....core import checks, masks, tracing, watching
 from ....core.options import Attended, Options, Pattern
 from ... import changes
@@ -60,6 +61,11 @@ def _attend_sparsely(
     said_causal: bool, dropout: float, scaling: float | None, more: dict[str, Any],
 ) -> Attended:  # fmt: skip
     settings = names.settings(getattr(module, "config", None))
+    if query.is_cuda and _is_a_plain_step(query, pattern, settings.variant, dropout, more):
+        output = sdpa.by_torch_alone(query, key, value, settings.factor, False, scaling, True)
+        if output is not None:
+            watching.note_exact(dense.FASTER_ON_A_GPU)
+            return output.transpose(1, 2).contiguous(), None
     summaries, sinks = cache.summaries_of(key), more.get("s_aux")
     query, key, value = checks.inputs(query, key, value, grouped=True)
     options = variants.options(
@@ -87,6 +93,20 @@ def _attend_sparsely(
         options = options._replace(factor=key.shape[2] + 1)
     output, weights = options.variant.attend(query, key, value, pattern, options)
     return output.transpose(1, 2).contiguous(), weights
+
+
+def _is_a_plain_step(
+    query: Tensor, pattern: Pattern, variant: str, dropout: float, more: dict[str, Any]
+) -> bool:
+    """Whether one query sees all keys, and the model asks for nothing that torch cannot give."""
+    hiding = pattern.query_padding, pattern.key_padding, pattern.diagonal, pattern.interval
+    special = more.get("softcap"), more.get("s_aux")
+    return (
+        query.shape[2] == 1
+        and all(x is None for x in (*hiding, *special))
+        and not (dropout or more.get("output_attentions"))
+        and variants.named(variant).general
+    )
 
 
 def _attend_densely(

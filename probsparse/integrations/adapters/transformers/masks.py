@@ -36,7 +36,12 @@ def make(
     else:
         queries, offset = options["q_length"], options.get("q_offset", 0)
         device = options.get("device", "cpu")
-    first_key, keys = options.get("kv_offset", 0), torch.arange(kv_length, device=device)
+    first_key, padded = options.get("kv_offset", 0), False
+    if _is_a_plain_step_on_a_gpu(mask_function, attention_mask, kv_length, options):
+        if attention_mask is None or _keeps_all(attention_mask):
+            return None
+        padded = True
+    keys = torch.arange(kv_length, device=device)
     keep = torch.ones(batch_size, kv_length, dtype=torch.bool, device=device)
     if attention_mask is not None:
         keep = F.pad(attention_mask, (0, kv_length))[:, keys + first_key]
@@ -67,7 +72,7 @@ def make(
             keep[:, : int(filled) if isinstance(filled, Tensor) else filled] if has_room else keep
         )
         may_hide = attention_mask is not None or (is_a_step and not is_plain)
-        padded = may_hide and not _keeps_all(keep)
+        padded = padded or (may_hide and not _keeps_all(keep))
     # A model may compute with any mask that it would get for eager attention.
     may_skip = options.get("allow_is_causal_skip") or options.get("allow_is_bidirectional_skip")
     needless = kind == "full" or (is_a_step and not intervals.can_measure(keep))
@@ -84,6 +89,23 @@ def make(
         may_be_packed=attention_mask is None and kind != "full",
     )
     return compact.pack(keep, dtype, layout)
+
+
+def _is_a_plain_step_on_a_gpu(
+    function: Callable[..., Tensor], padding: Tensor | None, keys: int, options: dict[str, Any]
+) -> bool:
+    """Whether one query sees every unpadded key. The host sets the pace of such a step, and a
+    mask would cost it a dozen launches."""
+    offset = options.get("q_offset")
+    return (
+        function is masking_utils.causal_mask_function
+        and bool(options.get("allow_is_causal_skip"))
+        and torch.device(options.get("device", "cpu")).type == "cuda"
+        and not torch.compiler.is_compiling()
+        and isinstance(offset, int)
+        and (options["q_length"], options.get("kv_offset", 0), offset + 1) == (1, 0, keys)
+        and (padding is None or padding.shape[1] == keys)
+    )
 
 
 def _read_function(arguments: dict[str, Any], own: Tensor) -> str | Interval | Tensor:
