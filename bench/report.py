@@ -14,7 +14,6 @@ from .rows import Row
 
 ROOT = Path(__file__).parents[1]
 RECORDED = ROOT / "bench" / "results"
-_NO_CARD = "No kernel has run on a GPU, so there is no measured table.\n"
 _MARKED = re.compile(r"(<!-- written by bench.report: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -27,14 +26,15 @@ def sections(found: list[Row]) -> dict[str, str]:
     on_a_cpu, on_cards = ([x for x in found if x["device"] == y] for y in ("cpu", "cuda"))
     return {
         "memory": growth.as_table(growth.curves(on_a_cpu)) + "\n",
-        "cards": page.page(on_cards, ("memory", "times"), level=3) if on_cards else _NO_CARD,
+        "speed_ups": page.speed_ups(on_cards),
+        "cards": page.page(on_cards, level=2),
     }
 
 
 def docs(found: list[Row]) -> dict[Path, str]:
     """Each page that has a marked section, as these rows make it."""
     texts, pages = sections(found), {}
-    for path in sorted((ROOT / "docs").glob("*.md")):
+    for path in sorted([*(ROOT / "docs").glob("*.md"), *RECORDED.glob("*.md")]):
         text, count = _MARKED.subn(lambda x: x[1] + texts[x[2]] + x[3], path.read_text("utf-8"))
         if count:
             pages[path] = text

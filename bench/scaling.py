@@ -34,7 +34,10 @@ def draw(measured: results.Results, hardware: str, found: list[Row], path: Path)
     _finish(time, f"Time, measured on {hardware}", "time (ms)")
 
     for panel, (card, own) in zip(panels, cards.items(), strict=True):
-        for name, curve in growth.curves(own).items():
+        curves = growth.curves(own)
+        for name, curve in curves.items():
+            if "CUDA C++" in name and name.replace("CUDA C++", "Triton") in curves:
+                continue  # It would lie on Triton's.
             if name in growth.ON_A_CPU and name not in growth.OURS:  # they would hide the others
                 continue
             _plot(panel, {x: size / 2**20 for x, size in growth.fitting(curve).items()}, name)
@@ -69,4 +72,4 @@ def _finish(panel: Axes, title: str, label: str) -> None:
     panel.spines[["top", "right"]].set_visible(False)
     panel.grid(alpha=0.25)
     if panel.lines:
-        panel.legend(frameon=False, loc="lower right", fontsize=8)
+        panel.legend(frameon=False, loc="best", fontsize=8)

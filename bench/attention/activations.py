@@ -1,6 +1,6 @@
 """A model's real queries, keys and values. The blocks variant's work depends on them.
 
-`python -m bench.activations NAME FILE LENGTH` counts that work on a text, for the GPU estimate.
+`python -m bench.activations NAME FILE LENGTH` counts that work on a text.
 """
 
 import json

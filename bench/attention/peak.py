@@ -66,6 +66,8 @@ def _on_a_gpu(case: Case) -> int:
     with contenders.settings(case):
         step = contenders.prepare(case)
         step()  # which compiles and checks the kernels, and gives cuBLAS its workspace
+        # Autograd's thread may still hold that step's gradients, until it has run another pass.
+        torch.ones(1, device="cuda", requires_grad=True).sum().backward()
         torch.cuda.reset_peak_memory_stats()
         before = torch.cuda.memory_allocated()
         step()

@@ -1,1 +1,1 @@
-"""What can be known of the GPU kernels without a GPU: registers, shared memory and bytes moved."""
+"""The check on a card, and what can be counted without one: registers, memory and bytes moved."""

@@ -1,5 +1,6 @@
 """The rows of `bench.gpu.check` as Markdown."""
 
+import re
 from collections.abc import Collection, Iterator, Sequence
 
 from .. import rows
@@ -19,6 +20,23 @@ def page(found: Sequence[Row], steps: Collection[str] = STEPS, level: int = 1) -
     """A part for each card, whose heading has this level."""
     parts = (x for own in rows.by_card(found).values() for x in _of_a_card(own, steps, level))
     return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def speed_ups(found: Sequence[Row]) -> str:
+    """A table for each card, of the timed calls on any backend but CUDA C++. A cell has a call's
+    speed-up over dense attention, and in brackets the speed-up on the device alone."""
+    tables = []
+    for card, own in rows.by_card(x for x in found if x["step"] == "times").items():
+        cells: dict[str, list[Cell]] = {}
+        for row in (x for x in own if "speed_up" in x and "CUDA C++" not in x["case"]):
+            name = re.sub(" forward| with backward|, Triton", "", row["case"])
+            both = cells.setdefault(name, [None, None])
+            both["backward" in row["case"]] = (
+                f"{row['speed_up']:.2g} ({row['speed_up_on_the_device']:.2g})"
+            )
+        body = [[name, *x] for name, x in cells.items()]
+        tables.append(table(f"On {card}", ["", "forward", "with backward"], body))
+    return "\n\n".join(tables) + "\n"
 
 
 def _of_a_card(found: list[Row], steps: Collection[str], level: int) -> Iterator[str]:

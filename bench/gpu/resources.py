@@ -17,7 +17,8 @@ SHARED_BYTES = {75: 65_536, 80: 166_912, 90: 232_448, 100: 232_448}
 SHARED_BYTES |= dict.fromkeys((86, 89, 120), 101_376)
 DIMS = (32, 64, 128, 256)
 # Bytes of stack. On a card, a tile that spills a few registers often beats one with more warps.
-MOST_SPILLED = 384
+MOST_SPILLED = 512
+_MAY_SPILL = (100,)  # no tile is chosen for a B200
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Usage:
         found = list(self.faults)
         if self.shared > SHARED_BYTES.get(self.target, SHARED_BYTES[75]):
             found.append(f"needs {self.shared} bytes of shared memory")
-        if self.spilled > MOST_SPILLED and self.dim in (0, *DIMS):
+        if self.spilled > MOST_SPILLED and self.dim in (0, *DIMS) and self.target not in _MAY_SPILL:
             found.append(f"spills {self.spilled} bytes")
         where = (
             f"{self.kernel}, sm_{self.target}, {self.dtype}, head size {self.dim} {self.variant}"

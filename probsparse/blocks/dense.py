@@ -19,7 +19,7 @@ _MASK_ROWS = 2048  # a mask has at most so many rows or columns, so that memory 
 _LANES = 16  # the exact kernel computes so many queries of a key head at once
 _LEAST_CPU_PRODUCTS = 2**22  # of queries' columns with keys, in float32
 
-# An H100's dense attention is faster than picking at every length, so only RTX cards pick. Their
+# An H100's dense forward pass is faster than picking at every length, so only RTX cards pick. Their
 # tensor cores are slower, and the other units are not. The sizes are estimated in docs/gpu.md, and
 # `python -m bench.gpu.check --steps thresholds` measures them on a card.
 _RTX_CARDS = ((8, 6), (8, 9), (12, 0))

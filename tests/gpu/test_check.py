@@ -105,15 +105,16 @@ def test_a_cards_rows_give_the_docs_their_tables_and_a_rehearsals_do_not(tmp_pat
     monkeypatch.setattr(report, "RECORDED", tmp_path / "bench" / "results")
     monkeypatch.setattr(sys, "argv", ["", "--docs"])
     for card, rehearsal in (("a made-up card", False), ("a rehearsed card", True)):
-        found = [{"step": "times", "case": "a call", "speed_up": 2.5}]
+        found = [{"step": "times", "case": "a call", "speed_up": 2.5, "speed_up_on_the_device": 4}]
         for length in growth.LENGTHS:
             found += [{"step": "memory", "case": "ours", "length": length, "peak_bytes": length}]
         for row in found:
             rows.append(report.RECORDED / "rows.jsonl", row | rows.origin(card, "cuda", rehearsal))
     with mock.patch.object(report.scaling, "_finish", wraps=report.scaling._finish) as panels:
         report.main()
-    text, titles = (tmp_path / "docs" / "gpu.md").read_text(), str(panels.call_args_list)
-    for part in ("### On a made-up card", "Proved on a made-up card", "| a call |      2.5 |"):
+    pages = tmp_path / "docs" / "gpu.md", report.RECORDED / "cards.md"
+    text, titles = "".join(x.read_text() for x in pages), str(panels.call_args_list)
+    for part in ("## On a made-up card", "Proved on a made-up card", "| a call | 2.5 (4) |"):
         assert part in text
     assert "Memory, measured on a made-up card" in titles
     assert "a rehearsed card" not in text + titles

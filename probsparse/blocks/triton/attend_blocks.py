@@ -162,7 +162,6 @@ def attend_blocks(
     batch, heads, length, slots = block_index.shape
     options = shape_options(_TILES, query, value)
     if length <= _FEWEST_QUERIES < options["QUERIES"]:  # as in a decoding step
-        options["num_warps"] = max(options["num_warps"] * _FEWEST_QUERIES // options["QUERIES"], 1)
         options["QUERIES"], options["KEYS"] = _FEWEST_QUERIES, BLOCK_KEYS.value
     launch(
         attend_blocks_kernel, batch * heads * tile_count(length, options["QUERIES"]) * bool(length),

@@ -41,12 +41,14 @@ def adopt(module: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> N
         return
     index = getattr(module, "layer_idx", None)
     for given in (*options.values(), *arguments):
-        if Cache in type(given).__mro__ and isinstance(index, int) and _is_sparse(module):
-            _adopt(getattr(given, "self_attention_cache", given), index)
+        if Cache in type(given).__mro__ and isinstance(index, int):
+            _adopt(module, getattr(given, "self_attention_cache", given), index)
 
 
-def _adopt(cache: Any, index: int) -> None:
+def _adopt(module: Any, cache: Any, index: int) -> None:
     layers: list[Any] = getattr(cache, "layers", [])
+    if (index < len(layers) and type(layers[index]) is GrowingLayer) or not _is_sparse(module):
+        return
     kind: Any = getattr(cache, "layer_class_to_replicate", None)
     if index == len(layers) and kind is DynamicLayer:
         layers.append(kind())  # as the cache is about to
