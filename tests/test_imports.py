@@ -16,7 +16,7 @@ ORDER = {
     "probsparse": "__main__ __init__ stored integrations modules folded sdpa "
     "functional variants blocks queries core",
     "yformer": "__main__ cli __init__ forecaster plots benchmark pipeline recipes training linear "
-    "models reading data runtime settings limits errors moved",
+    "models reading data runtime settings limits errors stored",
     "bench": "conftest test_benchmarks test_memory report scaling __init__ gpu attention learning "
     "forecasting rows markdown",
 }

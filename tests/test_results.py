@@ -108,7 +108,7 @@ def test_every_file_has_a_marked_table():
 def test_the_docs_have_the_recorded_memory_and_cards():
     found = report.read_rows(RESULTS)
     pages = report.docs(found)
-    assert {x.name for x in pages} == {"gpu.md", "performance.md"}
+    assert {x.name for x in pages} == {"cards.md", "gpu.md", "performance.md"}
     for path, text in pages.items():
         assert path.read_text() == text, "run python -m bench.report --docs"
     curves = growth.curves(x for x in found if x["device"] == "cpu")

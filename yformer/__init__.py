@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import moved
+from . import stored
 from .errors import InputError
 
 if TYPE_CHECKING:
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Forecaster", "InputError", "read_series"]
 
-moved.register()
+stored.install()
 
 # Imported on first use, so that `yformer --help` does not wait for torch and pandas.
 _HOMES = {"Forecaster": ".forecaster", "read_series": ".reading.reader"}

@@ -8,6 +8,7 @@ import shlex
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+_FLAGS = ("keep_all",)  # options that take no value on the command line
 _KEPT = contextvars.ContextVar[list[str] | None]("notes", default=None)
 _ON_COMMAND_LINE = contextvars.ContextVar("on the command line", default=False)
 
@@ -59,7 +60,7 @@ def on_command_line() -> Iterator[None]:
 def option(name: str, value: str | None = None) -> str:
     """As this user would write it: `--date-order dmy`, or in Python `date_order='dmy'`."""
     if not _ON_COMMAND_LINE.get():
-        return f"{name}=" + ("" if value is None else repr(value))
+        return f"{name}=" + ("True" if name in _FLAGS else "" if value is None else repr(value))
     flag = "--" + {"targets": "target"}.get(name, name).replace("_", "-")
     return flag if value is None else f"{flag} {shlex.quote(value)}"
 

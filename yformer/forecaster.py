@@ -1,5 +1,6 @@
 """The Python API: fit, predict, backtest, save and load."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,12 +12,14 @@ import pandas as pd
 from .data.prepare import prepare
 from .data.table import as_names, with_own_ids, with_own_names
 from .errors import InputError, about, keeping_notes, listed
+from .pipeline import migrate
 from .pipeline.backtest import backtest
 from .pipeline.fit import fit
 from .pipeline.predict import predict
-from .pipeline.saved import Fitted
+from .pipeline.saved import Fitted, settings_of
 from .pipeline.summary import describe
 from .reading.reader import Names, Reading, Tidy, Values, as_values
+from .runtime import tensor_file
 from .runtime.machine import Machine, choose_device
 from .runtime.torchrun import leads
 from .runtime.writing import check_writable
@@ -43,6 +46,8 @@ class Forecaster:
         season: the rows after which the series repeats, or "day", "week" or "year"; or several.
         holidays: a country or region, such as "DE" or "US-CA", whose holidays become predictors.
         bounds: the least and the greatest value that a forecast or quantile may take, or None.
+        keep_all: takes every value as real, so that none is set aside as a spike or a code.
+        leave_out: stretches of time whose targets are not used, such as "2020-03..2021-06".
         every: as in `read_series`, like `repeats`, `missing`, `date_order` and `decimal`. The first
             three are saved with the forecaster.
         model: "yformer", "informer" or "tsd".
@@ -70,6 +75,8 @@ class Forecaster:
         season: int | str | Sequence[int | str] | None = None,
         holidays: str | None = None,
         bounds: tuple[float | None, float | None] | None = None,
+        keep_all: bool = False,
+        leave_out: Names = None,
         every: str | None = None,
         repeats: str | None = None,
         missing: Values = None,
@@ -84,12 +91,28 @@ class Forecaster:
         device: str | None = None,
         verbose: bool = False,
     ) -> None:
-        targets, known, past, time, id = map(as_names, (targets, known, past, time, id))
         self._settings = Settings(
-            horizon, targets, known, past, time, id, model, recipe, history, width, max_steps, seed,
-            season=as_seasons(season), holidays=holidays, bounds=as_bounds(bounds),
-            every=every, repeats=repeats, missing=as_values(missing),
-        )  # fmt: skip
+            horizon=horizon,
+            targets=as_names(targets),
+            known=as_names(known),
+            past=as_names(past),
+            time=as_names(time),
+            id=as_names(id),
+            model=model,
+            recipe=recipe,
+            history=history,
+            width=width,
+            max_steps=max_steps,
+            seed=seed,
+            season=as_seasons(season),
+            holidays=holidays,
+            bounds=as_bounds(bounds),
+            keep_all=bool(keep_all),
+            leave_out=as_names(leave_out),
+            every=every,
+            repeats=repeats,
+            missing=as_values(missing),
+        )
         self._doubts = {"date_order": date_order, "decimal": decimal}
         self._reading(None)  # which checks them
         choose_device(device)
@@ -256,12 +279,22 @@ class Forecaster:
         what = f" of {listed(map(repr, settings.targets), 3)}" * bool(settings.targets)
         return f"<Forecaster: horizon {settings.horizon}{what}, {settings.recipe} recipe, {state}>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds what a saved file does, so it names none of the classes within."""
+        return vars(self) | {
+            "version": tensor_file.VERSION,
+            "_settings": dataclasses.asdict(self._settings),
+            "_fitted": self._fitted and self._fitted.contents(),
+        }
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """0.1.0 pickled no doubts, and a single id or None."""
-        vars(self).update({"_doubts": {}} | state)
-        for settings in (self._settings, self._fitted and self._fitted.settings):
-            if settings:
-                vars(settings)["id"] = as_names(settings.id or None)
+        if "version" not in state:
+            state = migrate.pickled_forecaster(state)
+        version = state.pop("version")
+        tensor_file.check_version(str(version))
+        vars(self).update(state)
+        self._settings = settings_of(state["_settings"])
+        self._fitted = state["_fitted"] and Fitted.of(*state["_fitted"], version=version)
 
     def _predict(
         self, frame: pd.DataFrame, future: pd.DataFrame | None, asked: Asked, steps: int | None

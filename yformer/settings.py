@@ -82,6 +82,8 @@ class Settings:
     season: tuple[int | str, ...] = ()
     holidays: str | None = None
     bounds: tuple[float | None, float | None] = (None, None)
+    keep_all: bool = False
+    leave_out: tuple[str, ...] = ()
     # These say how a table is read. They are saved, so that the same raw file serves later.
     every: str | None = None
     repeats: str | None = None

@@ -17,10 +17,12 @@ from bench.forecasting.suite_data import PRICE_TEST_ROWS, PRICES, load
 from yformer.benchmark import datasets
 from yformer.benchmark.runs import Record
 from yformer.data.prepare import Prepared, prepare
+from yformer.data.windows import channels
 from yformer.models.blocks import Attention
 from yformer.reading.reader import Reading
-from yformer.recipes.default import build, corrected_setup
-from yformer.recipes.default.corrected import Corrected
+from yformer.recipes.design import Design
+from yformer.recipes.pooled.members.regression import blend, member, plan
+from yformer.recipes.pooled.members.regression.corrected import Corrected
 from yformer.runtime.machine import Machine
 from yformer.settings import Settings
 from yformer.training.loop import train
@@ -47,11 +49,20 @@ def _run(
 ) -> Record:
     logging.getLogger("yformer").setLevel(logging.ERROR)
     prepared, machine = _prepared(folder, name), Machine.start(None)
-    given = prepared.settings, prepared.split, prepared.timeline
-    linear = corrected_setup.fit_linear_part(*given, machine)
-    design, schedule = corrected_setup.choose(*given, linear, (rows, patch) if rows else None)
+    horizon, panel = prepared.split.horizon, prepared.split.panel
+    design = Design(
+        model="yformer",
+        config={},
+        history=1,
+        horizon=horizon,
+        targets=panel.targets.shape[1],
+        known=channels(panel.known_categories),
+        cycle=prepared.timeline.cycle,
+    )
+    design, schedule = plan.with_model(plan.with_linears(design, prepared), prepared, rows, patch)
+    linear = blend.fit(prepared, design.linears)
     torch.manual_seed(0)
-    network = build(design)
+    network = member.network(design)
     assert isinstance(network, Corrected)
     network.linear.load_state_dict(linear.state_dict())
     for layer in network.modules():

@@ -75,7 +75,8 @@ def test_a_flag_that_has_always_meant_zero_gives_zero():
     shut[[202, 205]] = True
     table = daily(np.r_[(weekly_wave(207) * ~shut)[:200], [np.nan] * 7]).assign(shut=shut)
     result = ahead(table, known="shut")
-    assert (result.upper[shut[200:]] == 0).all()
+    assert (result.forecast[shut[200:]] == 0).all()
+    assert (result.upper[shut[200:]] < 1).all()
     assert (result.lower[~shut[200:]] > 50).all()
 
 

@@ -39,7 +39,7 @@ def test_the_summary_is_saved_with_the_model(model, tmp_path):
 @pytest.mark.parametrize("name", ["1", "2", "2-mixture"])
 def test_an_earlier_format_has_a_summary(name):
     model = Forecaster.load(Path(__file__).with_name("formats") / f"{name}.safetensors")
-    assert "its format has none" in model.summary()
+    assert "shares of the mean: regression with yformer" in model.summary()
 
 
 @pytest.mark.filterwarnings("error")

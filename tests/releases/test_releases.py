@@ -103,7 +103,7 @@ def test_pickled_forecasters(path, tmp_path):
 
 def test_a_pickle_finds_its_moved_classes_in_a_new_process():
     script = "import pickle; print(pickle.loads(b'cyformer.networks.ensemble\\nEnsemble\\n.'))"
-    assert b"recipes.default" in subprocess.check_output([sys.executable, "-c", script])
+    assert b"pipeline.migrate" in subprocess.check_output([sys.executable, "-c", script])
 
 
 def test_the_class_that_a_pickled_hugging_face_informer_names():

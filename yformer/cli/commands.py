@@ -203,6 +203,7 @@ def _given(options: Options) -> Options:
         "targets": options.get("target"),
         "missing": as_values(options.get("missing") or None),
         "season": as_seasons(options.get("season")),
+        "keep_all": options.get("keep_all") or None,
         "bounds": (options.get("min"), options.get("max")),
     }
     values = {x.name: options.get(x.name) for x in dataclasses.fields(Settings)}
@@ -226,6 +227,10 @@ def _settings_or_saved(saved: Path | None, options: Options) -> tuple[Settings, 
         pairs = zip(bounds, fitted.settings.bounds, strict=True)
         bounds = tuple(old if new is None else new for new, old in pairs)
         settings = dataclasses.replace(fitted.settings, bounds=bounds)
+        fitted = dataclasses.replace(fitted, settings=settings)
+    if stretches := given.pop("leave_out", None):  # Later rows may need it too.
+        stretches = tuple(dict.fromkeys(fitted.settings.leave_out + stretches))
+        settings = dataclasses.replace(fitted.settings, leave_out=stretches)
         fitted = dataclasses.replace(fitted, settings=settings)
     for name, value in given.items():
         if isinstance(value, tuple) and name != "season":

@@ -60,6 +60,8 @@ _ROLES |= _panel(
     holidays=(str, "A country or region whose holidays matter, such as DE or US-CA.", "CODE"),
     min=(float, "The least that a forecast or quantile may be.", "X"),
     max=(float, "The most that a forecast or quantile may be.", "X"),
+    keep_all=(bool, "Takes every value as real: none is a spike or a code.", None, "--keep-all"),
+    leave_out=(_NAMES, "A stretch not to learn from; repeatable.", "FIRST..LAST"),
 )
 _READING = _panel(
     "Columns",

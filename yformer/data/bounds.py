@@ -1,13 +1,16 @@
-"""What the rows say that a forecast may not be: above a capacity, or other than zero when shut."""
+"""Finds bounds in the rows: a capacity, and flags that have always meant zero."""
 
 import numpy as np
 import pandas as pd
 
 from .series import Series
 
-_NEAR, _NEAR_WHOLE = 0.02, 0.05  # of the range: near the highest value, and near 1 or 100
-_PRESSING, _FEWEST_ROWS = 0.02, 8  # the share of the rows that must lie there, and their count
-_VISITS, _AWAY = 3, 0.2  # it must come back so often, from that share of the range below
+_NEAR = 0.02  # of the range: a value so near the highest presses against it
+_NEAR_WHOLE = 0.05  # likewise for 1 and 100, which are likely to be the whole of a share
+_PRESSING = 0.02  # the share of the rows that must lie there,
+_FEWEST_ROWS = 8  # and their count
+_VISITS = 3  # The series must come back so often,
+_AWAY = 0.2  # from this share of its range below. A staircase never does.
 _SAME = 0.005  # of the range: both halves of the rows come so near a capacity, unlike a trend's
 _WHOLES = (1, 100)
 _MANY_VALUES = 10  # small counts reach their highest often, and yet may pass it
@@ -15,7 +18,7 @@ _CHANCE = 1e-3  # that a flag met zeros alone by luck
 
 
 def capacities(column: pd.Series, series: Series) -> np.ndarray:
-    """For each series the value that it presses against, or infinity."""
+    """Returns for each series the value that it presses against, or infinity."""
     values, starts, owner = column.to_numpy(float), series.edges[:-1], series.owner
 
     def total(marks: np.ndarray) -> np.ndarray:
@@ -29,10 +32,10 @@ def capacities(column: pd.Series, series: Series) -> np.ndarray:
         marked = np.flatnonzero(near | ~within(top, _AWAY) & ~np.isnan(values))
         returns = np.zeros(len(values), bool)
         returns[marked[1:]] = near[marked[1:]] & ~near[marked[:-1]]
-        often = (total(returns) >= _VISITS) & (total(reached & early) * total(reached & ~early) > 0)
+        steady = total(reached & early) * total(reached & ~early) > 0
         stuck = total(values == high[owner]) >= _FEWEST_ROWS
         enough = np.maximum(_PRESSING * total(~np.isnan(values)), _FEWEST_ROWS)
-        return np.asarray((total(near) >= enough) & (often | stuck))
+        return np.asarray((total(near) >= enough) & (total(returns) >= _VISITS) & (steady | stuck))
 
     early = 2 * (np.arange(len(values)) - starts[owner]) < series.lengths[owner]
     low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
@@ -46,8 +49,8 @@ def capacities(column: pd.Series, series: Series) -> np.ndarray:
 
 
 def always_zero(column: pd.Series, flagged: np.ndarray, series: Series) -> np.ndarray:
-    """For each series, whether the flagged rows have always been zero, and not by chance. One that
-    has few such rows follows the others, if they all agree."""
+    """Tells for each series whether the flagged rows have always been zero, and not by chance. One
+    that has few such rows follows the others, if they all agree."""
 
     def total(marks: np.ndarray) -> np.ndarray:
         return np.add.reduceat(marks, series.edges[:-1], dtype=int)

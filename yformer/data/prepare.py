@@ -8,7 +8,8 @@ import pandas as pd
 
 from ..errors import listed, note, option
 from ..settings import Settings
-from . import public_holidays, spikes
+from . import left_out, public_holidays, spikes
+from .calendar_effects import CalendarEffects
 from .grid import Grid, evenly_spaced
 from .roles import Roles, blanks
 from .schema import Schema
@@ -30,7 +31,7 @@ class Prepared:
 
 def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = None) -> Prepared:
     """`validation` fixes those rows in a table that is one recording, as a benchmark does. Later
-    ones are then not used, and no value is taken to be wild."""
+    ones are then not used, and every value is used as it is."""
     roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
     settings = dataclasses.replace(settings, **dataclasses.asdict(roles))
     if roles.known:
@@ -45,9 +46,17 @@ def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = 
         public_holidays.names(settings.holidays, timeline, grid.times) if settings.holidays else ()
     )
     lines = blanks(table, (*roles.targets, *roles.past, *roles.known)) + grid.gaps()
-    if validation is None:
+    table = left_out.blanked(table, series, timeline, settings)
+    region, calendar = settings.holidays or "", CalendarEffects.none()
+    if validation is None and settings.recipe != "paper":
+        targets, known = ([table[x] for x in names] for names in (roles.targets, roles.known))
+        calendar = CalendarEffects.learn(targets, known, series, timeline, region)
+    effects = calendar.on(series.owner, series.times, timeline, region, len(roles.targets))
+    search = dataclasses.replace(settings, keep_all=settings.keep_all or validation is not None)
+    if not search.keep_all:
         table = spikes.without_codes(table, series, roles.past + roles.known)
-        table = spikes.without_spikes(table, series, timeline, settings)
+    found = spikes.find(table, series, timeline, search, effects)
+    table = found.table
 
     valued = table[list(roles.targets)].notna().any(axis=1).to_numpy()
     starts, stops = valued_spans(grid, valued[grid.source] & (grid.source >= 0))
@@ -58,7 +67,7 @@ def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = 
     training = np.zeros(len(table), bool)
     places = np.arange(len(grid)) < cuts.repeat(np.diff(grid.edges))
     training[grid.source[places & (grid.source >= 0)]] = True
-    schema = Schema.learn(table, settings, series, training, named)
+    schema = Schema.learn(table, settings, series, training, named, calendar, found)
     if unused := [x for x in table.columns[1:] if x not in {*settings.id, *schema.columns}]:
         note(
             f"not used: {listed(unused)}; {option('past')} and {option('known')} "

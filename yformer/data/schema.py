@@ -9,13 +9,15 @@ import torch
 from .. import limits
 from ..errors import InputError, listed, note, number, option, quoted
 from ..settings import Settings
-from . import bounds, public_holidays, spikes
+from . import bounds, public_holidays
+from .calendar_effects import CalendarEffects, Effects
 from .grid import Grid
 from .roles import blank_is_a_category
 from .series import Series, counting
+from .spikes import Spikes
 from .table import TEXT, TIME, is_text, numeric, require
 from .timeline import SECOND, Timeline
-from .windows import Panel
+from .windows import Panel, Windows
 
 _MARGIN = 0.25  # of a predictor's range
 _FLAG_VALUES = 3  # a numeric predictor with no more is a flag
@@ -92,13 +94,15 @@ class Schema:
     mean: np.ndarray  # [series, targets], of the training rows
     deviation: np.ndarray
     never_negative: tuple[bool, ...]
-    # The other fields came with format version 3. Each array begins with [series, targets].
-    largest_steps: np.ndarray | None = None  # see spikes
-    capacities: np.ndarray | None = None
-    flags: tuple[tuple[int, float], ...] = ()  # each is a known predictor and an encoded value
-    shut: np.ndarray | None = None  # for each flag, whether it has always meant zero
-    region: str = ""  # whose holidays are predictors
-    holidays: tuple[str, ...] = ()  # those with an effect of their own
+    largest_steps: np.ndarray  # [series, targets]; see spikes
+    spikes: np.ndarray  # see Spikes.records
+    capacities: np.ndarray  # [series, targets]
+    flags: tuple[tuple[int, float], ...]  # each is a known predictor and an encoded value
+    shut: np.ndarray  # [series, targets, flags]: whether a flag has always meant zero
+    region: str  # whose holidays are predictors
+    holidays: tuple[str, ...]  # those with an effect of their own
+    occasions: tuple[str, ...]  # these two are the fields of CalendarEffects
+    effects: np.ndarray
 
     @classmethod
     def learn(
@@ -108,6 +112,8 @@ class Schema:
         series: Series,
         training: np.ndarray,
         holidays: tuple[str, ...],
+        calendar: CalendarEffects,
+        found: Spikes,
     ) -> "Schema":
         """`training` marks the rows that the targets' scaling may look at."""
         targets = [table[name] for name in settings.targets]
@@ -121,35 +127,49 @@ class Schema:
             codes = predictor.encode(table[predictor.name])
             values = pd.unique(codes[~np.isnan(codes)]).tolist()
             for value in values if predictor.categories or len(values) <= _FLAG_VALUES else ():
-                found = np.stack(
-                    [bounds.always_zero(x, codes == value, series) for x in targets], 1
-                )
-                shut |= {(i, value): found} if found.any() else {}
+                zeros = [bounds.always_zero(x, codes == value, series) for x in targets]
+                if np.any(zeros):
+                    shut[i, value] = np.stack(zeros, 1)
         return cls(
-            settings.targets,
-            past,
-            known,
-            tuple(series.names),
-            scaling[0],
-            scaling[1],
-            tuple(not (x[training] < 0).any() for x in targets),
-            spikes.largest_steps(table, series, settings.targets),
-            np.stack([bounds.capacities(x, series) for x in targets], 1),
-            tuple(shut),
-            np.stack([*shut.values(), np.zeros(scaling[0].shape, bool)], 2)[..., :-1],
-            settings.holidays or "",
-            holidays,
+            targets=settings.targets,
+            past=past,
+            known=known,
+            series=tuple(series.names),
+            mean=scaling[0],
+            deviation=scaling[1],
+            never_negative=tuple(not (x[training] < 0).any() for x in targets),
+            largest_steps=found.largest_steps,
+            spikes=found.records,
+            capacities=np.stack([bounds.capacities(x, series) for x in targets], 1),
+            flags=tuple(shut),
+            shut=np.stack([*shut.values(), np.zeros(scaling[0].shape, bool)], 2)[..., :-1],
+            region=settings.holidays or "",
+            holidays=holidays,
+            occasions=calendar.occasions,
+            effects=calendar.table,
         )
 
     def owners(self, names: list[str]) -> np.ndarray:
         """Each series' place among those of the fit, or -1."""
         return pd.Index(self.series).get_indexer(pd.Index(names))
 
-    def largest_steps_of(self, names: list[str]) -> np.ndarray | None:
-        """0 for a series that the fit never saw."""
-        if self.largest_steps is None:
-            return None
-        return np.pad(self.largest_steps, ((0, 1), (0, 0)))[self.owners(names)]
+    def owners_of(self, windows: Windows) -> np.ndarray:
+        grid = windows.panel.grid
+        return np.asarray(self.owners(grid.names)[grid.recording(windows.origins.numpy())])
+
+    def largest_steps_of(self, names: list[str]) -> np.ndarray:
+        """Returns 0 for a series that the fit never saw, or infinity if the fit kept none."""
+        unseen = np.where(np.isinf(self.largest_steps).all(0, keepdims=True), np.inf, 0)
+        return np.asarray(np.concatenate([self.largest_steps, unseen])[self.owners(names)])
+
+    def spikes_of(self, names: list[str]) -> np.ndarray:
+        """Returns the records of the fit's spikes, with the series numbered as in `names`."""
+        numbers = pd.Index(names).get_indexer(pd.Index(self.series))[self.spikes[:, 0].astype(int)]
+        return np.column_stack([numbers, self.spikes[:, 1:]])[numbers >= 0]
+
+    def effects_on(self, owners: np.ndarray, times: pd.Index, timeline: Timeline) -> Effects | None:
+        calendar = CalendarEffects(self.occasions, self.effects)
+        return calendar.on(owners, times, timeline, self.region, len(self.targets))
 
     @property
     def columns(self) -> list[str]:
@@ -184,14 +204,18 @@ class Schema:
             note(f"the fit never saw the series {listed(map(repr, new))}; scaled by its own rows")
         lengths = np.diff(grid.edges)
         targets = np.empty((len(grid), len(self.targets)), np.float32)
+        effects = self.effects_on(owner.repeat(lengths), grid.times, timeline)
+        observed = np.empty_like(targets) if effects else targets
         for j, name in enumerate(self.targets):
             values = placed(numeric(table[name]))
             if new:
                 first = counting(lengths) < history
                 own = _scaling(np.where(first, values, np.nan), grid.edges[:-1], first)
                 mean[owner < 0, j], deviation[owner < 0, j] = own[:, owner < 0]
-            values = (values - mean[:, j].repeat(lengths)) / deviation[:, j].repeat(lengths)
-            store(targets[:, j], name, values)
+            centre, unit = mean[:, j].repeat(lengths), deviation[:, j].repeat(lengths)
+            store(observed[:, j], name, (values - centre) / unit)
+            if effects:
+                targets[:, j] = (effects.removed(values, j) - centre) / unit
         predictors = (*self.past, *self.known)
         encoded = np.empty((len(grid), len(predictors)), np.float32)
         for j, predictor in enumerate(predictors):
@@ -202,20 +226,21 @@ class Schema:
             days = public_holidays.predictors(self.region, self.holidays, timeline, grid.times)
             categories += (0,) * (days.shape[1] - 1) + (len(self.holidays),) * bool(self.holidays)
             known = torch.cat([known, torch.from_numpy(days).float()], 1)[:, : len(categories)]
-        # Earlier formats were trained on windows that run straight through a clock change.
-        offsets = None if self.largest_steps is None else timeline.offsets(grid.times)
+        offsets = timeline.offsets(grid.times)
         return Panel(
-            grid,
-            torch.from_numpy(targets),
-            past,
-            known,
-            torch.from_numpy(timeline.calendar(grid.times)),
-            tuple(len(x.categories) for x in self.past),
-            categories,
-            mean,
-            deviation,
-            torch.from_numpy(timeline.local_clock(grid.times) // SECOND),
-            None if offsets is None else torch.from_numpy(offsets),
+            grid=grid,
+            targets=torch.from_numpy(targets),
+            past=past,
+            known=known,
+            calendar=torch.from_numpy(timeline.calendar(grid.times)),
+            past_categories=tuple(len(x.categories) for x in self.past),
+            known_categories=categories,
+            mean=mean,
+            deviation=deviation,
+            dates=torch.from_numpy(timeline.local_clock(grid.times) // SECOND),
+            offsets=None if offsets is None else torch.from_numpy(offsets),
+            effects=effects,
+            observed=torch.from_numpy(observed),
         )
 
 

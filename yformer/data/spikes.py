@@ -1,4 +1,4 @@
-"""Finds wild values, which are then treated as missing: spikes, and codes such as 4294967295.
+"""Finds wild values, which stay out of a forecast's level: spikes, and codes such as 4294967295.
 
 A few values are wild if a wide gap lies between them and all the others of their series. A peak is
 real, and stays, if it recurs, if many series share it or if a predictor explains it.
@@ -10,43 +10,92 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import counted, listed, note, number
+from ..errors import counted, listed, note, number, option
 from ..settings import Settings
 from . import public_holidays
+from .calendar_effects import Effects
 from .series import Series, subject
 from .table import is_text, numeric
-from .timeline import Timeline
+from .timeline import SECOND, Timeline
 
-# The gaps, as ratios: in the rise above the neighbours; in the distance from the series' median,
-# which finds a run of rows too; and that of a code, which nothing excuses.
-_SPIKE, _RUN, _CODE = 3.5, 20, 1000
-_FEWEST_ROWS, _FEWEST_FOR_SPIKES = 4, 10
-_FEW, _RARE, _RARE_CODES = 3, 0.02, 0.2  # so many values may be wild, or that share of the rows
-_MANY_ZEROS, _LUMP = 0.3, 50  # with that share, sales come in lumps, and the gap must be so wide
-_NEW_LEVEL = 10  # times the old one, beyond which it takes three rows to show
-_ECHO, _EXPLAINED = 3, 8  # a peak is borne out by one that is so many times smaller
-_REGULAR = 0.06  # peaks recur if their distances differ by this share
-_SHARED, _NOTABLE = 0.8, 2.5  # that quantile of the series must rise by so many mean changes
-_UNUSUAL = 0.1  # the share of the rows that a predictor may single out
-_LIKE = 2  # times the largest change that a fit saw
-_MODEST = 1.5  # times the level
-_WINDOW = 5
+# A gap is the ratio of the least wild distance to the largest of the rest.
+_SPIKE = 3.5  # in the rise above the nearest rows
+_RUN = 20  # in the distance from the series' median, which finds a run of rows too
+_CODE = 1000  # likewise; a value so far out is a code, which only the calendar excuses
+_LUMP = 50  # likewise, where sales come in lumps
+_MANY_ZEROS = 0.3  # With this share of zeros they do.
+_FEWEST_ROWS = 4  # for a code to show
+_FEWEST_FOR_SPIKES = 10  # rows
+_FEW = 3  # So many values of a series may be wild,
+_RARE = 0.02  # or this share of its rows,
+_RARE_CODES = 0.2  # or this share if they lie as far out as a run.
+_NEW_LEVEL = 10  # times the old one, beyond which it takes three last rows to show
+_ECHO = 3  # A peak is borne out by one that is so many times smaller, a season or a year away,
+_EXPLAINED = 8  # or by ones that are so many times smaller where a predictor is alike.
+_UNUSUAL = 0.1  # the share of the rows that such a predictor may single out
+_REGULAR = 0.06  # Peaks recur if their distances differ by no more than this share.
+_SHARED = 0.8  # A peak is shared if this quantile of the series rises with it,
+_NOTABLE = 2.5  # by at least so many mean changes.
+_LIKE = 2  # times the largest change that a fit saw, up to which a later one is no spike
+_MODEST = 1.5  # times the level, up to which a peak may be yearly before it has come twice
+_WINDOW = 5  # A rise counts from the median of so many rows.
 
 
 class _Peak(NamedTuple):
     row: int
     target: str
     size: float  # with its sign, in the series' largest usual rises
+    rise: float = 0.0  # in the table's units
 
 
-def without_spikes(
+class Spikes(NamedTuple):
+    table: pd.DataFrame  # without them
+    # A row for each that is no code: its series, its target, its time in seconds on the local
+    # clock, its rise, and the level that it rose from.
+    records: np.ndarray
+    largest_steps: np.ndarray  # [series, targets]: from a row to the next, among the other values
+
+
+def find(
     table: pd.DataFrame,
     series: Series,
     timeline: Timeline,
     settings: Settings,
+    effects: Effects | None,
     known: np.ndarray | None = None,
-) -> pd.DataFrame:
+) -> Spikes:
     """`known` has a fit's `largest_steps` for these series. Their like is no spike."""
+    targets, peaks = settings.targets, []
+    ordinary = _without_occasions(table, targets, effects)
+    if not settings.keep_all:
+        peaks = _peaks(ordinary, series, timeline, settings, known)
+    cleaned = _blanked(table, series, peaks)
+    ordinary, largest = _without_occasions(cleaned, targets, effects), np.zeros((0, len(series)))
+    for name in targets:
+        column, own = _Column(ordinary[name], series), np.zeros(len(series))
+        own[column.owners] = np.maximum.reduceat(column.changes, column.starts)
+        largest = np.vstack([largest, own])
+    return Spikes(cleaned, _records(peaks, table, series, timeline, targets), largest.T.copy())
+
+
+def _without_occasions(
+    table: pd.DataFrame, targets: Sequence[str], effects: Effects | None
+) -> pd.DataFrame:
+    """Blanks the values that the calendar has an effect on, so that they are not judged."""
+    if not effects:
+        return table
+    return table.assign(
+        **{x: table[x].mask(effects.size[:, j] != 0) for j, x in enumerate(targets)}
+    )
+
+
+def _peaks(
+    table: pd.DataFrame,
+    series: Series,
+    timeline: Timeline,
+    settings: Settings,
+    known: np.ndarray | None,
+) -> list[_Peak]:
     targets, causes = settings.targets, [table[x] for x in settings.past + settings.known]
     if settings.holidays:
         days = public_holidays.predictors(settings.holidays, (), timeline, series.times)
@@ -57,24 +106,45 @@ def without_spikes(
         for i in column.suspects():
             rows, values, rises = column.of(i)
             sizes = _sizes(values, rises)
-            real = _recurring(positions[rows], rises, sizes != 0, timeline)
+            real = _recurring(positions[rows], rises, sizes, timeline)
             real |= _may_be_yearly(positions[rows], values, rises, timeline.year)
             if known is not None:
                 real |= _steps(values).max() <= _LIKE * known[i, j]
             for k in np.flatnonzero(sizes).tolist():
                 excused = real[k] or any(_explains(x.iloc[rows], k, rises) for x in causes)
                 if abs(sizes[k]) >= _CODE or not excused:
-                    peaks.append(_Peak(rows[k], name, sizes[k]))
+                    peaks.append(_Peak(rows[k], name, sizes[k], rises[k]))
     if peaks and len(series) * len(targets) > 1:
         peaks = _unshared(peaks, table, series, targets)
-    return _blanked(table, series, peaks)
+    return peaks
 
 
-def without_codes(table: pd.DataFrame, series: Series, names: Sequence[str]) -> pd.DataFrame:
-    """Other peaks stay, as a predictor's must."""
-    peaks = []
+def _records(
+    peaks: list[_Peak],
+    table: pd.DataFrame,
+    series: Series,
+    timeline: Timeline,
+    targets: Sequence[str],
+) -> np.ndarray:
+    peaks = [x for x in peaks if abs(x.size) < _CODE]
+    rows = np.array([x.row for x in peaks], int)
+    columns = [
+        series.owner[rows],
+        [targets.index(x.target) for x in peaks],
+        timeline.local_clock(series.times[rows]) // SECOND,
+        [x.rise for x in peaks],
+        [table[x.target].iloc[x.row] - x.rise for x in peaks],
+    ]
+    return np.array(columns, np.float64).T.copy()
+
+
+def without_codes(
+    table: pd.DataFrame, series: Series, names: Sequence[str], effects: Effects | None = None
+) -> pd.DataFrame:
+    """Blanks the codes alone. Other peaks stay, as a predictor's must."""
+    ordinary, peaks = _without_occasions(table, names, effects), []
     for name in (x for x in names if not is_text(table[x])):
-        column = _Column(table[name], series)
+        column = _Column(ordinary[name], series)
         for rows, values, rises in map(column.of, column.suspects()):
             sizes = _sizes(values, rises)
             peaks += [_Peak(x, name, _CODE) for x in rows[np.abs(sizes) >= _CODE]]
@@ -86,33 +156,27 @@ def as_they_came(
     series: Series,
     timeline: Timeline,
     settings: Settings,
+    effects: Effects | None,
     known: np.ndarray,
     seen: np.ndarray,
-) -> pd.DataFrame:
-    """For a backtest. Each row that a fit has not `seen` is judged by those before it alone."""
+) -> Spikes:
+    """Finds spikes for a backtest. A row that a fit has not `seen` is judged by earlier ones."""
     targets, peaks = list(settings.targets), []
     earlier = table.assign(**{x: table[x].where(seen) for x in targets})
-    earlier = without_spikes(earlier, series, timeline, settings, known)
-    table = table.assign(**{x: earlier[x].where(seen, table[x]) for x in targets})
-    for j, name in enumerate(targets):
-        column = _Column(table[name], series)
+    found = find(earlier, series, timeline, settings, effects, known)
+    table = table.assign(**{x: found.table[x].where(seen, table[x]) for x in targets})
+    ordinary = _without_occasions(table, targets, effects)
+    for j, name in enumerate([] if settings.keep_all else targets):
+        column = _Column(ordinary[name], series)
         before = np.maximum(np.arange(len(column.rows))[:, None] - 1 - np.arange(_WINDOW), 0)
         before = np.maximum(before, column.starts.repeat(column.lengths)[:, None])
-        jumps = np.abs(column.values - np.median(column.values[before], 1))
+        rises = column.values - np.median(column.values[before], 1)
         largest = known[series.owner[column.rows], j]
-        far = (jumps > _SPIKE * largest) & (largest > 0)
-        wild = far & ~np.roll(far, 1) & ~seen[column.rows]
-        peaks += [_Peak(x, name, _SPIKE) for x in column.rows[wild]]
-    return _blanked(table, series, peaks)
-
-
-def largest_steps(table: pd.DataFrame, series: Series, targets: Sequence[str]) -> np.ndarray:
-    """[series, targets]: the largest change from a row to the next."""
-    found = np.zeros((len(series), len(targets)))
-    for j, name in enumerate(targets):
-        column = _Column(table[name], series)
-        found[column.owners, j] = np.maximum.reduceat(column.changes, column.starts)
-    return found
+        far = (np.abs(rises) > _SPIKE * largest) & (largest > 0)
+        wild = np.flatnonzero(far & ~np.roll(far, 1) & ~seen[column.rows])
+        peaks += [_Peak(column.rows[k], name, _SPIKE, rises[k]) for k in wild]
+    records = np.vstack([found.records, _records(peaks, table, series, timeline, targets)])
+    return Spikes(_blanked(table, series, peaks), records, known)
 
 
 class _Column:
@@ -127,7 +191,7 @@ class _Column:
         self.changes[self.starts] = 0
 
     def suspects(self) -> np.ndarray:
-        """The series in which few changes come near the largest. This is quick for very many."""
+        """Returns the series in which few changes come near the largest. It is quick for many."""
         largest = np.maximum.reduceat(self.changes, self.starts).repeat(self.lengths)
         near = np.add.reduceat(self.changes > largest / _SPIKE, self.starts, dtype=int)
         codes = np.add.reduceat(self.changes > largest / _RUN, self.starts, dtype=int) == near
@@ -136,7 +200,7 @@ class _Column:
         return suspects
 
     def of(self, owner: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A series' rows, its values, and how far each rises above the median of those nearest."""
+        """Returns a series' rows, its values, and their rises above the nearest rows' median."""
         i = np.searchsorted(self.owners, owner)
         own = slice(self.starts[i], self.starts[i] + self.lengths[i])
         return self.rows[own], self.values[own], _rises(self.values[own], self.lengths[i, None])
@@ -159,7 +223,11 @@ def _rises(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 
 def _beyond_a_gap(distances: np.ndarray, ratio: float, most: int, least: float) -> np.ndarray:
-    """Those beyond the innermost gap, over the largest of the rest or `least`. Others are 0."""
+    """Looks for a gap among the `most` largest distances, where one is `ratio` times the next.
+
+    Returns the distances beyond the gap in units of the first one before it, and 0 for all others.
+    A distance counts as at least `least`, so that a constant series has a unit too.
+    """
     top = np.sort(np.abs(distances))[: -most - 2 : -1]
     rest = np.maximum(top[1:], least)
     if not len(gaps := np.flatnonzero((top[:-1] > ratio * rest) & (rest > 0))):
@@ -168,7 +236,7 @@ def _beyond_a_gap(distances: np.ndarray, ratio: float, most: int, least: float) 
 
 
 def _sizes(values: np.ndarray, rises: np.ndarray) -> np.ndarray:
-    """Of the values that look wild, and 0 for the others."""
+    """Returns the sizes of the values that look wild, and 0 for the others."""
     count, median, steps = len(values), np.sort(values)[len(values) // 2], _steps(values)
     lumpy = (values == 0).mean() >= _MANY_ZEROS
     most = max(int(_RARE_CODES * count), 1)
@@ -193,14 +261,16 @@ def _sizes(values: np.ndarray, rises: np.ndarray) -> np.ndarray:
 
 
 def _recurring(
-    positions: np.ndarray, rises: np.ndarray, wild: np.ndarray, timeline: Timeline
+    positions: np.ndarray, rises: np.ndarray, sizes: np.ndarray, timeline: Timeline
 ) -> np.ndarray:
-    """Marks those that come at regular distances, in three seasons, or again after a year."""
-    real, at = np.zeros(len(wild), bool), positions[wild]
-    distances = np.diff(at[np.diff(at, prepend=-np.inf) > 1])
-    if len(distances) > 1:
-        usual = np.median(distances)
-        real |= np.median(np.abs(distances - usual)) <= _REGULAR * usual
+    """Marks the peaks that come at regular distances, in three seasons, or again after a year."""
+    real, wild = np.zeros(len(sizes), bool), sizes != 0
+    for side in (sizes > 0, sizes < 0):
+        at = positions[side]
+        distances = np.diff(at[np.diff(at, prepend=-np.inf) > 1])
+        if len(distances) > 1:
+            usual = np.median(distances)
+            real |= side & (np.quantile(np.abs(distances - usual), 0.75) <= _REGULAR * usual)
     for k in np.flatnonzero(wild & (rises != 0)):
         apart = np.abs(positions[rises / rises[k] > 1 / _ECHO] - positions[k])
         yearly = timeline.year and np.abs(apart - timeline.year).min() <= timeline.year / 50
@@ -218,7 +288,7 @@ def _may_be_yearly(
 
 
 def _explains(cause: pd.Series, at: int, rises: np.ndarray) -> bool:
-    """Whether the predictor is unusual there, and the target rises wherever else it is so."""
+    """Tells whether the predictor is unusual there, and the target rises wherever it is so."""
     if is_text(cause):
         codes = pd.factorize(cause)[0]
         alike = codes == codes[at]
@@ -259,9 +329,12 @@ def _blanked(table: pd.DataFrame, series: Series, peaks: list[_Peak]) -> pd.Data
     where = [
         f"{number(columns[name][row], 6)} in {subject(name, series.names[series.owner[row]])} at "
         f"{series.times[row]}"
-        for row, name, _ in peaks
+        for row, name, *_ in peaks
     ]
-    note(f"took {counted(len(peaks), 'wild value')} as missing: {listed(where, 3)}")
-    for row, name, _ in peaks:
+    note(
+        f"took {counted(len(peaks), 'wild value')} as missing: {listed(where, 3)}; "
+        f"{option('keep_all')} keeps every value"
+    )
+    for row, name, *_ in peaks:
         columns[name][row] = np.nan
     return table.assign(**columns)

@@ -51,6 +51,7 @@ class Timeline:
     zone: str = ""  # whose clock the calendar follows
     cycles: tuple[str, ...] = ()  # those that get calendar features
     named: tuple[int, ...] = ()  # seasons that the user gave, in place of those of the cycles
+    keeps_time_of_day: bool = True  # whether windows follow the local clock when it changes
 
     @classmethod
     def infer(cls, series: Series) -> "Timeline":
@@ -118,10 +119,20 @@ class Timeline:
         """Those that differ from row to row."""
         if self.unit == "number":
             return ()
-        steps = [self._steps_in(x) for x in ("day", "week", "week", "year")]
-        names = "time of day", "weekday", "day of the month", "day of the year"
-        least = 1, 1, 0.9, 1
-        return tuple(x for x, count, n in zip(names, steps, least, strict=True) if count > n)
+        day, week, year = map(self._steps_in, ("day", "week", "year"))
+        differs = {
+            "time of day": day > 1,
+            "weekday": week > 1,
+            "day of the month": week > 0.9,
+            "days to the month's end": week > 1,
+            "day of the year": year > 1,
+        }
+        return tuple(name for name in differs if differs[name])
+
+    @property
+    def rows_in_a_day(self) -> int:
+        """It is 1 where a step is a day or longer."""
+        return max(round(self._steps_in("day")), 1) if self.unit == "time" else 1
 
     def name_of(self, season: int) -> str:
         """Such as " (a week)", if it has one."""
@@ -223,7 +234,9 @@ class Timeline:
     def on_clock_of(self, series: Series) -> "Timeline":
         """With the zone that their offsets came from, unless it has one whose clock changes."""
         fixed = self.zone.startswith("UTC") and self.unit == "time" and not self._follows_clock
-        return dataclasses.replace(self, zone=series.zone) if fixed and series.zone else self
+        if fixed and series.zone and self.keeps_time_of_day:
+            return dataclasses.replace(self, zone=series.zone)
+        return self
 
     def calendar(self, times: pd.Index) -> np.ndarray:
         """The sine and cosine of each cycle's phase on the local clock: [rows, 2 * cycles]."""
@@ -245,6 +258,8 @@ class Timeline:
         """The whole steps by which the local clock is ahead of its first offset, if that changes
         while the steps keep their length."""
         if self.unit == "number" or self._follows_clock or getattr(times, "tz", None) is None:
+            return None
+        if not self.keeps_time_of_day:
             return None
         ahead = self.local_clock(times) - self._ticks(times)
         steps = np.rint((ahead - ahead[0]) / self.step).astype(np.int64)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .calendar_effects import Effects
 from .grid import Grid
 from .timeline import Cycle
 
@@ -31,7 +32,13 @@ class Panel:
     deviation: np.ndarray
     dates: Tensor  # [places]: seconds since 1970 on the local clock, or 0 where times are numbers
     # [places]: how many steps that clock is ahead of UTC, if it changes and windows follow it.
-    offsets: Tensor | None = None
+    offsets: Tensor | None
+    effects: Effects | None  # of the calendar. They have been taken off `targets`,
+    observed: Tensor  # and not off these.
+
+    def as_observed(self) -> "Panel":
+        """Returns the panel that a simple baseline reads."""
+        return dataclasses.replace(self, targets=self.observed, offsets=None, effects=None)
 
     def without_predictors(self) -> "Panel":
         none = self.past[:, :0]

@@ -1,5 +1,5 @@
 """Ridge regressions: the baseline to beat, and the default recipe's linear part."""
 
-from .modules import Blend, Linear  # 0.1.0's pickles name them here
+from .. import stored
 
-__all__ = ["Blend", "Linear"]
+__getattr__ = stored.finder(__name__)

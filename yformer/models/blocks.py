@@ -8,7 +8,9 @@ from torch.nn import functional as F
 
 from probsparse import ProbSparseAttention, dense_attention
 
-Dropout = nn.Dropout  # models that 0.1.0 pickled name it here
+from .. import stored
+
+__getattr__ = stored.finder(__name__)
 
 
 def _as_image(x: Tensor) -> Tensor:

@@ -1,12 +1,10 @@
 """Chooses a backtest's origins, and sees that no model was fitted on the rows after them."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import torch
 
-from ..data import spikes
+from ..data import left_out, spikes
 from ..data.grid import Grid, evenly_spaced
 from ..data.prepare import prepare
 from ..data.roles import Roles
@@ -49,7 +47,11 @@ def backtest(
     ):
         note(f"the model was fitted on rows after {start}, so this scores a new one that is not")
         fitted = None
-    if fitted and not len((unseen := _unseen(fitted, table, start, stride))[1]) and start is None:
+    if (
+        fitted
+        and not len((unseen := _unseen(fitted, table, start, stride)).windows)
+        and start is None
+    ):
         note(
             "the table has no whole horizon after the rows that the model was fitted on, "
             "so this scores a new model of the same settings, fitted on its first 80%"
@@ -61,7 +63,7 @@ def backtest(
         )
         unseen = _unseen(fitted, table, start, stride)
     assert fitted
-    rows, windows = unseen
+    windows = unseen.windows
     if not len(windows):
         where = "the last fifth of the table has" if start is None else f"after {start} there is"
         raise InputError(f"{where} no whole window with values to score")
@@ -71,17 +73,21 @@ def backtest(
         note(f"scored {most:,} of the {len(windows):,} windows, spread evenly")
         windows = windows.at_most(most)
     if not origins.refit:
-        return listing.of([listing.forecasts(fitted, rows, windows, asked, machine)], fitted, asked)
+        part = listing.forecasts(fitted, unseen._replace(windows=windows), asked, machine)
+        return listing.of([part], fitted, asked)
 
     moments, parts = _moments(windows).unique().sort_values(), []
     note(f"fitting at each of {len(moments):,} origins; a longer {option('stride')} makes fewer")
     for i, moment in enumerate(moments):
         if i or not is_new:
             fitted = fitted_on(table[times <= moment])
-        rows, windows = _unseen(fitted, table, moment, 1)
+        unseen = _unseen(fitted, table, moment, 1)
+        windows = unseen.windows
         windows = windows.but(origins=windows.origins[_moments(windows) == moment])
         if len(windows):
-            parts.append(listing.forecasts(fitted, rows, windows, asked, machine))
+            parts.append(
+                listing.forecasts(fitted, unseen._replace(windows=windows), asked, machine)
+            )
     return listing.of(parts, fitted, asked)
 
 
@@ -147,32 +153,34 @@ def _moments(windows: Windows) -> pd.Index:
     return windows.panel.grid.times[windows.origins.numpy() - 1]
 
 
-def _unseen(
-    fitted: Fitted, table: pd.DataFrame, start: object, stride: int
-) -> tuple[pd.DataFrame, Windows]:
+def _unseen(fitted: Fitted, table: pd.DataFrame, start: object, stride: int) -> listing.Scored:
     """The rows to score against, and the windows whose every step is new to the model."""
     id, timeline, design, schema = fitted.settings.id, fitted.timeline, fitted.design, fitted.schema
     table = schema.select(table, id)
     table, series = evenly_spaced(table, Series.of(table, id), id, timeline)
-    grid, seen, inputs = Grid.of(series, timeline), _seen(fitted, series), table
-    if (known := schema.largest_steps_of(series.names)) is not None:
-        timeline = timeline.on_clock_of(series)
-        table = spikes.without_codes(table, series, schema.targets)
-        inputs = spikes.as_they_came(table, series, timeline, fitted.settings, known, seen)
+    grid, seen = Grid.of(series, timeline), _seen(fitted, series)
+    timeline = timeline.on_clock_of(series)
+    table = left_out.blanked(table, series, timeline, fitted.settings)
+    effects = schema.effects_on(schema.owners(series.names)[series.owner], series.times, timeline)
+    largest = schema.largest_steps_of(series.names)
+    if not fitted.settings.keep_all:
+        table = spikes.without_codes(table, series, schema.targets, effects)
+    found = spikes.as_they_came(table, series, timeline, fitted.settings, effects, largest, seen)
     before = seen if start is None else seen | (series.times <= start)
     past = np.where(before[grid.source] & (grid.source >= 0), np.arange(len(grid)) + 1, 0)
     first = np.maximum(np.maximum.reduceat(past, grid.edges[:-1]), grid.edges[:-1])
-    panel = schema.panel(inputs, grid, timeline, design.needed)
+    panel = schema.panel(found.table, grid, timeline, design.needed)
     sizes, fewest = (design.history, design.horizon), (design.needed, design.horizon)
     windows = windows_between(panel, first, grid.edges[1:], *sizes, fewest)
     if start is not None:
         windows = windows.but(origins=windows.origins[torch.from_numpy(_moments(windows) >= start)])
     if stride == 1 or not len(windows):
-        return table, windows
+        return listing.Scored(table, windows, found.records)
     steps = timeline.steps_after(
         moments := _moments(windows), moments.min() if start is None else start
     )
     if start is None:  # each series counts from its own first origin
         names = np.array(grid.names)[grid.recording(windows.origins.numpy())]
         steps -= pd.Series(steps).groupby(names).transform("min").to_numpy()
-    return table, dataclasses.replace(windows, origins=windows.origins[steps % stride == 0])
+    windows = windows.but(origins=windows.origins[steps % stride == 0])
+    return listing.Scored(table, windows, found.records)

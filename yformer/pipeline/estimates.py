@@ -1,81 +1,108 @@
 """A fitted forecaster's mean and quantiles for some windows, in the table's units."""
 
+import statistics
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from ..data.calendar_effects import Effects
 from ..data.windows import Batch, Windows
 from ..errors import InputError
 from ..runtime.machine import Machine
+from ..settings import Asked
 from ..training import scoring
+from .found_bounds import ROUNDING, Capacity, shut_steps
+from .returns import returning_spikes
 from .saved import Fitted
 
-_ROUNDING = 1e-5  # of standardised values in float32
+_LEAST_WIDTH = 0.005  # of an interval, in deviations of the series; it survives the rounding
 
 
 class Estimates:
-    """Each is [windows, horizon, targets]. They are kept standardised, in half the memory."""
+    """Each is [windows, horizon, targets]. They are kept standardised, in half the memory.
+
+    The network's forecast gets the calendar's effects, the spikes that may come back, and the
+    bounds, in that order. Of those, only the user's bounds and the floor at zero always bind.
+    """
 
     def __init__(
-        self, fitted: Fitted, windows: Windows, quantiles: Sequence[float], machine: Machine
+        self,
+        fitted: Fitted,
+        windows: Windows,
+        asked: Asked,
+        machine: Machine,
+        spikes: np.ndarray,
+        more: Sequence[float] = (),
     ) -> None:
-        self._quantiles, self._bounds = sorted(set(quantiles)), fitted.settings.bounds
+        """It gives the levels that are `asked` for, and `more`. `spikes` are `Spikes.records`."""
+        self._levels = sorted({*asked.columns.values(), *more, 0.5})
+        self._interval = asked.columns["lower"], asked.columns["upper"]
         windows, schema = windows.but(by_column=fitted.design.by_column), fitted.schema
-        self._scaled = _standardised(fitted, windows, self._quantiles, machine)
+        self._scaled = _standardised(fitted, windows, self._levels, machine)
         if not np.isfinite(self._scaled).all():
             raise InputError("the forecast is not finite; look for extreme values in the last rows")
         if windows.panel.offsets is not None:
-            self._scaled = np.take_along_axis(
-                self._scaled, windows.on_the_clock()[..., None, None], 1
-            )
+            steps = windows.on_the_clock()[..., None, None]
+            self._scaled = np.take_along_axis(self._scaled, steps, 1)
         self._scaling = mean, deviation = windows.scaling()
 
-        # A floor at zero or a capacity holds, unless this very history went beyond it.
+        places = windows.origins.numpy()[:, None] + np.arange(windows.horizon)
+        effects = windows.panel.effects
+        self._effects = effects and Effects(*(x[places] for x in effects))
+        self._returns = returning_spikes(fitted, windows, spikes)
+        self._capacity = Capacity.of(schema, windows)
+        self._shut = shut_steps(schema, windows)
+
+        # The floor at zero holds unless this very history went below it.
         lowest, highest = (x * deviation + mean for x in windows.extremes())
-        slack = _ROUNDING * (deviation + np.abs(mean))
-        self._bounded = np.array(schema.never_negative) & (lowest >= -slack)
-        self._caps, self._shut = np.full(mean.shape, np.inf), np.zeros(mean.shape, bool)
-        if schema.capacities is not None and schema.shut is not None:
-            grid = windows.panel.grid
-            owners = schema.owners(grid.names)[grid.recording(windows.origins.numpy())]
-            caps = schema.capacities[owners, None]
-            holds = (highest <= caps + slack) & (owners >= 0)[:, None, None]
-            self._caps = np.where(holds, caps, np.inf)
-            # A series that the fit never saw is shut where all the others are.
-            shut = np.concatenate([schema.shut, schema.shut.all(0, keepdims=True)])[owners]
-            places = windows.origins[:, None] + torch.arange(windows.horizon)
-            for k, (predictor, value) in enumerate(schema.flags):
-                raised = (windows.panel.known[places, predictor] - value).abs() < _ROUNDING
-                self._shut = self._shut | raised.numpy()[..., None] & shut[:, None, :, k]
+        slack = ROUNDING * (deviation + np.abs(mean))
+        self._floored = np.array(schema.never_negative) & (lowest >= -slack)
+        least, most = fitted.settings.bounds
+        self._most = np.inf if most is None else most
+        self._least = np.where(self._floored, 0.0, -np.inf).clip(least, self._most)
+        self._least_width = _LEAST_WIDTH * deviation * (highest > lowest)
 
     def mean(self) -> np.ndarray:
-        return self._restored(0)
+        return self._restored(None)
 
     def quantile(self, level: float) -> np.ndarray:
-        return self._restored(1 + self._quantiles.index(level))
+        """Quantiles at or beyond an end of the interval keep it from having no width."""
+        values, (low, high) = self._restored(level), self._interval
+        if level <= low:
+            values = np.minimum(values, self._restored(high) - self._least_width)
+        elif level >= high:
+            values = np.maximum(values, self._least + self._least_width)
+        return values.clip(self._least, self._most)
 
-    def _restored(self, index: int) -> np.ndarray:
-        scaled, (mean, deviation) = self._scaled[..., index], self._scaling
-        on_the_floor = self._bounded & (scaled <= (-mean / deviation).astype(np.float32))
-        values = np.where(on_the_floor | self._shut, 0.0, scaled * deviation + mean)
-        least, most = self._bounds
-        values = np.minimum(values, self._caps if most is None else most)
-        return values if least is None else np.maximum(values, least)
+    def _restored(self, level: float | None) -> np.ndarray:
+        """Returns the quantile at a level, or without one the mean."""
+        mean, deviation = self._scaling
+        scaled = self._scaled[..., 0 if level is None else 1 + self._levels.index(level)]
+        on_the_floor = self._floored & (scaled <= (-mean / deviation).astype(np.float32))
+        values = np.where(on_the_floor, 0.0, scaled * deviation + mean)
+        if self._effects:
+            deviations = 0.0 if level is None else statistics.NormalDist().inv_cdf(level)
+            values = self._effects.restored(values, deviations)
+        if self._returns and level is not None:
+            values = values + self._returns.at(level)
+        if self._capacity and self._most == np.inf:
+            median = self._scaled[..., 1 + self._levels.index(0.5)] * deviation + mean
+            values = self._capacity.applied(values, median, level)
+        return np.where(self._shut, 0.0, values).clip(self._least, self._most)
 
 
 def _standardised(
-    fitted: Fitted, windows: Windows, quantiles: list[float], machine: Machine
+    fitted: Fitted, windows: Windows, levels: list[float], machine: Machine
 ) -> np.ndarray:
-    """[windows, horizon, targets, the mean and each quantile]"""
+    """Returns [windows, horizon, targets, the mean and each quantile]."""
     network = fitted.network.to(machine.device)
     if fitted.intervals:
         mean = scoring.forecasts(network, windows, machine).numpy()[..., None]
-        offsets = fitted.intervals.offsets(windows.deviation(), quantiles)
+        offsets = fitted.intervals.offsets(windows.deviation(), levels)
         return np.concatenate([mean, mean + offsets], 3)
 
     def compute(batch: Batch) -> Tensor:
-        return network.estimates(batch.inputs, quantiles)[:, :, None]
+        return network.estimates(batch.inputs, levels)[:, :, None]
 
-    return scoring.gathered(compute, windows, machine, 1 + len(quantiles)).numpy()
+    return scoring.gathered(compute, windows, machine, 1 + len(levels)).numpy()

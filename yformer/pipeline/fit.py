@@ -95,5 +95,5 @@ def _check_bounds(prepared: Prepared) -> None:
     for bound, sign, side in ((least, -1, "below"), (most, 1, "above")):
         if bound is not None:
             scaled = ((bound - panel.mean) / panel.deviation).astype(np.float32).repeat(lengths, 0)
-            if count := int((sign * (panel.targets.numpy() - scaled) > 0).sum()):
+            if count := int((sign * (panel.observed.numpy() - scaled) > 0).sum()):
                 note(f"the table has {counted(count, 'value')} {side} the bound {number(bound, 6)}")

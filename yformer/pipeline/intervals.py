@@ -1,4 +1,4 @@
-"""Quantiles for a network that forecasts only the mean: the paper recipe's, and format 1's."""
+"""Quantiles for a network that forecasts only the mean: they come from its validation errors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from ..recipes.widths import step_means, widening
 
 _LEVELS = np.append(np.arange(100), [99.5, 99.9, 100])
+_WIDENING = 4  # see `widening`; it suits series of 24 to 380 rows
 _CALM = 0.25  # keeps a quiet history from promising a quiet future
 
 
@@ -29,7 +30,7 @@ class Intervals:
         # A target with no validation value borrows the others' distribution.
         own = [draws[..., j][known[..., j]] for j in range(errors.shape[2])]
         quantiles = [np.percentile(x if len(x) else draws[known], _LEVELS) for x in own]
-        sizes *= widening(len(sizes), rows)
+        sizes *= widening(len(sizes), rows, _WIDENING)
         return cls(sizes.astype(np.float32), np.array(quantiles, np.float32).T.copy())
 
     def offsets(self, deviations: np.ndarray, levels: Sequence[float]) -> np.ndarray:

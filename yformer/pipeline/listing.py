@@ -1,6 +1,5 @@
 """A backtest's forecasts as a table, and their scores beside those of simple baselines."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +19,14 @@ from .saved import Fitted
 _YEAR, _MISSED_DAYS, _SHORTEST_SPAN = 365, 10, 28  # in days; of a table that the year matters to
 
 
+class Scored(NamedTuple):
+    """What a backtest scores one model on."""
+
+    table: pd.DataFrame  # has the true values
+    windows: Windows
+    spikes: np.ndarray  # the records of those that were kept from the windows' histories
+
+
 class Forecasts(NamedTuple):
     """One model's. The arrays are [windows, horizon or 1, targets]."""
 
@@ -33,13 +40,12 @@ class Forecasts(NamedTuple):
     times: pd.Index  # of the table
 
 
-def forecasts(
-    fitted: Fitted, table: pd.DataFrame, windows: Windows, asked: Asked, machine: Machine
-) -> Forecasts:
+def forecasts(fitted: Fitted, scored: Scored, asked: Asked, machine: Machine) -> Forecasts:
+    table, windows, spikes = scored
     targets, grid, season = fitted.schema.targets, windows.panel.grid, fitted.timeline.season
-    wanted = [*asked.columns.values(), *(asked.quantiles or metrics.DECILES), 0.5]
-    estimates, origins = Estimates(fitted, windows, wanted, machine), windows.origins.numpy()
-    windows = windows.but(panel=dataclasses.replace(windows.panel, offsets=None))
+    more = [*(asked.quantiles or metrics.DECILES), 0.5]
+    estimates = Estimates(fitted, windows, asked, machine, spikes, more)
+    windows, origins = windows.but(panel=windows.panel.as_observed()), windows.origins.numpy()
     places, recording = origins[:, None] + np.arange(windows.horizon), grid.recording(origins)
     actual = table[list(targets)].to_numpy()[grid.source[places]]
     empty = np.concatenate([x.past.isnan().all(1, True).numpy() for x in windows.targets()])

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..data import left_out, spikes
 from ..data.grid import Grid, evenly_spaced
 from ..data.roles import Roles, blank_is_a_category
 from ..data.series import Series, subject
-from ..data.spikes import without_spikes
 from ..data.table import id_columns, is_text
 from ..data.timeline import Timeline
 from ..data.windows import Windows
-from ..errors import InputError, counted, listed, note
+from ..errors import InputError, counted, listed, note, option
 from ..runtime.machine import Machine
 from ..settings import Asked, Settings
 from .estimates import Estimates
@@ -32,14 +32,14 @@ def predict(
     machine: Machine,
     steps: int | None = None,
 ) -> pd.DataFrame:
-    """Of so many `steps`, or the model's whole horizon."""
+    """Forecasts so many `steps`, or the model's whole horizon."""
     schema, settings, id = fitted.schema, fitted.settings, fitted.settings.id
     history, needed, horizon = fitted.design.history, fitted.design.needed, fitted.design.horizon
     steps = checked_steps(steps, horizon)
     whole, given = past_and_future(schema.select(table, id), future, settings)
-    timeline, every = fitted.timeline, Series.of(whole, id)
-    if schema.largest_steps is not None:
-        timeline = timeline.on_clock_of(every)
+    every = Series.of(whole, id)
+    timeline = fitted.timeline.on_clock_of(every)
+    whole = left_out.blanked(whole, every, timeline, settings)
     whole = _with_older_values(whole, every, history, schema.targets, timeline.season)
     table = whole[every.among_last(max(history, _SEARCHED))].reset_index(drop=True)
     if timeline.placed(series := Series.of(table, id)).faults:  # only the history must be even
@@ -53,8 +53,9 @@ def predict(
     sources = _last_windows(series, timeline, history, needed)
     later = len(table) + np.arange(len(series) * horizon).reshape(-1, horizon)
     sources = np.hstack([sources, later if schema.known else np.full_like(later, -1)])
-    if (known := schema.largest_steps_of(series.names)) is not None:
-        table = without_spikes(table, series, timeline, settings, known)
+    effects = schema.effects_on(schema.owners(series.names)[series.owner], series.times, timeline)
+    largest = schema.largest_steps_of(series.names)
+    table, found, _ = spikes.find(table, series, timeline, settings, effects, largest)
     edges = np.arange(len(series) + 1) * (history + horizon)
     times = timeline.around(series, np.arange(1 - history, horizon + 1))
     grid = Grid(times, sources.ravel(), edges, series.names)
@@ -64,7 +65,7 @@ def predict(
     panel = schema.panel(rows, grid, timeline, history)
     windows = Windows(panel, torch.from_numpy(edges[:-1] + history), history, horizon)
 
-    blank = panel.targets.view(len(series), -1, len(schema.targets))[:, :history].isnan().numpy()
+    blank = panel.observed.view(len(series), -1, len(schema.targets))[:, :history].isnan().numpy()
     begun = np.maximum.accumulate(used.reshape(len(series), -1)[:, :history], 1)
     _report_blanks(blank, begun, series, schema.targets)
     predictors = torch.cat([panel.past, panel.known[:, : len(schema.known)]], 1)
@@ -73,7 +74,9 @@ def predict(
     if names := [x.name for x, no in zip(schema.past + schema.known, absent, strict=True) if no]:
         note(f"no value of {listed(map(repr, names))} in the last {history} rows; given no effect")
     which, target, step = np.nonzero(np.repeat(~np.expand_dims(blank.all(1), 2), steps, 2))
-    estimates = Estimates(fitted, windows, list(asked.columns.values()), machine)
+    found = np.vstack([schema.spikes_of(series.names), found])
+    estimates = Estimates(fitted, windows, asked, machine, found)
+    _report_odd_rows(fitted, windows, machine)
     return pd.DataFrame(
         {
             **id_columns(table, id, series.edges[which]),
@@ -183,6 +186,25 @@ def _report_blanks(
     if count := int((blank & begun[..., None] & ~empty[:, None]).sum()):
         note(
             f"filled {counted(count, 'missing value')} in the last {history} rows from those before"
+        )
+
+
+@torch.no_grad()
+def _report_odd_rows(fitted: Fitted, windows: Windows, machine: Machine) -> None:
+    windows, grid = windows.but(by_column=True), windows.panel.grid
+    batches = (windows.batch(x).inputs.to(machine.device) for x in windows.pieces())
+    found = torch.cat([fitted.network.odd_rows(x).cpu() for x in batches])
+    counts = found.view(len(windows.origins), -1).numpy()
+    places = [
+        f"{subject(fitted.schema.targets[j], grid.names[i])} since "
+        f"{grid.times[int(windows.origins[i]) - counts[i, j]]} ({counted(counts[i, j], 'row')})"
+        for i, j in np.argwhere(counts)
+    ]
+    if places:
+        note(
+            f"the last rows are unlike those before them: {listed(places, 3)}. The change may "
+            f"last or pass, and the forecast weighs both; if it is over, name its rows with "
+            f"{option('leave_out')}"
         )
 
 

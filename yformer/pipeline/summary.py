@@ -38,10 +38,7 @@ def describe(fitted: Fitted) -> Text:
             for role in ("known", "past")
             if (names := getattr(settings, role))
         ]
-        old = schema.largest_steps is None
-        lines.append(
-            f"validation scores: none, as {'its format has none' if old else 'rows were few'}"
-        )
+        lines.append("validation scores: none")
     lines += ["notes:"] * bool(fitted.notes) + [f"  {x}" for x in fitted.notes]
     return Text("\n".join(lines))
 
@@ -54,15 +51,17 @@ def choices(fitted: Fitted) -> list[str]:
     for estimate, shares in network.shares(fitted.settings.model).items():
         parts = (f"{name} {x:.0%}" for name, x in shares.items())
         lines.append(f"shares of the {estimate}: {', '.join(parts)}")
+    if schema.occasions:
+        lines.append(f"days with an effect of their own: {'; '.join(schema.occasions)}")
     least, most = fitted.settings.bounds
     limits = [f"at least {number(least, 6)}"] if least is not None else []
     if most is not None:
         limits.append(f"at most {number(most, 6)}")
-    elif schema.capacities is not None:
+    else:
         for name, caps in zip(schema.targets, schema.capacities.T, strict=True):
             if len(found := caps[np.isfinite(caps)]):
                 limits.append(
-                    f"{name!r} stays within a capacity of "
+                    f"{name!r} presses against a capacity of "
                     + listed((number(x, 6) for x in np.unique(found)), 3)
                     + f" in {len(found):,} series" * (len(caps) > 1)
                 )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.occasions import follows_a_rule
 from ..data.table import find, is_text
 from ..errors import listed, note, option
 from ..settings import Codes
@@ -25,13 +26,19 @@ def without_words(frame: pd.DataFrame, id: tuple[str, ...], named: tuple[str, ..
     return frame.assign(**{x: frame[x].mask(frame[x].str.lower().isin(words), "") for x in text})
 
 
-def blank_codes(columns: dict[str, Any], named: tuple[str, ...], known: Codes) -> Codes:
+def blank_codes(
+    columns: dict[str, Any], times: pd.Index, named: tuple[str, ...], known: Codes
+) -> Codes:
     """Puts NaN for the `named` numbers, a forecaster's `known` codes, and those that it finds.
-    Returns the last two."""
+    Returns the last two. A value that comes back by the calendar, as a rent does, is no code."""
     numeric = [name for name, x in columns.items() if isinstance(x, np.ndarray)]
 
-    def blank(name: str, code: float) -> int:
+    def blank(name: str, code: float, guessed: bool = True) -> int:
         hit = np.isclose(columns[name], code, rtol=1e-7, atol=0)  # it may have been float32
+        # A logger may well write -999 on every Sunday.
+        dated, weekly = isinstance(times, pd.DatetimeIndex), not _is_customary(code)
+        if guessed and dated and hit.any() and follows_a_rule(pd.DatetimeIndex(times), hit, weekly):
+            return 0
         if count := int(hit.sum()):
             columns[name] = np.where(hit, np.nan, columns[name])
         return count
@@ -40,7 +47,7 @@ def blank_codes(columns: dict[str, Any], named: tuple[str, ...], known: Codes) -
         with contextlib.suppress(ValueError):
             code = float(word.replace(",", ".").replace("\u2212", "-"))
             for name in numeric:
-                blank(name, code)
+                blank(name, code, guessed=False)
     if NONE in named:
         return ()
     counts = {(x, code): blank(x, code) for name, code in known if (x := find(name, numeric))}
@@ -93,6 +100,10 @@ def _is_customary(code: float) -> bool:
 
 def _is_far(code: float, others: np.ndarray) -> bool:
     low, high = float(others.min()), float(others.max())
+    # A few spikes on the other side must not hide a code.
+    if few := min(len(others) // 50, _MOST_AT_ONE_END):
+        ends = np.partition(others, [few, -1 - few])
+        low, high = (low, float(ends[-1 - few])) if code < low else (float(ends[few]), high)
     gap, spread = max(low - code, code - high), high - low
     if code < 0 and _is_customary(code):
         return gap > spread or (low >= 0 and code <= -99)

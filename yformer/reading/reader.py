@@ -77,6 +77,7 @@ class Reading:
         fields = "time", "id", "repeats", "missing", "every", "codes"
         own = {x: getattr(settings, x) for x in fields}
         own |= {name: x for name, x in others.items() if x not in (None, ())}
+        own["missing"] += (missing.NONE,) if settings.keep_all else ()
         roles = settings.targets + settings.past + settings.known
         return cls(**own, roles=roles, has_targets=bool(settings.targets), finds_id=not fitted)
 
@@ -173,7 +174,7 @@ def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> Tidy:
     asked = (_found(reading.roles, frame) or reading.roles) * reading.has_targets
     frame = missing.without_words(frame, id, reading.missing)
     columns = _values(frame, id, reading.decimal, delimiter, asked)
-    codes = missing.blank_codes(columns, reading.missing, reading.codes)
+    codes = missing.blank_codes(columns, times, reading.missing, reading.codes)
     table = pd.DataFrame({TIME: times.array.copy(), **columns}, frame.index, copy=False)
     table = rows.ordered(table, id)
     if turned:

@@ -30,9 +30,9 @@ class Design:
     patch: int = 0  # steps in a token; 0 where all targets are forecast at once
     recent: int = 0  # steps of the history that its model reads
     cycle: Cycle | None = None
-    members: tuple[tuple[int, bool], ...] = ()  # see Blend.layout
+    linears: tuple[tuple[int, bool], ...] = ()  # see Blend.layout
     mixture: dict[str, Any] | None = None  # the fields of its config
-    untrained: dict[str, Any] | None = None  # likewise, and it makes a Pool
+    pool: dict[str, Any] | None = None  # likewise
 
     @property
     def by_column(self) -> bool:
@@ -41,7 +41,7 @@ class Design:
     @property
     def needed(self) -> int:
         """The rows of the history that must be there. Some members read more."""
-        return max((history for history, _ in self.members), default=self.recent or self.history)
+        return max((history for history, _ in self.linears), default=self.recent or self.history)
 
     def new_model(self) -> nn.Module:
         model_class, config_class = _MODELS[self.model]

@@ -3,7 +3,6 @@
 import numpy as np
 
 _ENOUGH = 20  # independent errors behind a step's size
-_WIDENING = 4  # independent errors at which an interval doubles; it suits series of 24 to 380 rows
 
 
 def step_means(values: np.ndarray) -> np.ndarray:
@@ -25,6 +24,7 @@ def step_means(values: np.ndarray) -> np.ndarray:
     return means + 1e-9
 
 
-def widening(horizon: int, rows: int) -> float:
-    """Few validation rows miss the tails, and flatter a model that was chosen on them."""
-    return float(1 + _WIDENING * horizon**0.5 / rows)
+def widening(horizon: int, rows: int, doubling: float) -> float:
+    """Returns a factor for intervals that were set on few validation rows, which miss the tails and
+    flatter the model that was chosen on them. It is 2 at `doubling` independent errors."""
+    return float(1 + doubling * horizon**0.5 / rows)

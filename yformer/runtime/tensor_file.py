@@ -10,17 +10,20 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, about
 from .writing import replacing
 
-VERSION = 3
+VERSION = 4
+_FIRST_WITH_LAYOUT = 4  # From this version on, the checksum covers the tensors' types and shapes.
 
 
-def digest(tensors: dict[str, Tensor], text: str) -> str:
+def digest(tensors: dict[str, Tensor], text: str, version: int = VERSION) -> str:
     checksum = hashlib.sha256(text.encode())
-    for name in sorted(tensors):
+    for name, tensor in sorted(tensors.items()):
         checksum.update(name.encode())
-        checksum.update(tensors[name].contiguous().flatten().view(torch.uint8).numpy().data)
+        if version >= _FIRST_WITH_LAYOUT:
+            checksum.update(f"{tensor.dtype}{list(tensor.shape)}".encode())
+        checksum.update(tensor.contiguous().flatten().view(torch.uint8).numpy().data)
     return checksum.hexdigest()
 
 
@@ -28,6 +31,7 @@ def write(path: Path, kind: str, tensors: dict[str, Tensor], facts: dict[str, An
     """Each fact is a metadata entry of its own, in JSON."""
     tensors = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}
     metadata = {name: json.dumps(fact) for name, fact in facts.items()}
+    metadata.pop("format_version", None)
     metadata["sha256"] = digest(tensors, json.dumps(metadata, sort_keys=True))
     with replacing(path) as file:
         file.write(
@@ -38,30 +42,29 @@ def write(path: Path, kind: str, tensors: dict[str, Tensor], facts: dict[str, An
 
 
 def read(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    try:
-        with path.open("rb") as file:
-            looks_right = file.read(9)[8:] == b"{"
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if not looks_right:
-        raise InputError(f"{path}: this is not a {kind}, nor any safetensors file")
+    """Returns the tensors and the facts, to which it adds the file's "format_version"."""
     try:
         with safetensors.safe_open(path, "pt") as opened:
             metadata = opened.metadata() or {}
-            _check_format(
-                path, kind, metadata.pop("format", ""), metadata.pop("format_version", "")
-            )
-            # Copied, since the file may be replaced while they are in use.
+            version = metadata.pop("format_version", "")
+            _check_format(path, kind, metadata.pop("format", ""), version)
+            # They are copied, since the file may be replaced while they are in use.
             tensors = {name: _copy(opened.get_tensor(name)) for name in opened.keys()}  # noqa: SIM118
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error})") from None
     except safetensors.SafetensorError as error:
-        raise InputError(f"{path}: the file is truncated or damaged ({error})") from None
-    if metadata.pop("sha256", "") != digest(tensors, json.dumps(metadata, sort_keys=True)):
+        raise InputError(
+            f"{path}: this is not a {kind}, or it is truncated or damaged ({error})"
+        ) from None
+    stated = metadata.pop("sha256", "")
+    if stated != digest(tensors, json.dumps(metadata, sort_keys=True), int(version)):
         raise InputError(f"{path}: the file is damaged: its checksum does not match")
-    return tensors, {name: json.loads(text) for name, text in metadata.items()}
+    facts = {name: json.loads(text) for name, text in metadata.items()}
+    return tensors, facts | {"format_version": int(version)}
 
 
 def _copy(tensor: Tensor) -> Tensor:
-    """Byte for byte, since a clone of booleans would hide damage from the checksum."""
+    """Copies byte for byte, since a clone of booleans would hide damage from the checksum."""
     return tensor.flatten().view(torch.uint8).clone().view(tensor.dtype).view(tensor.shape)
 
 
@@ -71,8 +74,13 @@ def _check_format(path: Path, kind: str, found: str, version: str) -> None:
             f"a {found}" if found.startswith("yformer") else "another program's safetensors file"
         )
         raise InputError(f"{path}: this is not a {kind} but {other}")
+    with about(path):
+        check_version(version)
+
+
+def check_version(version: str) -> None:
     if version not in map(str, range(1, VERSION + 1)):
         raise InputError(
-            f"{path}: its format version {version} is newer than the {VERSION} that this release "
-            "reads; upgrade probsparse"
+            f"its format version {version} is newer than the {VERSION} that this release reads; "
+            "upgrade probsparse"
         )

@@ -33,6 +33,10 @@ class Network(nn.Module):
         """The mean and then each quantile, [B, horizon, 1 + wanted], if it gives quantiles."""
         raise NotImplementedError
 
+    def odd_rows(self, inputs: Inputs) -> Tensor:
+        """Counts each window's last rows that it doubts will last, [B]."""
+        return inputs.origin * 0
+
     def parts(self) -> dict[str, nn.Module]:
         """The forecasts within it that a benchmark scores alone, by name."""
         return {}

@@ -81,7 +81,7 @@ def restamped(path, **changes):
 
 def without_a_weight(path):
     tensors, facts = tensor_file.read(path, "yformer model")
-    del tensors["network/regression.model.head.bias"]
+    del tensors["network/members.regression.network.model.head.bias"]
     tensor_file.write(path, "yformer model", tensors, facts)
 
 

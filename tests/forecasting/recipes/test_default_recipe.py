@@ -9,7 +9,6 @@ from support.forecasting import quick, waves
 from yformer import Forecaster
 from yformer.data.prepare import prepare
 from yformer.reading.reader import Reading
-from yformer.recipes.default.pool import REGRESSION
 from yformer.runtime.machine import Machine
 from yformer.settings import Settings
 
@@ -55,7 +54,7 @@ def test_the_summary_says_when_the_network_adds_nothing(capsys, tmp_path):
 
 def test_scoring_leaves_the_network_as_it_was():
     table = Reading().tidy(waves()).table
-    network = quick(history=16).fit(table)._fitted.network.regression
+    network = quick(history=16).fit(table)._fitted.network.members.regression.network
     windows = prepare(table, Settings(6)).split.validation(16).but(by_column=True)
     network.share.fill_(0.123)
     before = {name: x.clone() for name, x in network.state_dict().items()}
@@ -70,7 +69,8 @@ def test_the_validation_rows_are_learned_from_but_not_the_rows_of_a_backtest():
     table = pd.DataFrame({"offer": offer, "y": offer * np.where(np.arange(700) < 510, 2, 4)})
     table.y += rng.normal(0, 0.05, 700)
     model = quick(2, known="offer", history=4).fit(table[:600])
-    model._fitted.network.mean_shares.copy_(torch.eye(5)[REGRESSION])
+    pool = model._fitted.network
+    pool.mean_shares.copy_(torch.tensor([name == "regression" for name in pool.members]))
     change = [
         model.predict(table[:600], future=table[600:602].assign(offer=x)).forecast for x in (0, 1)
     ]

@@ -7,11 +7,11 @@ from torch.testing import assert_close
 
 from support.forecasting import noise
 from yformer.data.windows import Inputs
-from yformer.recipes.default import levels
-from yformer.recipes.default.calibration import calibrate
-from yformer.recipes.default.features import Features
+from yformer.recipes.pooled import quantiles
+from yformer.recipes.pooled.calibration import calibrate
+from yformer.recipes.pooled.members.mixture.features import Features
 
-NORMAL = torch.special.ndtri(torch.tensor(levels.LEVELS))
+NORMAL = torch.special.ndtri(torch.tensor(quantiles.LEVELS))
 
 
 def inputs(past, horizon, known=None, zero=0.0, present=None):
@@ -66,9 +66,9 @@ def test_features_are_finite_and_the_same_however_a_series_is_standardised(histo
 
 def test_levels_between_and_beyond_the_given_ones():
     wanted = [0.001, 0.01, 0.15, 0.5, 0.93, 0.99, 0.9999]
-    logistic = torch.tensor(levels.LEVELS).logit()
-    assert_close(levels.at(logistic, wanted), torch.tensor(wanted).logit(), rtol=1e-3, atol=1e-3)
-    assert levels.mean((NORMAL / 2).exp()).item() == pytest.approx(np.exp(1 / 8), rel=0.01)
+    logistic = torch.tensor(quantiles.LEVELS).logit()
+    assert_close(quantiles.at(logistic, wanted), torch.tensor(wanted).logit(), rtol=1e-3, atol=1e-3)
+    assert quantiles.mean((NORMAL / 2).exp()).item() == pytest.approx(np.exp(1 / 8), rel=0.01)
 
 
 def test_calibration_finds_each_steps_and_each_targets_width():

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from support.forecasting import noise
-from yformer.recipes.default.shares import pooled, safe_share, shares
+from yformer.recipes.pooled.shares import pooled, safe_share, shares
 
 
 def test_independent_forecasts_share_by_their_precision():

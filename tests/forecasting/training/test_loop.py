@@ -15,8 +15,8 @@ from yformer.data.prepare import prepare
 from yformer.data.synthetic import electric_load
 from yformer.models import Prediction
 from yformer.reading.reader import Reading
-from yformer.recipes.default import recipe
-from yformer.recipes.default.corrected import Corrected
+from yformer.recipes.pooled.members import protocol
+from yformer.recipes.pooled.members.regression.corrected import Corrected
 from yformer.runtime.machine import Machine
 from yformer.settings import Settings
 from yformer.training import loop
@@ -138,7 +138,7 @@ def test_a_fit_resumes_from_any_stage(tmp_path, monkeypatch, caplog, stage):
             signal.raise_signal(signal.SIGINT)
         stepped(progress, step)
 
-    monkeypatch.setattr(recipe, "_WORTH_MORE", 0)  # each member then learns from all rows
+    monkeypatch.setattr(protocol, "_WORTH_MORE", 0)  # each member then learns from all rows
     whole = fit()
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     with monkeypatch.context() as patch:
@@ -155,7 +155,8 @@ def test_a_fit_resumes_from_any_stage(tmp_path, monkeypatch, caplog, stage):
 WATCHED = """
 import os, sys, torch
 from yformer import cli
-from yformer.recipes.default import corrected as networks, recipe
+from yformer.recipes.pooled.members import protocol
+from yformer.recipes.pooled.members.regression import corrected as networks
 from yformer.runtime import tensor_file
 forward, write = networks.Corrected.forward, tensor_file.write
 def log(*words):
@@ -166,7 +167,7 @@ def watched_forward(self, inputs, **options):
     return forward(self, inputs, **options)
 networks.Corrected.forward = watched_forward
 tensor_file.write = lambda path, *rest: (log("write", path.name), write(path, *rest))
-recipe._WORTH_MORE = 0
+protocol._WORTH_MORE = 0
 cli.main()
 """
 
@@ -196,7 +197,7 @@ def test_two_processes_train_to_the_weights_of_one(tmp_path, monkeypatch):
         alone.append(len(inputs.past) * (not self.training))
         return forward(self, inputs, **options)
 
-    monkeypatch.setattr(recipe, "_WORTH_MORE", 0)
+    monkeypatch.setattr(protocol, "_WORTH_MORE", 0)
     monkeypatch.setattr(Corrected, "forward", counted)
     yformer(*fit, tmp_path / "one")
     assert Forecaster.load(tmp_path / "two")._fitted.outcome.best_step == 40
