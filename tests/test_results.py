@@ -14,7 +14,7 @@ import pytest
 
 from bench import markdown, report
 from bench.attention import drop_in, growth, pretrained, results, suite, tables
-from bench.forecasting import accuracy, full_size, jobs, papers, suites, sweeps, tokens
+from bench.forecasting import accuracy, catalogue, full_size, jobs, papers, suites, sweeps, tokens
 from bench.learning import __main__ as learning
 from yformer.benchmark import runs
 
@@ -22,7 +22,8 @@ ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "bench" / "results"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted(RESULTS.glob("*.md"))]
 COMMANDS = {
-    x.__name__.split(".")[-1]: x for x in (accuracy, full_size, jobs, papers, suites, tokens)
+    x.__name__.split(".")[-1]: x
+    for x in (accuracy, catalogue, full_size, jobs, papers, suites, tokens)
 }
 COMMANDS["learning"] = learning
 

@@ -31,7 +31,8 @@ def _nothing(values: np.ndarray, *others: Any) -> np.ndarray:
 
 # For each rule: the name that is replaced to switch it off, and what takes its place.
 RULES: dict[str, tuple[str, Any]] = {
-    "odd last rows": ("recipes.pooled.odd_rows._FEWEST_ROWS", 10**9),
+    "odd last rows": ("recipes.pooled.jumps._FEWEST_ROWS", 10**9),
+    "odd rows that ended": ("recipes.pooled.jumps._FORGOTTEN", (-2, -1)),
     "calendar effects": (
         "data.calendar_effects.CalendarEffects.learn",
         lambda *_: CalendarEffects.none(),

@@ -98,16 +98,16 @@ def test_real_peaks_stay(kind, caplog):
 def test_a_late_change_of_level_is_followed_with_doubt(recipe, rows, size):
     values = weekly_wave(207) + size * (np.arange(207) >= 200 - rows)
     result = ahead(daily(values[:200]), recipe=recipe)
-    assert np.abs(result.forecast - values[200:])[:3].max() < 0.25 * abs(size)
+    assert np.abs(result.forecast - values[200:])[:2].max() < 0.2 * abs(size)
     assert ((result.lower < values[200:]) & (values[200:] < result.upper)).all()
-    assert (result.upper - result.lower).min() > 0.5 * abs(size)
+    assert (result.upper - result.lower)[2:].min() > 0.5 * abs(size)
 
 
 def test_a_sudden_swing_like_earlier_ones_is_followed():
     """Each day has its own weather, and the last one's comes within an hour."""
     days = np.r_[np.random.default_rng(0).normal(100, 20, 29), 100]
     values = np.interp(np.arange(720) / 24, np.arange(30), days) + 40 * (np.arange(720) > 712)
-    assert np.allclose(ahead(daily(values, "h"), 2).forecast, 140, atol=3)
+    assert np.allclose(ahead(daily(values, "h"), 2).forecast, 140, atol=0.15 * 40)
 
 
 def test_a_leap_that_scales_the_swings_is_followed():

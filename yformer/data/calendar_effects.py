@@ -27,6 +27,9 @@ _MOST_EFFECTS = 40  # of one series at one time of day
 _MEMORY = 730  # days over which an occasion's weight falls by e, since prices and rents change
 _LONE_ERROR = 0.5  # The standard error of an effect that was seen once, as a share of it.
 _LONE_LIMIT = 20  # times the series' level; a lone value beyond that is a glitch even on a holiday
+# An effect on a row of several days depends on the day that it falls on, so a smaller share of the
+# level than this is left to the members.
+_LEAST_ON_LONG_ROWS = 0.25
 _CLOSED = 0.2  # A row that is expected to have less of the usual value shows no factor.
 _CELLS = 2_000_000  # that are worked on at once
 _ANY_SERIES = -1  # stands for those that the fit never saw
@@ -83,11 +86,12 @@ class CalendarEffects:
             return cls.none()
         occasions = Occasions(days, region, _step(timeline))
         names, found = list(occasions.fewest), []
+        least = _LEAST_ON_LONG_ROWS if _step(timeline) > 1 else 0.0
         for block in _blocks(series.owner, days, slots):
             marks = np.stack([occasions.marks(x, block.days) for x in names], 1).astype(np.float32)
             fewest = np.array([[occasions.fewest[x] for x in names]], float)
             for j, target in enumerate(targets):
-                rises = _Rises(block.of(numeric(target)), block.days)
+                rises = _Rises(block.of(numeric(target)), block.days, least)
                 clear = rises.clear(marks, fewest)[0] > 0
                 if not clear.any():
                     continue
@@ -192,7 +196,9 @@ def _median(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class _Rises:
     """How far each value of a [lines, days] matrix lies above the same weekday's nearby."""
 
-    def __init__(self, values: np.ndarray, days: np.ndarray, may_multiply: bool = True) -> None:
+    def __init__(
+        self, values: np.ndarray, days: np.ndarray, least: float = 0.0, may_multiply: bool = True
+    ) -> None:
         nearby = np.stack([pd.Index(days).get_indexer(pd.Index(days + 7 * x)) for x in _WEEKS], 1)
         padded = np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan)
         expected, count = _median(padded[:, nearby])
@@ -209,7 +215,8 @@ class _Rises:
         self.scale = ranked[:, max(len(days) - 1 - _GLITCHES, 0)]
         self.scale = np.where(self.scale > 0, self.scale, ranked[:, -1]).clip(min=1e-100)
         self.values = (rises / self.scale[:, None]).clip(-1e6, 1e6).astype(np.float32)
-        self.limit = _LONE_LIMIT * np.where(self.multiplies, 1, level[:, 0]) / self.scale
+        unit = np.where(self.multiplies, 1, level[:, 0]) / self.scale
+        self.least, self.limit = least * unit, _LONE_LIMIT * unit
         self.recency = np.exp((days - days.max()) / _MEMORY).clip(min=1e-30)
 
     def clear(
@@ -229,6 +236,7 @@ class _Rises:
         square = (mean - base) ** 2
         clear = count * square > _CLEAR**2 * (noise.clip(min=0) + 1e-6)
         clear &= (count * square > _CLEAR**2 * scatter) | (square > _STEADY**2 * scatter)
+        clear &= square >= self.least[lines, None] ** 2
         clear &= (count >= fewest) & (others >= 7 * _FEWEST_NEIGHBOURS)
         clear &= (count > 1) | (np.abs(mean) <= self.limit[lines, None])
         return count * square * clear, base

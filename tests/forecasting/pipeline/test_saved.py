@@ -1,8 +1,10 @@
+import re
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -10,9 +12,9 @@ from pandas.testing import assert_frame_equal
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
-from support.forecasting import process, quick, waves, yformer
+from support.forecasting import daily, process, quick, waves, yformer
 from yformer import Forecaster, InputError, read_series
-from yformer.runtime import tensor_file
+from yformer.runtime import tensor_file, writing
 
 FORMATS = Path(__file__).parents[1] / "formats"
 
@@ -85,6 +87,12 @@ def without_a_weight(path):
     tensor_file.write(path, "yformer model", tensors, facts)
 
 
+def with_another_dtype(path):
+    entry = b'"scaling/deviation":{"dtype":"'
+    assert entry + b"F" in path.read_bytes()
+    path.write_bytes(path.read_bytes().replace(entry + b"F", entry + b"I"))
+
+
 class Trap:
     def __reduce__(self):
         return pytest.fail, ("loading ran code",)
@@ -96,6 +104,7 @@ class Trap:
         (lambda path: path.write_bytes(path.read_bytes()[:-9]), "truncated"),
         (lambda path: path.write_bytes(path.read_bytes()[:90]), "truncated"),
         (lambda path: path.write_bytes(path.read_bytes()[:-4] + b"junk"), "checksum"),
+        (with_another_dtype, "checksum"),
         (lambda path: path.write_bytes(b""), "not a yformer model"),
         (lambda path: torch.save(Trap(), path), "not a yformer model"),
         (lambda path: save_file({"x": torch.zeros(1)}, path), "another program's"),
@@ -123,3 +132,34 @@ def test_every_model_trains_saves_and_loads_at_odd_lengths(
     assert name in {type(x).__name__.lower() for x in model._fitted.network.modules()}
     assert result.forecast.notna().sum() == 2 * horizon
     assert_frame_equal(result, model.predict(table), check_exact=True)
+
+
+def test_damaged_trees_are_refused_though_the_checksum_is_right(tmp_path):
+    price = np.random.default_rng(0).normal(size=900)
+    table = daily(50 + 8 * abs(price), "h").assign(price=price)
+    quick(known="price", recipe="quick").fit(table).save(path := tmp_path / "m")
+    tensors, facts = tensor_file.read(path, "yformer model")
+    (name,) = (name for name, x in tensors.items() if x.dtype == torch.uint8 and len(x) > 1000)
+    text = tensors[name].numpy().tobytes()
+    for damaged in (
+        text[: len(text) // 2],
+        b"hello",
+        re.sub(rb"left_child=-?\d+", b"left_child=0", text, count=1),
+        re.sub(rb"num_leaves=\d+", b"num_leaves=99", text, count=1),
+        text.replace(b"leaf_value=", b"leaf_valuf=", 1),
+    ):
+        tensors[name] = torch.tensor(list(damaged), dtype=torch.uint8)
+        tensor_file.write(path, "yformer model", tensors, facts)
+        with pytest.raises(InputError, match="trees are damaged"):
+            Forecaster.load(path)
+
+
+def test_a_save_removes_what_a_killed_one_left_but_not_a_running_ones_file(tmp_path):
+    path, left = tmp_path / "m", tmp_path / ".m.0123abcd.tmp"
+    with writing.replacing(path) as running:
+        running.write(b"first")
+        running.flush()
+        left.write_bytes(b"half")
+        with writing.replacing(path) as file:
+            file.write(b"second")
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], b"first")

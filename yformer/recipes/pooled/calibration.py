@@ -15,7 +15,8 @@ _LEVEL_DOUBT = 15
 _LEAST_BY_STEP = 0.55  # Smaller errors come from members that were tuned on those very rows,
 _MOST_BY_STEP = 2  # and larger ones from a shock among them.
 _LEAST_OUTER = 0.85  # Those rows seldom show the tails, so outer quantiles narrow only so far.
-_WIDENING = 2.5  # see `widening`
+_MANY_HORIZONS = 15  # With more, those three limits recede.
+_WIDENING = 1.5  # see `widening`
 _IN_A_TAIL = 5  # rows that it takes to narrow a quantile
 _OUTLYING = 10  # times the mean error
 _UNIT_FLOOR = 0.1  # of the typical width, so that a nearly certain window does not decide alone
@@ -38,7 +39,8 @@ def calibrate(errors: Tensor, offsets: Tensor, floors: Tensor, rows: int) -> tup
     by_step = torch.from_numpy(sizes[0] / sizes[1]).float()
     horizons = rows / len(by_step)
     trust = horizons / (horizons + _STEP_DOUBT)
-    by_step = (by_step**trust).clamp(_LEAST_BY_STEP, _MOST_BY_STEP)
+    leeway = float(np.clip(horizons / _MANY_HORIZONS, 1, 10))
+    by_step = (by_step**trust).clamp(_LEAST_BY_STEP**leeway, _MOST_BY_STEP**leeway)
 
     # Two levels that bound an interval share a factor: a short stretch often errs to one side.
     by_level, factor = torch.ones(len(LEVELS)), 1.0
@@ -54,7 +56,7 @@ def calibrate(errors: Tensor, offsets: Tensor, floors: Tensor, rows: int) -> tup
         by_level[pair] = factor
     by_level **= horizons / (horizons + _LEVEL_DOUBT)
     outer = (torch.tensor(LEVELS) - 0.5).abs() > 0.5 - quantiles.OUTER
-    by_level = by_level.where(~outer, by_level.clamp(min=_LEAST_OUTER))
+    by_level = by_level.where(~outer, by_level.clamp(min=_LEAST_OUTER**leeway))
     return by_step.T * widening(len(by_step), rows, _WIDENING), by_level
 
 

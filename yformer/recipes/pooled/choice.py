@@ -64,7 +64,7 @@ def choose(pool: Pool, design: Design, split: Split, machine: Machine) -> None:
     pool.peaks.fill_(peaks)
 
     median = terms.blended(terms.medians, shares, peaks)
-    floors = (terms.floor - median).masked_fill(terms.positive > 0, -torch.inf)
+    floors = (terms.floor - median).masked_fill(terms.knee > 0, -torch.inf)
     by_step, by_level = calibrate(terms.errors(median, actual), terms.offsets, floors, rows)
     pool.by_step.copy_(by_step)
     pool.by_level.copy_(by_level)

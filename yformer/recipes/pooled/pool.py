@@ -1,6 +1,6 @@
 """The network of the default and quick recipes: it blends its members' forecasts, in shares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,10 +14,11 @@ from .config import PoolConfig
 from .history import History
 from .members import Member, Mixture, Regression
 from .members.protocol import Spread
-from .quantiles import LEVELS
+from .odd_rows import Doubt
+from .quantiles import LEVELS, MEDIAN
 from .weighting import LEAST_UNIT
 
-_DEEPEST_FALL = 0.05  # A fall to a smaller share of the median, or to zero, counts as one to this.
+_DEEPEST_FALL = 0.05  # A fall to a smaller share of the knee, or to zero, counts as one to this.
 _CLEAR = 1e-5  # A standardised value so far above the floor is not on it by rounding.
 _COVERED = 0.5  # A member with less of the rows that it needs is not taken to estimate the mean.
 
@@ -32,7 +33,7 @@ class Terms(NamedTuple):
     floor: Tensor  # n is 1 from here on
     unit: Tensor  # the size of the errors to expect
     span: Tensor  # from the history's least value to its greatest
-    positive: Tensor  # 1 where the history keeps clear of the floor
+    knee: Tensor  # see Spread; it is 0 unless the history keeps clear of the floor
     peak: Tensor  # the forecast of the member that knows of peaks
     belief: Tensor  # see Peaks
     noise: Tensor
@@ -49,16 +50,21 @@ class Terms(NamedTuple):
         return (blend + peaks * self.belief * lacking).maximum(self.floor)
 
     def falls(self, median: Tensor, offsets: Tensor) -> Tensor:
-        """Turns the offsets below a positive series' median into factors, which never reach 0."""
-        height = (median - self.floor).clamp(min=LEAST_UNIT)
-        factors = height * (offsets / height).expm1()
-        return factors.where((self.positive > 0) & (offsets < 0), offsets)
+        """Turns offsets that reach below the knee into factors, which never reach the floor."""
+        knee, start = self._knee(median)
+        factors = start + knee * ((offsets - start) / knee).expm1()
+        return factors.where((self.knee > 0) & (offsets < start), offsets)
 
     def errors(self, median: Tensor, actual: Tensor) -> Tensor:
         """Returns the offsets that `falls` would turn into the actual values."""
-        height, errors = (median - self.floor).clamp(min=LEAST_UNIT), actual - median
-        logarithms = height * (errors / height).clamp(min=_DEEPEST_FALL - 1).log1p()
-        return logarithms.where((self.positive > 0) & (errors < 0), errors)
+        (knee, start), errors = self._knee(median), actual - median
+        logarithms = start + knee * ((errors - start) / knee).clamp(min=_DEEPEST_FALL - 1).log1p()
+        return logarithms.where((self.knee > 0) & (errors < start), errors)
+
+    def _knee(self, median: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns the knee's height above the floor, and its offset from the median."""
+        height = (median - self.floor).clamp(min=LEAST_UNIT)
+        return self.knee * height, (self.knee - 1) * height
 
     def all_means(self, offsets: Tensor) -> Tensor:
         """Returns each member's mean. One that estimates the median takes the quantiles' skew.
@@ -135,14 +141,7 @@ class Pool(Network):
         history = History(inputs, self.config)
         mean, found = self._blend(history)
         if doubt := odd_rows.doubt(history):
-            lasting = self._blend(History(doubt.lasting, self.config))
-            passing = self._blend(History(doubt.passing, self.config))
-            old = doubt.old_level - LEAST_UNIT, doubt.old_level + LEAST_UNIT
-            readings = [
-                (mean[doubt.windows], found[doubt.windows]),
-                tuple(x * doubt.gain + doubt.shift for x in lasting),
-                (passing[0], quantiles.reaching(passing[1], *old)),
-            ]
+            readings = [(mean[doubt.windows], found[doubt.windows]), *self._readings(doubt)]
             means, founds = (torch.stack(x, 2) for x in zip(*readings, strict=True))
             mean[doubt.windows] = (means * doubt.mean_weights[..., None]).sum(2)
             if not mean_only:
@@ -192,11 +191,22 @@ class Pool(Network):
             floor=none + spread.floor,
             unit=none + spread.unit,
             span=none + span,
-            positive=none + (positive & spread.floor.isfinite()),
+            knee=none + spread.knee * (positive & spread.floor.isfinite()),
             peak=peak,
             belief=belief,
             noise=none + noise,
         )
+
+    def _readings(self, doubt: Doubt) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yields the mean and the quantiles if the odd rows last, and then if they pass."""
+        mean, found = self._blend(History(doubt.lasting, self.config))
+        median = found[..., MEDIAN, None]
+        found = median + (found - median) * doubt.widening
+        yield mean * doubt.gain + doubt.shift, found * doubt.gain + doubt.shift
+
+        mean, found = self._blend(History(doubt.passing, self.config))
+        old = doubt.old_level
+        yield mean, quantiles.reaching(found, old - LEAST_UNIT, old + LEAST_UNIT)
 
     def _blend(self, history: History) -> tuple[Tensor, Tensor]:
         terms = self.terms(history)

@@ -27,6 +27,9 @@ class Spread(NamedTuple):
     offsets: Tensor  # [B, horizon, LEVELS]: of the quantiles from the median
     floor: Tensor  # [B, 1, 1]: minus infinity where there is none
     unit: Tensor  # [B, 1, 1]: the size of the errors to expect
+    # Below this share of its median, a positive series falls by factors. Symmetric offsets need
+    # that from the median on, and those that have learned the skew only near the floor.
+    knee: float = 1.0
 
 
 class Peaks(NamedTuple):

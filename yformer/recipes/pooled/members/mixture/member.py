@@ -12,6 +12,7 @@ from . import plan
 from .network import MixtureConfig, MixtureNetwork
 
 _FURTHER = 0.5  # steps on all rows, for each that led to the best weights
+_KNEE = 0.3  # see Spread
 
 
 class Mixture(Member):
@@ -53,5 +54,5 @@ class Mixture(Member):
     def forecast(self, history: History) -> Forecast:
         output = self.network(history.whole.last(self.network.config.history))
         median = output.floored[..., MEDIAN]
-        spread = Spread(output.quantiles - median[..., None], output.floor, output.unit)
+        spread = Spread(output.quantiles - median[..., None], output.floor, output.unit, _KNEE)
         return Forecast(median, spread=spread)
