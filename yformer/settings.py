@@ -88,6 +88,8 @@ class Settings:
     every: str | None = None
     repeats: str | None = None
     missing: tuple[str, ...] = ()
+    encoding: str | None = None
+    sheet: str | None = None
     codes: Codes = ()
 
     def __post_init__(self) -> None:

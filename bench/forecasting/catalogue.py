@@ -41,7 +41,6 @@ RULES: dict[str, tuple[str, Any]] = {
     "spikes": ("data.spikes._peaks", lambda *_: []),
     "a spike may come back": ("pipeline.estimates.returning_spikes", lambda *_: None),
     "no spike if it recurs": ("data.spikes._recurring", _nothing),
-    "no spike if it may be yearly": ("data.spikes._may_be_yearly", _nothing),
     "no spike if it is explained": ("data.spikes._explains", lambda *_: False),
     "no spike if it is shared": ("data.spikes._unshared", lambda peaks, *_: peaks),
     "capacity": ("pipeline.found_bounds.Capacity.of", lambda *_: None),

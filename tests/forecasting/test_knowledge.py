@@ -21,9 +21,9 @@ def test_a_peak_that_many_series_had_once_comes_again(recipe):
 
 
 def test_daily_rows_meet_last_years_weekday():
-    fair = np.isin(np.arange(514), [141, 142, 141 + 364, 142 + 364])
-    values = weekly_wave(514) + 40 * fair
-    assert np.allclose(ahead(daily(values[:500]), 14).forecast, values[500:], atol=10)
+    fair = np.isin(np.arange(878) % 364, [141, 142])
+    values = weekly_wave(878) + 40 * fair
+    assert np.allclose(ahead(daily(values[:864]), 14).forecast, values[864:], atol=10)
 
 
 def test_a_named_season_is_used_and_saved(tmp_path):

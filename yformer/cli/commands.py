@@ -22,7 +22,7 @@ from ..runtime.torchrun import leads
 from ..runtime.writing import check_writable, is_tensor_file
 from ..settings import Asked, Origins, Settings, Tuning, as_seasons
 from .printing import describe_backtest, describe_benchmark, describe_columns
-from .tables import rounded, write_table
+from .tables import check_format, rounded, write_table
 
 if TYPE_CHECKING:
     from ..pipeline.saved import Fitted
@@ -88,6 +88,7 @@ def forecast(
     options: Options,
 ) -> None:
     _check_outputs([file, saved, future_file], out, plot)
+    check_format(out)
     settings, fitted = _settings_or_saved(saved, options | ({"horizon": None} if saved else {}))
     from ..data.prepare import prepare
     from ..pipeline.fit import fit
@@ -130,6 +131,7 @@ def backtest(
     options: Options,
 ) -> None:
     _check_outputs([file, saved], out, plot)
+    check_format(out)
     settings, fitted = _settings_or_saved(saved, options)
     from ..pipeline.backtest import backtest
     from ..runtime.machine import Machine
@@ -235,7 +237,7 @@ def _settings_or_saved(saved: Path | None, options: Options) -> tuple[Settings, 
     for name, value in given.items():
         if isinstance(value, tuple) and name != "season":
             value = tuple(find(x, fixed[name]) for x in value)
-        if name not in ("time", "repeats", "missing") and value != fixed[name]:
+        if name not in ("time", "repeats", "missing", "encoding", "sheet") and value != fixed[name]:
             raise InputError(
                 f"{saved} was fitted with another {option(name)}; leave that out, or fit anew"
             )

@@ -74,7 +74,7 @@ _READING = _panel(
     repeats=(str, "Merges rows of the same time or step.", "mean|sum|first|last|hold"),
     every=(str, "Puts the rows on a grid, such as 15min, 1h, 1d, 1w or 1mo.", "STEP"),
     missing=(_NAMES, "A missing value's code; repeatable. With none, none is guessed.", "VALUE"),
-    encoding=(str, "Such as cp1250.", "NAME"),
+    encoding=(str, "Of text that is not UTF-8, such as cp1252.", "NAME"),
     sheet=(str, "Of a workbook. Default: the one with the most dated rows.", "NAME"),
 )
 _TRAINING = _panel(
@@ -172,7 +172,9 @@ def forecast(
     future: Annotated[Path | None, _option(None, "The known predictors over the horizon.")] = None,
     level: Level = 90,
     quantile: Quantile = None,
-    out: Annotated[Path | None, _option(None, "A CSV file. Default: standard output.")] = None,
+    out: Annotated[
+        Path | None, _option(None, "A CSV, xlsx or Parquet file. Default: standard output.")
+    ] = None,
     plot: Plot = None,
     series: Shown = None,
     keep_names: Annotated[
@@ -200,7 +202,9 @@ def backtest(
     refit: Annotated[bool, Option("--refit", help="Fit again at each origin.")] = False,
     level: Level = 90,
     quantile: Quantile = None,
-    out: Annotated[Path | None, _option(None, "A CSV file for every forecast.")] = None,
+    out: Annotated[
+        Path | None, _option(None, "A CSV, xlsx or Parquet file for every forecast.")
+    ] = None,
     plot: Plot = None,
     series: Shown = None,
     json: Json = False,

@@ -1,16 +1,22 @@
-"""Tables as CSV that a spreadsheet opens safely, with the digits that the data supports."""
+"""Writes tables that a spreadsheet opens safely, with the digits that the data supports."""
 
+import contextlib
 import re
 import sys
 from pathlib import Path
-from typing import Literal
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
+from xopen import xopen
 
 from ..data.table import require, series_numbers
+from ..errors import InputError
 from ..runtime.writing import replacing
 
+_PACKINGS = ("gz", "bz2", "xz", "zst")
+_UNWRITTEN = (".xls", ".xlsm", ".ods", ".zip", ".feather", ".pdf", ".png")
+_SHEET_ROWS = 2**20
 _PLAIN = re.compile(r"[+-]?[0-9]*\.?[0-9]+")
 _EXTRA_DECIMALS = 2  # a mean lies between the data's own values
 _FEWEST_DIGITS, _MOST_DIGITS = 4, 6  # of a series' deviation. Beyond 6 is float32's rounding
@@ -43,19 +49,73 @@ def _decimals(column: pd.Series) -> int:
     return next((n for n in range(23) if (values.round(n) == values).all()), 300)
 
 
+def check_format(path: Path | None) -> None:
+    """Refuses a name that asks for a format which we do not write."""
+    if path and (suffix := _suffixes(path)[0]) in _UNWRITTEN:
+        raise InputError(f"{path}: {suffix} is not written; name it .csv, .xlsx or .parquet")
+
+
 def write_table(table: pd.DataFrame, path: Path | None, exact: bool = False) -> None:
-    """As CSV, to standard output if there is no path. `exact` keeps every digit, and has ISO 8601's
-    T between date and time, where a spreadsheet wants a space."""
+    """Writes the format that the name asks for, or CSV to standard output if there is no path.
+
+    `exact` keeps every digit, and has ISO 8601's T between date and time, where a spreadsheet wants
+    a space.
+    """
     if exact and table["time"].dtype.kind == "M":
         table = table.assign(time=table["time"].astype(str).str.replace(" ", "T"))
-    table = table.apply(_for_csv).set_axis(_inert(table.columns.to_series()).tolist(), axis=1)
     digits = None if exact else "%.15g"
     if path is None:
-        table.to_csv(sys.stdout, index=False, float_format=digits, lineterminator="\n")
+        _safe(table).to_csv(sys.stdout, index=False, float_format=digits, lineterminator="\n")
         return
-    with replacing(path) as file:
-        packing: Literal["gzip"] | None = "gzip" if path.suffix == ".gz" else None
-        table.to_csv(file, index=False, float_format=digits, compression=packing)
+    suffix, packing = _suffixes(path)
+    with replacing(path) as whole, contextlib.ExitStack() as stack:
+        file: Any = whole
+        if packing:
+            file = stack.enter_context(xopen(whole, "wb", format=packing, threads=0))
+        if suffix == ".xlsx":
+            _write_workbook(table, file, path)
+        elif suffix == ".parquet":
+            table.to_parquet(file, index=False)
+        elif suffix in (".json", ".jsonl"):
+            lines = suffix == ".jsonl"
+            table.to_json(
+                file, orient="records", lines=lines, date_format="iso", double_precision=15
+            )
+        else:
+            delimiter = "\t" if suffix == ".tsv" else ","
+            _safe(table).to_csv(file, sep=delimiter, index=False, float_format=digits)
+
+
+def _suffixes(path: Path) -> tuple[str, Any]:
+    """Returns the format's suffix, and the name of the compression or None."""
+    if (last := path.suffix.lower()[1:]) in _PACKINGS:
+        return Path(path.stem).suffix.lower(), last
+    return path.suffix.lower(), None
+
+
+def _write_workbook(table: pd.DataFrame, file: IO[bytes], path: Path) -> None:
+    """A workbook has no time zones, so a time that has one is written as text."""
+    from openpyxl.utils.exceptions import IllegalCharacterError
+
+    if len(table) >= _SHEET_ROWS:
+        raise InputError(
+            f"{path}: {len(table):,} rows do not fit a sheet; name it .csv or .parquet"
+        )
+    zoned = table.select_dtypes("datetimetz").columns
+    with pd.ExcelWriter(file, engine="openpyxl") as book:
+        try:
+            table.astype(dict.fromkeys(zoned, str)).to_excel(book, index=False)
+        except IllegalCharacterError:
+            raise InputError(
+                f"{path}: a workbook cannot hold a name's control characters; name it .csv"
+            ) from None
+        (sheet,) = book.sheets.values()
+        for cell in (x for row in sheet.iter_rows() for x in row if isinstance(x.value, str)):
+            cell.data_type = "s"  # or =1+1 would be a formula, and #N/A an error
+
+
+def _safe(table: pd.DataFrame) -> pd.DataFrame:
+    return table.apply(_for_csv).set_axis(_inert(table.columns.to_series()).tolist(), axis=1)
 
 
 def _for_csv(column: pd.Series) -> pd.Series:

@@ -37,7 +37,6 @@ _REGULAR = 0.06  # Peaks recur if their distances differ by no more than this sh
 _SHARED = 0.8  # A peak is shared if this quantile of the series rises with it,
 _NOTABLE = 2.5  # by at least so many mean changes.
 _LIKE = 2  # times the largest change that a fit saw, up to which a later one is no spike
-_MODEST = 1.5  # times the level, up to which a peak may be yearly before it has come twice
 _WINDOW = 5  # A rise counts from the median of so many rows.
 
 
@@ -107,7 +106,6 @@ def _peaks(
             rows, values, rises = column.of(i)
             sizes = _sizes(values, rises)
             real = _recurring(positions[rows], rises, sizes, timeline)
-            real |= _may_be_yearly(positions[rows], values, rises, timeline.year)
             if known is not None:
                 real |= _steps(values).max() <= _LIKE * known[i, j]
             for k in np.flatnonzero(sizes).tolist():
@@ -276,15 +274,6 @@ def _recurring(
         yearly = timeline.year and np.abs(apart - timeline.year).min() <= timeline.year / 50
         real[k] |= yearly or any(np.isin(apart, (x, 2 * x)).sum() > 1 for x in timeline.seasons)
     return real
-
-
-def _may_be_yearly(
-    positions: np.ndarray, values: np.ndarray, rises: np.ndarray, year: int
-) -> np.ndarray:
-    """Marks the modest peaks whose first anniversary is coming, as Christmas may be."""
-    ages = positions[-1] - positions
-    coming = (year / 2 < ages) & (ages < year) & (ages[0] + 1 >= year)
-    return np.asarray(coming & (np.abs(rises) <= _MODEST * np.abs(values - rises)))
 
 
 def _explains(cause: pd.Series, at: int, rises: np.ndarray) -> bool:

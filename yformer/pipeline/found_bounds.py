@@ -1,5 +1,6 @@
 """How far the bounds that a fit found hold for a forecast: a capacity, and zero when shut."""
 
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ ROUNDING = 1e-5  # of standardised values in float32
 _NEAR = 0.05  # of a history's range below the capacity: a value there presses against it
 _AWAY = 0.2  # likewise: a value further below has left it
 _TESTED = 3  # returns to the capacity, after which it is believed
-_UNSEEN = 1.5  # No row has shown what lies above a raised one, so the upper side widens by so much.
 _MARGIN = 0.02  # of a predictor's range; a value further outside is new
 
 
@@ -20,6 +20,7 @@ class Capacity(NamedTuple):
     value: np.ndarray  # [windows, 1, targets]; infinite where there is none
     chance: np.ndarray  # [windows, horizon, targets]: that it has given way by then
     raised: np.ndarray  # likewise: whether a predictor may have raised it
+    deviation: np.ndarray  # [windows, 1, targets]: of the series
 
     @classmethod
     def of(cls, schema: Schema, windows: Windows) -> "Capacity | None":
@@ -49,14 +50,17 @@ class Capacity(NamedTuple):
             chance = (stood > 0) * (1 - stood / rows) * leads / (leads + stood)
             chances.append(chance.masked_fill(untested | passed, 1))
         raised = _has_new_predictor(schema, windows)[..., None] & np.isfinite(value)
-        return cls(value, np.maximum(torch.cat(chances).numpy(), raised), raised)
+        return cls(value, np.maximum(torch.cat(chances).numpy(), raised), raised, deviation)
 
     def applied(self, values: np.ndarray, median: np.ndarray, level: float | None) -> np.ndarray:
         """Holds back the mean, or the quantile at a level. The quantiles within the chance that
         the capacity gives way keep some of their excess."""
         kept = self.chance
         if level is not None:
-            values = values + _UNSEEN * self.raised * (values - median).clip(min=0)
+            # No row has shown what lies above it, so there the series' own deviation stands in.
+            pressing = (1 - (self.value - median) / self.deviation).clip(0, 1) * self.raised
+            unseen = max(statistics.NormalDist().inv_cdf(level), 0) * self.deviation
+            values = values + pressing * unseen
             kept = ((self.chance - (1 - level)) / (1 - self.chance).clip(min=1e-9)).clip(0, 1)
         held = np.minimum(values, self.value)
         return np.asarray(held + kept * (values - held))

@@ -12,7 +12,7 @@ from ..data.grid import Grid, evenly_spaced
 from ..data.roles import Roles, blank_is_a_category
 from ..data.series import Series, subject
 from ..data.table import id_columns, is_text
-from ..data.timeline import Timeline
+from ..data.timeline import Timeline, advice_on_steps
 from ..data.windows import Windows
 from ..errors import InputError, counted, listed, note, option
 from ..runtime.machine import Machine
@@ -166,6 +166,12 @@ def _refuse_stragglers(series: Series, timeline: Timeline) -> None:
     last = series.times[-3:]
     gaps = np.diff(timeline.placed(Series.one(last)).positions)
     if gaps.max(initial=0) > timeline.longest_fill + 1:
+        steps = np.diff(timeline.placed(series).positions)
+        if len(steps) > 2 * len(last) and np.median(steps) > 1:  # Gaps are the rule here.
+            raise InputError(
+                f"the times are not evenly spaced; {advice_on_steps(series.times)}, and for a log "
+                f"of changes {option('repeats', 'hold')}"
+            )
         at = int(gaps.argmax())
         raise InputError(
             f"the table ends with {counted(len(gaps) - at, 'row')} after a gap from {last[at]} to "

@@ -9,9 +9,9 @@ import pandas as pd
 from .. import limits
 from ..data.table import TEXT, TIME, is_text, series_numbers
 from ..data.timeline import DAY
-from ..errors import counted, listed, note
+from ..errors import InputError, counted, listed, note, quoted
 from . import dates, header, ids, time_column
-from .cleaning import without_footer
+from .cleaning import is_a_total, without_footer
 from .time_parts import holds_times
 
 VALUE = "value"
@@ -28,6 +28,8 @@ def turned(
     moving = [names[i] for i in periods] or list(months or clocks)
     if not moving or set(moving) & {*id, *roles}:
         return None
+    if periods and not time_column.is_the_time(frame.drop(columns=moving)):
+        _refuse_unread(names, list(periods))
     valued = np.any([_has_digits(x) for _, x in frame[moving].items()], 0)
     frame = frame.iloc[np.flatnonzero(valued)]  # no units or footers
     others = frame.drop(columns=moving)
@@ -56,10 +58,25 @@ def turned(
         times = np.array([*periods.values()])
     else:
         cells = pd.Series(moving, [1] * len(moving), TEXT, "header")
-        times = dates.parse(cells, order)[0].astype("M8[us]")
+        times = dates.parse(dates.first_years(cells), order)[0].astype("M8[us]")
     if time_column.is_the_time(others):  # so the header's dates are labels, such as maturities
         return None
     return _long(frame, None, times, moving, id, roles)
+
+
+def _refuse_unread(names: list[str], times: list[int]) -> None:
+    """A name that has the shape of the times beside it is one of them, and must not be lost."""
+
+    def shape(name: str) -> str:
+        return re.sub(r"[^\W\d]+\.?", "a", re.sub(r"\d", "0", name))
+
+    shapes, places = {shape(names[i]) for i in times}, set(times)
+    for i, name in enumerate(names):
+        if i not in places and shape(name) in shapes and not is_a_total(name):
+            raise InputError(
+                f"the header has times such as {quoted(names[times[0]])}, but {quoted(name)} "
+                "cannot be read as one; correct it, or delete that column"
+            )
 
 
 def _has_digits(column: pd.Series) -> np.ndarray:

@@ -1,16 +1,20 @@
 """Takes out what is no part of the table, and brings all text to one dtype."""
 
 import itertools
+import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..data.table import TEXT, is_text
 from ..errors import InputError, counted, listed, note, quoted
-from . import header, numbers
+from . import dates, header, numbers
 from .time_parts import holds_dates, holds_times, named
 
 _LONGEST_FOOTER = 20
+_SAMPLE = 50  # cells, which show what a column holds
 _YEAR, _TOTAL = r"(?:1[5-9]|2[01])\d\d", r"(?:(?:total|annual|year|jahr|sum)[a-z ]*|m?13)"
 _PERIODS = (  # a year, a half, a quarter and a month
     rf"(?:{_TOTAL}\W*)?{_YEAR}(?:\W*{_TOTAL})?",
@@ -25,12 +29,30 @@ def is_blank(column: pd.Series) -> np.ndarray:
     return blank.to_numpy(bool)
 
 
+def is_a_total(cell: str) -> bool:
+    """Tells whether it names a year's total, such as `2024 Total`."""
+    return re.fullmatch(_PERIODS[0], cell, re.IGNORECASE) is not None
+
+
+def _in_narrow_digits(column: pd.Series) -> pd.Series:
+    """Rewrites full-width digits in a column of numbers or dates. Other text stays as it is."""
+    if pc.all(pc.string_is_ascii(pa.array(column))).as_py():
+        return column
+    codes, distinct = pd.factorize(column)
+    narrow = distinct.map(lambda x: x.translate(numbers.NARROW))
+    changed = narrow[narrow != distinct][:_SAMPLE]
+    if 2 * sum(bool(header.kind(x)) or dates.is_clock(x) for x in changed) <= len(changed):
+        return column
+    return pd.Series(narrow[codes], column.index, column.dtype)
+
+
 def cleaned(frame: pd.DataFrame) -> pd.DataFrame:
     """Neat names, text in one dtype, and no empty rows, nameless empty columns or second header."""
     columns: dict[str, pd.Series] = {}
     (empty, header_again), renamed = np.ones((2, len(frame)), bool), []
     for i, (label, column) in enumerate(frame.items()):
         name = " ".join(str(label).replace("\u200b", "").split())
+        name = name.translate(numbers.NARROW) if header.kind(name) else name
         if isinstance(column.dtype, pd.PeriodDtype):
             column = column.dt.to_timestamp()
         elif column.dtype.kind == "c":
@@ -38,7 +60,7 @@ def cleaned(frame: pd.DataFrame) -> pd.DataFrame:
         elif column.dtype.kind not in "biufMm":
             column = column.infer_objects()
             if column.dtype.kind not in "biufMm":
-                column = column.astype(TEXT).str.strip().fillna("")
+                column = _in_narrow_digits(column.astype(TEXT).str.strip().fillna(""))
         blank = is_blank(column)
         if unnamed := not name or name.startswith("Unnamed: "):
             if blank.all() or (_counts_rows(column[~blank]) and not _dates_rows(frame, i)):

@@ -11,23 +11,16 @@ import pandas as pd
 
 from ..data.timeline import DAY, HOUR, completeness
 from ..errors import InputError, at_cell, note, option
+from .languages import months_in
 
 ORDERS = {"ymd": "year first", "mdy": "month first", "dmy": "day first"}
 
-_MONTH_NAMES = (
-    "january february march april may june july august september october november december",
-    "januar februar märz april mai juni juli august september oktober november dezember",
-    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
-    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
-)
+# A cell with one of these is a date by itself. `languages` translates the others.
 MONTHS = {
-    name[:length]: number
-    for names in _MONTH_NAMES
-    for number, name in enumerate(names.split(), 1)
-    for length in (3, 4, 20)
-    if name[:length] != "jui"
-} | {"mrz": 3}
-_FILLERS = {*"st nd rd th of de at t m 年 月 日 tues thur thurs".split()}  # noqa: SIM905
+    name: x for language in ("es", "fr", "de", "en") for name, x in months_in(language).items()
+}
+MONTHS["mrz"] = 3  # as German Excel writes it
+_FILLERS = {*"st nd rd th of de at t m 年 月 日 년 월 일 tues thur thurs".split()}  # noqa: SIM905
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _FILLERS |= {name[:length] for name in _WEEKDAYS for length in (3, 20)}
 _OFFSETS = {
@@ -54,6 +47,7 @@ _CLOCK = re.compile(
 _DASHES = "-\u2013\u2014"
 _INTERVAL = rf"(\s+([{_DASHES}]|to|bis)\s+|/\d{{4}}-).*$"
 _TIGHT_INTERVAL = rf"(:\d\d)[{_DASHES}](\d\d?:\d\d)$"  # which is also how a UTC offset is written
+_SPAN = rf"^(\d{{4}}) ?[/{_DASHES[::-1]}] ?(\d\d|\d{{4}})$"
 _Fields = dict[str, tuple[int, int, int]]  # year, month and day, under each order that is possible
 
 
@@ -79,6 +73,18 @@ def month_of(name: str) -> int | None:
     if quarter := re.fullmatch(r"q(?:tr|uarter)? ?([1-4])", name):
         return 3 * int(quarter[1]) - 2
     return MONTHS.get(name.removesuffix("."))
+
+
+def first_years(column: pd.Series) -> pd.Series:
+    """Dates a column of years that span two, such as 2013/14, by the first. In any other column
+    2011/12 is a month, and it is returned as it is."""
+    if not column.iloc[len(column) // 2 :][:1].str.match(_SPAN).all():
+        return column
+    spans = pd.Series(column.unique()).str.extract(_SPAN).dropna().astype(int)
+    if len(spans) < 2 or ((spans[1] - spans[0]) % 100 != 1).any():
+        return column
+    note(f"{column.name!r} holds years that span two, so each is dated by the first")
+    return column.str.replace(_SPAN, r"\1-01-01", regex=True)
 
 
 def interval_starts(column: pd.Series) -> pd.Series | None:
@@ -130,6 +136,8 @@ def _fields(date: str) -> _Fields:
     n = list(map(int, digits))
     if not words and sizes == (8,):
         return {"ymd": (n[0] // 10_000, n[0] // 100 % 100, n[0] % 100)}
+    if not words and sizes == (4, 4) and n[1] == n[0] + 1:
+        return {"ymd": (n[0], 1, 1)}
     if not set(sizes) <= {1, 2, 4}:
         return {}
     if len(n) == 2 and sizes.count(4) == 1 and words in ([], ["q"], ["w"], ["h"], ["s"]):

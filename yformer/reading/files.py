@@ -1,5 +1,6 @@
 """Opens a file of any supported format, and gives its cells under their column names."""
 
+import codecs
 import contextlib
 import csv
 import datetime
@@ -13,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import charset_normalizer
+import clevercsv
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -25,14 +26,18 @@ from xopen import xopen
 from .. import limits
 from ..data.table import find
 from ..errors import InputError, counted, listed, note, option, quoted
-from . import header, tables, tsf
+from . import header, numbers, tables, tsf
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]  # the likeliest come first
-_ENCODINGS += ["cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949", "cp1253", "cp1254"]
+_USUAL_ENCODINGS = (
+    "cp1252 (Western Europe), cp1250 (Central Europe), cp1251 (Cyrillic), cp1254 (Turkish), "
+    "cp932 (Japanese), gbk (Chinese) or cp949 (Korean)"
+)
 _JSON = re.compile(r'\s*(\[\s*[\[{\]]|\{\s*["}])')
 _NO_DIGIT = re.compile(rb"\n[^\d\n]*\n")  # such a line lies between any two tables
 _PADDING = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
 _FIRST_ROWS = 400  # show the delimiter and the header
+_FIRST_BYTES = 1024  # show whether a file is text
+_SNIFFED_ROWS = 40
 _CELLS_PER_PIECE = 200_000
 _QUOTES = "a cell that holds the delimiter needs quotes"
 _ENDED = "if the table has ended, leave an empty row above this one"
@@ -44,21 +49,27 @@ class Sheet(NamedTuple):
     id: tuple[str, ...] = ()  # if the format has one
 
 
-def read_sheet(path: Path, encoding: str | None, name: str | None) -> Sheet:
+def read_sheet(path: Path, encoding: str | None, name: str | None, strict: bool = True) -> Sheet:
+    """Unless it is `strict`, a sheet's name means nothing to a file that is no workbook."""
     data = _unpacked(path)
     if data.startswith(b"PK\x03\x04"):
         return Sheet(_largest(_workbook(data, name)))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or encrypted Excel file; save it as xlsx or CSV")
-    if name is not None:
+    if name is not None and strict:
         raise InputError(f"this is no workbook, so it takes no {option('sheet')}")
     if data.startswith(b"PAR1") and b"\0" in data:
         return Sheet(_parquet(data))
     limits.check("rows", data.count(b"\n"), limits.ROWS)
     if len(data) > 2 * limits.CELLS:
         limits.check("cells", max(map(data.count, b"\t;|,")), limits.CELLS)
-    encoding = encoding or _encoding(data)
+    # A legacy code page cannot be told from a table's few words, so it is never guessed.
+    marked = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    encoding = encoding or ("utf-16" if marked else "utf-8")
     try:
+        if "\0" in data[:_FIRST_BYTES].decode(encoding, "ignore"):
+            advice = f"for text in UTF-16 without a mark, pass {option('encoding', 'utf-16-le')}"
+            raise InputError(f"this is not a CSV or other table; {advice}")
         if tsf.is_tsf(data):
             cells, id = tsf.read(data.decode(encoding))
             return Sheet(cells, id=id)
@@ -69,7 +80,7 @@ def read_sheet(path: Path, encoding: str | None, name: str | None) -> Sheet:
     except LookupError:
         raise InputError(f"no text encoding is called {encoding!r}") from None
     except UnicodeError:
-        advice = f"name its encoding with {option('encoding')}"
+        advice = f"name its encoding with {option('encoding')}, such as {_USUAL_ENCODINGS}"
         raise InputError(f"this is not {encoding} text; {advice}") from None
 
 
@@ -84,21 +95,6 @@ def _unpacked(path: Path) -> bytes:
         raise InputError(getattr(error, "strerror", None) or damaged) from None
     limits.check("bytes and more", whole.tell(), limits.BYTES)
     return whole.getvalue()
-
-
-def _encoding(data: bytes) -> str:
-    """A table's few words leave many encodings level, and then the likelier counts."""
-    sample, doubts = data[: 1 << 16] if (plain := data.isascii()) else data, {}
-    for match in charset_normalizer.from_bytes(sample, threshold=99, cp_isolation=_ENCODINGS):
-        name = min(match.could_be_from_charset, key=_ENCODINGS.index)
-        chaos = -1 if name == "utf_8" and not plain else match.chaos  # that is never so by chance
-        bonus = match.multi_byte_usage / 5 if name == "cp932" else 0
-        doubts[chaos - bonus + _ENCODINGS.index(name) / 200] = name
-    if min(doubts, default=1) > 0.8:
-        raise InputError(f"this is not a CSV or other table; for text, pass {option('encoding')}")
-    if not (name := doubts[min(doubts)]).startswith("utf"):
-        note(f"not UTF-8, so read as {name}; if names look wrong, pass {option('encoding')}")
-    return name
 
 
 def _records(text: str, lines: bool) -> pd.DataFrame:
@@ -213,22 +209,20 @@ class _Text:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The comma comes late, since it also stands inside numbers."""
+    """Finds it in the lines below any title. One column is read with a delimiter that it lacks."""
     lines = [line for line in lines if line.strip()]
     lines = lines[:1] + [line for line in lines[1:] if not header.is_comment(line)]
-    body = lines[len(lines) // 3 :]
-    for delimiter in "\t;|, ":
-        if delimiter == " " and any(header.kind(line) for line in body):
-            break  # one column, of dates with times or of numbers such as 1 000
-        try:
-            rows = list(csv.reader(body, delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            continue
-        if 2 * sum(len(row) > 1 for row in rows) > len(rows):
-            lone_name = delimiter == "," and delimiter not in lines[0]
-            if lone_name and all(header.kind(x) == "number" for x in lines[1:]):
-                return ";"  # one column of numbers with decimal commas
-            return delimiter
+    body = lines[len(lines) // 3 :][:_SNIFFED_ROWS]
+    if "," not in "".join(lines[:1]) and all(header.kind(x) == "number" for x in lines[1:]):
+        return ";"  # one column of numbers, perhaps with decimal commas
+    # A comma or a space also stands inside dates and numbers, so any other that is as common wins.
+    counts = {x: sum(x in line for line in lines) for x in "\t;|,"}
+    others = [x for x in "\t;|" if counts[x] >= max(counts[","], len(lines) / 2)]
+    spaces = [] if any(map(header.kind, body)) else [" "]
+    for delimiters in (others, list(counts), spaces):
+        found = delimiters and clevercsv.Detector().detect("".join(body), delimiters)
+        if found and found.delimiter:
+            return str(found.delimiter)
     return ","
 
 
@@ -258,32 +252,47 @@ def _columns(rows: Iterator[list[str]], width: int, first_row: int) -> list[pa.C
     """A piece at a time, so that few Python strings live at once."""
     pieces: list[list[pa.Array]] = [[] for _ in range(width)]
     lengths: list[int] = []
-    while piece := _flattened(rows, width, row_number := first_row + len(lengths), lengths):
+    remarks: list[str] = []
+    while piece := _flattened(rows, width, at := first_row + len(lengths), lengths, remarks):
         limits.check_table(len(lengths), width)
         flat = pc.utf8_trim(pa.array(piece, pa.large_string()), _PADDING)
-        _refuse_open_quote(flat, row_number, width)
+        _refuse_open_quote(flat, at, width)
         for i, column in enumerate(pieces):
             column.append(flat.take(np.arange(i, len(flat), width)))
     if lengths:
         _note_short_rows(np.array(lengths), first_row)
+    if remarks:
+        note(
+            f"left out a remark after {counted(len(remarks), 'row')}, such as {quoted(remarks[0])}"
+        )
     return [pa.chunked_array(column, pa.large_string()) for column in pieces]
 
 
 def _flattened(
-    rows: Iterator[list[str]], width: int, first_row: int, lengths: list[int]
+    rows: Iterator[list[str]], width: int, first_row: int, lengths: list[int], remarks: list[str]
 ) -> list[str]:
-    """The cells of the next rows, `width` for each. Their own counts are added to `lengths`."""
+    """The cells of the next rows, `width` for each. Their own counts are added to `lengths`, and
+    the words that follow a whole row of values to `remarks`."""
     cells: list[str] = []
     for row in itertools.islice(rows, _CELLS_PER_PIECE // width):
         lengths.append(len(row))
         if len(row) != width:
-            if any(cell.strip() for cell in row[width:]):
+            if (rest := " ".join(row[width:]).strip()) and _is_a_remark(rest, row[width - 1]):
+                remarks.append(rest)
+            elif rest:
                 advice = _QUOTES if any(map(header.kind, row)) else _ENDED
                 at = first_row + len(cells) // width
                 raise InputError(f"row {at} has {len(row)} cells for {width} columns; {advice}")
             row = (row + [""] * width)[:width]
         cells += row
     return cells
+
+
+def _is_a_remark(rest: str, last: str) -> bool:
+    """A cell that was split at its delimiter would push a value, and not words, past the end."""
+    is_value = header.kind(last) or numbers.is_missing(last) or re.match(r"[-+]?\d", last)
+    words = re.match(r"\W*[^\W\d]", rest) and not numbers.is_missing(rest)
+    return bool(is_value and words)
 
 
 def _refuse_open_quote(flat: pa.Array, first_row: int, width: int) -> None:

@@ -7,10 +7,16 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from ..errors import InputError, counted, note, quoted
-from . import dates, numbers
+from . import dates, languages, numbers
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[%°/=].*|[kMG]?(W|Wh|V|A|Pa|g|m)|hPa|mm|cm|C|F|K|s|-|(?i:utc|y+-.*)"
+)
+# A column's type or width, as in 14n, F8.2, %6.2f or float64.
+_FORMAT = re.compile(
+    r"\d+[sdnSDN]|[AIFE]\d+\.\d+|[AI]\d+|%[-\d.]*[a-z]"
+    r"|(?i:(u?int(eger)?|float|double|real|numeric|number|decimal|str(ing)?|(var)?char|text|"
+    r"bool(ean)?|date(time)?|timestamp)[\d(),\[\]ns]*)"
 )
 _COMMENT = re.compile(r"\s*(#+(?!N/?A|N[UV]|VALUE|DIV|REF| of )|%+(?=\s|$)|//+)\s*")
 _YEAR = re.compile(r"(?:[XY]|YR|FY)? ?((?:1[5-9]|2[01])\d\d)(?:\.0| \[YR\d{4}\])?")
@@ -22,7 +28,7 @@ _FEWEST_PERIODS = 10  # a few columns such as day1 and day2 are more likely meas
 @functools.lru_cache(maxsize=4096)
 def kind(cell: str) -> str:
     """ "date", "number", or "" for anything else."""
-    cell = cell.strip()
+    cell = cell.strip().translate(numbers.NARROW)
     if numbers.is_number(cell):
         return "number"
     return "date" if dates.is_date(cell) else ""
@@ -46,7 +52,8 @@ def times_across(names: Sequence[str]) -> dict[int, int | str]:
     """The places of the names that are dates, years or numbered periods, if they are most names."""
     names = [name.strip() for name in names]
     dated: dict[int, int | str] = {i: x for i, x in enumerate(names) if kind(x) == "date"}
-    if len(dated) >= 2 and 3 * len(dated) >= len(names):
+    has_values = any(kind(x) == "number" and not _YEAR.fullmatch(x) for x in names)
+    if len(dated) >= 2 and 3 * len(dated) >= len(names) and not has_values:
         return dated
     for pattern, fewest in ((_YEAR, 3), (_PERIOD, _FEWEST_PERIODS)):
         found = {i: int(x[1]) for i, name in enumerate(names) if (x := pattern.fullmatch(name))}
@@ -94,6 +101,8 @@ def find(rows: list[list[str]], spaced: bool, before: int) -> tuple[list[str], i
     # Rows between the names and the data are units, or data with something wrong in it.
     while len(named) > 1 and _is_below_names(rows[named[-1]], rows[named[-2]], kinds):
         named.pop()
+    if spaced and len(named) > 1 and len(rows[named[-1]]) < width == len(rows[named[-2]]):
+        named.pop()  # Spaces leave no place for a blank, so these cannot be the columns' names.
     if len(named) > 1 and named[-1] in comments and any(map(_UNIT.fullmatch, rows[named[-1]])):
         named.pop()
     at = named[-1]
@@ -178,6 +187,9 @@ def _is_data(row: list[str], kinds: list[str]) -> bool:
     values = _matches(row, kinds, "number")
     if "date" in kinds:  # a date on its own may be a title
         dated = any(is_time(x) for x, usual in zip(row, kinds, strict=False) if usual == "date")
+        # `languages` may yet read a month's name that is not known here.
+        own = [x for x, usual in zip(row, kinds, strict=False) if usual == "date"]
+        dated |= bool(values) and all(values) and any(map(languages.may_be_a_date, own))
         return dated and len(row) > 1 and (any(values) or not values)
     return 2 * sum(values) > len(values)
 
@@ -189,7 +201,10 @@ def _is_below_names(row: list[str], previous: list[str], kinds: list[str]) -> bo
     faulty = any(_matches(row, kinds, "number") + _matches(row, kinds, "date"))
     filled = [cell for cell in row if cell]
     repeats = len(set(filled)) < len(filled) and len(set(previous)) == len(previous)
-    return faulty or repeats or 2 * units > count(row) or all(map(numbers.is_missing, row))
+    formats = all(_FORMAT.fullmatch(cell.strip()) for cell in filled)
+    return (
+        faulty or repeats or formats or 2 * units > count(row) or all(map(numbers.is_missing, row))
+    )
 
 
 def _counts_columns(row: list[str]) -> bool:

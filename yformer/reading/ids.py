@@ -2,17 +2,22 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from ..data.table import is_text, series_numbers
+from ..data.timeline import completeness, wall_clock
 from ..errors import InputError, listed, note, option
 from .cleaning import is_blank
 from .rows import clock_may_go_back
 
 _MOST_CANDIDATES, _MOST_TOGETHER = 12, 4
+_SHARED_TIMES = 0.9  # In a panel each series has this share of the times,
+_ON_A_STEP = 0.3  # or this share of the steps has a row.
+_MOST_SERIES = 0.7  # for each row. More are single events.
 _NAMED_AS_ID = re.compile(r"(?i:(^|[\W_])(id|key|code|sku|nbr|store|item|series)$)|[a-z]I[Dd]$")
 
 
@@ -67,6 +72,7 @@ def guess(frame: pd.DataFrame, times: pd.Index) -> tuple[str, ...]:
         groupings = {x: series_numbers(frame, x) for x in sets}
         named = [x for x in sets if set(x) <= set(labels) and repeating >= 0.1]
         found = named or [x for x in sets if _look_like_series(groupings[x], ranks)]
+        found = [x for x in found if _form_a_panel(groupings[x], ranks, times)]
         if not found:
             continue
         if any((groupings[x] != groupings[found[0]]).any() for x in found):
@@ -75,19 +81,51 @@ def guess(frame: pd.DataFrame, times: pd.Index) -> tuple[str, ...]:
                 f"the times repeat, and more than one choice of columns tells series apart; pass "
                 f"{' or '.join(choices)}"
             )
-        note(
-            f"took {listed(map(repr, found[0]))} as the id of {groupings[found[0]].max() + 1:,} "
-            f"series, since the times repeat; {option('id')} names others"
-        )
         return found[0]
     return ()
 
 
+def _fullness(series: np.ndarray, ranks: np.ndarray) -> float:
+    """Returns the share of the table's times that the series have, within their own spans."""
+    spans = pd.Series(ranks).groupby(series).agg(["min", "max"])
+    return len(series) / float((spans["max"] - spans["min"] + 1).sum())
+
+
+def _form_a_panel(series: np.ndarray, ranks: np.ndarray, times: pd.Index) -> bool:
+    """Series share their times, or lie on one step. The items of a log of orders do neither."""
+    if series.max() + 1 > _MOST_SERIES * len(series):
+        return False
+    if not isinstance(times, pd.DatetimeIndex) or _fullness(series, ranks) >= _SHARED_TIMES:
+        return True
+    return completeness(wall_clock(times)) >= _ON_A_STEP
+
+
 def _look_like_series(series: np.ndarray, ranks: np.ndarray) -> bool:
     """A measurement may make the times unique by luck, but its groups are many or have holes."""
-    spans = pd.Series(ranks).groupby(series).agg(["min", "max"])
-    dense = len(series) >= 0.6 * (spans["max"] - spans["min"] + 1).sum()
-    return bool(dense and len(spans) <= min(1.5 * np.bincount(ranks).max(), len(series) / 2))
+    few = series.max() + 1 <= min(1.5 * np.bincount(ranks).max(), len(series) / 2)
+    return bool(few and _fullness(series, ranks) >= 0.6)
+
+
+def in_one_spelling(frame: pd.DataFrame, id: tuple[str, ...], times: pd.Index) -> pd.DataFrame:
+    """Gives ids that differ only in letter case, spaces or Unicode form their commonest spelling.
+    Two that occur at the same time are different series, and stay."""
+    for name in (x for x in id if is_text(frame[x])):
+        counts = frame[name].value_counts()
+        keys = counts.index.map(
+            lambda x: "".join(unicodedata.normalize("NFKC", x).casefold().split())
+        )
+        if keys.is_unique:
+            continue
+        usual = pd.Series(counts.index, counts.index).groupby(keys).transform("first")
+        rows = frame[list(id)].assign(**{"": times.array}).drop_duplicates()
+        merged = rows.assign(**{name: rows[name].map(usual)})
+        together = merged[name][merged.duplicated()]
+        changes = usual[(usual != usual.index) & ~usual.isin(together)]
+        if len(changes):
+            pairs = (f"{old!r} as {new!r}" for old, new in changes.items())
+            note(f"column {name!r}: took {listed(pairs, 3)}")
+            frame = frame.assign(**{name: frame[name].replace(changes.to_dict())})
+    return frame
 
 
 def refuse_blank(frame: pd.DataFrame, id: tuple[str, ...]) -> None:

@@ -30,6 +30,10 @@ _SUFFIXED = r"^(.*[\d:])( ?[^\d\s.,:+-][^\d]{0,11})$"
 _SIZES = {"K": 1e3, "k": 1e3, "M": 1e6, "m": 1e6, "mn": 1e6, "B": 1e9, "bn": 1e9, "T": 1e12}
 _MARK = re.compile(r" [bcdefinprsuz]{1,3}| ?([*\u2020\u2021]+|[EPRepr]|[(\[]\w{1,3}[)\]])")
 
+# From the full-width forms of East Asian text to ASCII's.
+NARROW = {ord(x) + 0xFEE0: x for x in "0123456789.,:/+-%"}
+_REFERENCE = r"^\pL[\pL\W_]*\d"  # such as CN-15, among numbers that are references too
+
 _UNIT = "[$€£¥₹%]"
 _SPACE = " \xa0\u202f\u2009"
 _GROUPING = _SPACE + "'\u2019"
@@ -164,6 +168,11 @@ def _readings(column: pd.Series, marks: str) -> dict[str, np.ndarray]:
     if is_number(cell):
         raise InputError(f"{where} does not have the decimal mark {mark!r}; correct it")
     advice = f"pass {option('missing', cell[:40])} if it stands for missing"
+    words = distinct.filter(pc.invert(_fit(distinct, mark)))
+    references = len(words) > 1 and not pc.match_substring_regex(words, _REFERENCE).false_count
+    if references:
+        note(f"{where} is one of several references, so the column is text")
+        return {}
     if fits.false_count <= max(len(present) / 4, 1):
         raise InputError(f"{where} is not a number; correct it, or {advice}")
     note(f"{where} is one of many words, so the column is text; {advice}")

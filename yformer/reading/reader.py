@@ -27,7 +27,19 @@ from ..data.table import (
 )
 from ..errors import InputError, about, listed, note, option
 from ..settings import Codes, Settings
-from . import across, every, files, ids, missing, numbers, rows, time_column
+from . import (
+    across,
+    dates,
+    every,
+    files,
+    ids,
+    languages,
+    missing,
+    numbers,
+    rows,
+    time_column,
+    time_parts,
+)
 from .cleaning import cleaned, is_blank, of_one_period, without_footer
 
 Names = str | Iterable[str] | None
@@ -63,6 +75,7 @@ class Reading:
     roles: tuple[str, ...] = ()  # columns that must stay as they are
     has_targets: bool = False  # so no column without a role is needed
     finds_id: bool = True
+    needs_the_sheet: bool = True  # A model that was fitted on a workbook reads other files too.
     future: bool = False  # of known predictors, which may lack the columns `time` and `id`
 
     def __post_init__(self) -> None:
@@ -74,19 +87,26 @@ class Reading:
     @classmethod
     def of(cls, settings: Settings, fitted: bool, **others: Any) -> "Reading":
         """Those of `others` that are given take the place of the settings' own."""
-        fields = "time", "id", "repeats", "missing", "every", "codes"
+        fields = "time", "id", "repeats", "missing", "every", "encoding", "sheet", "codes"
         own = {x: getattr(settings, x) for x in fields}
         own |= {name: x for name, x in others.items() if x not in (None, ())}
         own["missing"] += (missing.NONE,) if settings.keep_all else ()
         roles = settings.targets + settings.past + settings.known
-        return cls(**own, roles=roles, has_targets=bool(settings.targets), finds_id=not fitted)
+        return cls(
+            **own,
+            roles=roles,
+            has_targets=bool(settings.targets),
+            finds_id=not fitted,
+            needs_the_sheet=bool(others.get("sheet")),
+        )
 
     def for_the_future(self) -> "Reading":
         return dataclasses.replace(self, finds_id=False, future=True, sheet=None)
 
     def read(self, path: str | os.PathLike[str]) -> Tidy:
         with about(path):
-            sheet = files.read_sheet(Path(path).expanduser(), self.encoding, self.sheet)
+            path = Path(path).expanduser()
+            sheet = files.read_sheet(path, self.encoding, self.sheet, self.needs_the_sheet)
             reading = dataclasses.replace(self, id=self.id or sheet.id)
             return _tidy(sheet.cells, reading, sheet.delimiter)
 
@@ -129,7 +149,7 @@ def read_series(
         decimal: "." or ",".
         repeats: how rows of the same time or step become one: "mean", "sum", "first", "last",
             or for a log of changes "hold", which weighs each value by how long it stood.
-        encoding: of a text file.
+        encoding: of a text file that is neither UTF-8 nor marked UTF-16, such as "cp1252".
         missing: words or numbers that stand for a missing value. With "none" among them, no other
             number is guessed to be such a code.
         every: puts the rows on a grid of this step, such as "15min", "1h", "1d", "1w" or "1mo".
@@ -158,6 +178,8 @@ def as_values(values: Values) -> tuple[str, ...]:
 def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> Tidy:
     frame = cleaned(frame)
     roles = _found(reading.roles, frame)
+    periods = [*time_parts.named(frame, "month"), *time_parts.named(frame, "quarter"), "column 2"]
+    frame = languages.in_english(frame, periods, kept=(*roles, *_found(reading.id, frame)))
     turned = None
     if not _found(reading.time, frame):
         turned = across.turned(frame, _found(reading.id, frame), roles, reading.date_order)
@@ -167,9 +189,15 @@ def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> Tidy:
     id = _found(reading.id, frame) or id
     frame, (times, sources, zone) = _times(frame, id, reading)
     # With `repeats` alone the user has said what repeated times are.
-    if reading.finds_id and not id and (reading.every or not reading.repeats):
+    if guessed := reading.finds_id and not id and (reading.every or not reading.repeats):
         id = ids.guess(frame.drop(columns=list(roles), errors="ignore"), times)
     ids.refuse_blank(frame, id)
+    frame = ids.in_one_spelling(frame, id, times)
+    if guessed and id:
+        note(
+            f"took {listed(map(repr, id))} as the id of {series_numbers(frame, id).max() + 1:,} "
+            f"series, since the times repeat; {option('id')} names others"
+        )
 
     asked = (_found(reading.roles, frame) or reading.roles) * reading.has_targets
     frame = missing.without_words(frame, id, reading.missing)
@@ -206,9 +234,14 @@ def _times(
         raise InputError(f"{both[0]!r} cannot be both the time and the id")
     frame = time_column.with_interval_starts(frame, chosen)
     lead = time_column.leading(frame.drop(columns=list(id)), chosen)
+    if lead is not None and is_text(frame[lead]):
+        frame = frame.assign(**{lead: dates.first_years(frame[lead])})
     frame = of_one_period(without_footer(frame, lead), lead)
     series = series_numbers(frame, id)
     if lead is None:
+        time_column.refuse_unread_dates(
+            frame.drop(columns=[*id, *_found(reading.roles, frame)], errors="ignore")
+        )
         times = time_column.Times(pd.Index(frame.groupby(series).cumcount().to_numpy()), [])
         note(f"no time column was found, so rows are numbered from 0; {option('time')} names one")
     else:

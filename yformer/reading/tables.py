@@ -36,7 +36,7 @@ def find(rows: Iterable[list[str]], sheet: str) -> Iterator[Table]:
         if not (_is_data(row) if words or not table.rows else _DIGIT.search("".join(row))):
             words.append(row)
             continue
-        if table.rows >= _FEWEST_ROWS and words and _heads_another(words, row, table.above):
+        if table.rows >= _FEWEST_ROWS and words and _heads_another(words, row, table):
             table.stop = at - len(words)
             yield table
             table = Table(sheet, table.stop)
@@ -58,11 +58,15 @@ def _is_data(row: list[str]) -> bool:
     return (enough or len(kinds) == 1 >= header.count(row) - 1) and not header.times_across(row)
 
 
-def _heads_another(words: list[list[str]], row: list[str], above: list[list[str]]) -> bool:
-    """Exports that were joined repeat what stands above the first."""
+def _heads_another(words: list[list[str]], row: list[str], table: Table) -> bool:
+    """Exports that were joined repeat what stands above the first. A section without names shows
+    by its gap and title, and by rows that lack the table's dates."""
     last = max((i for i, cell in enumerate(row) if header.kind(cell)), default=0)
     names = [x for x in words if last < len(x) and not numbers.is_missing(x[last])]
-    new = any(header.count(x) and x not in above for x in words)
+    new = any(header.count(x) and x not in table.above for x in words)
+    was_dated, is_dated = ("date" in map(header.kind, x) for x in (table.sample[-1], row))
+    if new and was_dated and not (is_dated or header.count(words[0])):
+        return True
     return last > 0 and new and bool(names) and min(map(header.count, words)) <= 1
 
 

@@ -13,9 +13,17 @@ from ..data.table import is_text
 from ..data.timeline import DAY, SECOND, completeness
 from ..errors import InputError, listed, note
 from . import dates, time_of_day
+from .cleaning import is_blank
 from .time_parts import as_numbers, holds_clocks, holds_dates, integers, named, refuse
 
 _HINT = re.compile(r"(\b|_)(date|time|timestamp|dt)(\b|_)")
+# Three numbers with perhaps an era before them, or a word beside a year.
+_LIKE_A_DATE = (
+    r"\D{0,6}\d{1,4}(\D{1,2}\d{1,2}){2}\D?|(\d\d?\W*)?[^\d\s]{3,12}\W+(19|20)\d\d"
+    r"|(19|20)\d\d\W+[^\d\s]{3,12}(\W*\d\d?)?"
+)
+_SAMPLE = 1000  # rows
+_CLOSE = 0.8  # the share of the most, which counts as about as many
 _EXCEL_EPOCH = -25_569  # in days
 _EPOCH_UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _WEEKS = {"ISO weeks, dated by their Monday": 3, "MMWR weeks, dated by their Sunday": 4}
@@ -43,8 +51,7 @@ def leading(frame: pd.DataFrame, chosen: Sequence[str]) -> str | None:
         frame = frame[list(chosen)]
     by_name = named(frame, "time")
     if dated := [x for x in frame.columns if holds_dates(frame[x]) and not holds_clocks(frame[x])]:
-        preferred = [name for name in by_name if name in dated]
-        return max(preferred or dated[:1], key=lambda name: frame[name].iloc[:1000].nunique())
+        return _best(frame, dated, by_name)
     # A Time column of 0 to 23 beside a Year column is the hour.
     years = [name for name in named(frame, "year") if _holds_years(frame[name])]
     if years and len(_date_parts(frame)) > 1:
@@ -56,6 +63,28 @@ def leading(frame: pd.DataFrame, chosen: Sequence[str]) -> str | None:
     counting = [x for x in (*named(frame, "count"), *hinted, *parts) if _counts(frame[x])]
     clocks = [name for name in frame.columns if holds_clocks(frame[name])]
     return next(iter([*by_name, *years, *chosen, *counting, *clocks]), None)
+
+
+def _best(frame: pd.DataFrame, dated: list[str], by_name: list[str]) -> str:
+    """Chooses among columns of dates: one that every row has, and that tells the rows apart best.
+    A name such as `date` counts before that, and the first place where it is close."""
+    if len(dated) == 1:
+        return dated[0]
+    blanks = {name: int(is_blank(frame[name]).sum()) for name in dated}
+    whole = [name for name in dated if blanks[name] == min(blanks.values())]
+    choices = [name for name in by_name if name in whole] or whole
+    counts = {name: frame[name].iloc[:_SAMPLE].nunique() for name in choices}
+    return next(name for name in choices if counts[name] >= _CLOSE * max(counts.values()))
+
+
+def refuse_unread_dates(frame: pd.DataFrame) -> None:
+    """Numbering the rows would hide that a column holds dates of a kind that we cannot read."""
+    for name in (x for x in frame.columns if is_text(frame[x])):
+        cells = frame[name].iloc[:_SAMPLE]
+        if cells.str.fullmatch(_LIKE_A_DATE).mean() > _CLOSE and cells.nunique() > 2:
+            refuse(
+                cells, cells.str.fullmatch(_LIKE_A_DATE).to_numpy(bool), "a date such as 2024-01-31"
+            )
 
 
 def is_the_time(frame: pd.DataFrame) -> bool:

@@ -26,11 +26,14 @@ _NAMES = {
     "minute": "minute min",
     "second": "second sec",
 }
+_AFTER_YYYY = {"month": "mm", "day": "dd"}  # Elsewhere mm is more likely the rain.
 _SUFFIX = re.compile(r"[(\[].*|[ _](s|ms|us|ns|sec|seconds|utc|local)$|[\W_]")
 
 
 def named(frame: pd.DataFrame, part: str) -> list[str]:
     names = _NAMES[part].split()
+    if part in _AFTER_YYYY and "yyyy" in map(str.lower, frame.columns):
+        names.append(_AFTER_YYYY[part])
     found = [name for name in frame.columns if _SUFFIX.sub("", name.lower()) in names]
     found.sort(key=lambda name: names.index(_SUFFIX.sub("", name.lower())))
     unnamed = [x for x in frame.columns[:2] if x in ("column 1", "column 2")]
@@ -41,6 +44,8 @@ def _part_held(column: pd.Series) -> str:
     cells = [str(x).lower() for x in column.iloc[:12]]
     if 2 * sum(x in dates.MONTHS for x in cells) > len(cells):
         return "month"
+    if all(re.fullmatch("q[1-4]", x) for x in cells):
+        return "quarter"
     if column.name != "column 1" or not holds_times(column):
         return ""
     return "year" if len(cells[0]) == 4 else "time"

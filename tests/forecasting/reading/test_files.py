@@ -7,6 +7,7 @@ import lzma
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -55,6 +56,7 @@ SAVINGS = {
     "spaces": lambda: dated("%Y-%m-%dT%H:%M").to_csv(index=False, sep=" "),
     "gzip": lambda: gzip.compress(CSV.encode()),
     "bzip2 at level 1": lambda: bz2.compress(CSV.encode(), 1),
+    "zstd": lambda: pa.compress(CSV.encode(), "zstd", asbytes=True),
     "xz": lambda: lzma.compress(CSV.encode()),
     "json records": lambda: CLEAN.to_json(orient="records", date_format="iso", indent=1),
     "json lines": lambda: CLEAN.to_json(orient="records", date_format="iso", lines=True),
@@ -64,8 +66,11 @@ SAVINGS = {
     "xlsx with margins": lambda: workbook(startrow=3, startcol=2),
     "byte-order mark": lambda: CSV.encode("utf-8-sig"),
     "utf-16": lambda: CLEAN.to_csv(index=False, sep="\t").encode("utf-16"),
-    "utf-16 without a mark": lambda: CSV.encode("utf-16-le"),
-    "windows code page": lambda: CSV.replace("\n", "\r\n").encode("cp1252"),
+    "windows line ends": lambda: CSV.replace("\n", "\r\n"),
+    "full-width digits": lambda: CSV.translate({ord(x): ord(x) + 0xFEE0 for x in "0123456789"}),
+    "a row of formats": lambda: CSV.replace("open\n", "open\n20d,14n,6n,1n\n"),
+    "a row of types": lambda: CSV.replace("open\n", "open\ndatetime,float64,float64,int\n"),
+    "remarks": lambda: CSV.replace(",1.0\n", ",1.0,checked twice\n", 5),
     "carriage returns": lambda: CSV.replace("\n", "\r"),
     "all quoted": lambda: CLEAN.to_csv(index=False, quoting=1),
     "decimal commas": lambda: CLEAN.to_csv(index=False, sep=";", decimal=","),
@@ -127,11 +132,13 @@ def test_each_way_of_saving_gives_the_clean_table(read, name):
 
 @pytest.mark.parametrize(
     ("name", "code_page"),
-    [("Нагрузка сети", "cp1251"), ("Größe", "cp1252"), ("電力の需要と気温", "cp932")],
+    [("Нагрузка сети", "cp1251"), ("Plzeň", "cp1250"), ("気温", "cp932"), ("Größe", "utf-16-le")],
 )
-def test_code_pages(read, caplog, name, code_page):
-    assert list(read(f"time,{name}\n1,2\n2,3\n".encode(code_page))) == ["time", name]
-    assert "encoding=" in caplog.text
+def test_an_encoding_without_a_mark_is_never_guessed(read, name, code_page):
+    content = f"time,{name}\n1,2\n2,3\n".encode(code_page)
+    with pytest.raises(InputError, match=f"encoding=.*{code_page}"):
+        read(content)
+    assert list(read(content, encoding=code_page)) == ["time", name]
 
 
 def test_utc_offsets_across_a_clock_change(read):
@@ -268,7 +275,7 @@ def test_inspect_prints_the_table_as_read(tmp_path):
     grouped=st.booleans(),
     reverse=st.booleans(),
     title=st.sampled_from(["", "Report\n", "Site: 7\n\n"]),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
 )
 def test_no_saving_is_misread_silently(
     tmp_path_factory, start, freq, values, decimals, date, style, grouped, reverse, title, encoding

@@ -78,3 +78,41 @@ def test_a_series_whose_values_are_old_is_forecast_in_their_season(caplog):
     assert "forecast from old values" in caplog.text
     assert "no forecast for 'small' of series 'c'" in caplog.text
     assert np.allclose(result.forecast, expected.forecast[:-6], atol=15)
+
+
+@pytest.mark.parametrize("other", ["CAFÉ NORD", "Café  Nord", "Cafe\u0301 Nord", "CaféNord"])
+def test_an_id_that_is_spelled_two_ways_is_one_series_unless_both_occur_at_once(read, other):
+    days = pd.date_range("2024-05-01", periods=20)
+    table = pd.concat(
+        pd.DataFrame({"date": days, "shop": x, "y": 1.5}) for x in ("Café Nord", "Süd")
+    )
+    table.iloc[15:20, 1] = other
+    assert read(table).shop.value_counts().to_dict() == {"Café Nord": 20, "Süd": 20}
+    both = pd.concat([table, table[:5].assign(shop=other)])
+    assert read(both).shop.nunique() == 3
+
+
+def test_the_items_in_a_log_of_orders_do_not_split_its_total(read):
+    rng = np.random.default_rng(0)
+    times = pd.Timestamp("2024-03-01") + pd.to_timedelta(rng.integers(0, 20 * 86400, 150), unit="s")
+    lines = [
+        (f"#{i}", time, item, 2.0)
+        for i, time in enumerate(times)
+        for item in rng.choice(["mug", "cap", "pen"], rng.integers(1, 4), replace=False)
+    ]
+    table = read(
+        pd.DataFrame(lines, columns=["order", "created", "item", "total"]),
+        every="1d",
+        repeats="sum",
+    )
+    assert table.time.is_unique
+    assert table.total[0] == sum(x[3] for x in lines if x[1].day == 1)
+
+
+def test_references_among_numbers_are_text_and_one_typo_is_an_error(read):
+    table = pd.DataFrame({"t": range(30), "y": 1.5, "invoice": [str(88000 + i) for i in range(30)]})
+    table.loc[4, "invoice"] = "CN-4"
+    with pytest.raises(InputError, match="'CN-4' is not a number"):
+        read(table)
+    table.loc[9, "invoice"] = "CN-9"
+    assert list(read(table).invoice) == list(table.invoice)
