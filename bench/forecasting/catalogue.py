@@ -1,7 +1,7 @@
 """`python -m bench.forecasting.catalogue`: the forecaster on series that tempt its rules.
 
-It makes the runs that the results file lacks, a process to a core, and prints the tables. With
-`--rules` it forecasts again without each rule, to show what that rule pays.
+It makes the runs that the results file lacks, a process to a core, and prints two tables. The first
+scores the default recipe. The second runs the quick one without each rule, to show what that pays.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ from yformer.data.calendar_effects import CalendarEffects
 from yformer.pipeline.metrics import DECILES
 
 _FLOOR = 0.01  # of the values' size, under each loss, so that no ratio has a divisor of 0
+_RULE_SEEDS = 3  # Every rule has a run on every kind, so these are fewer.
 _CHANGED = 0.01  # A rule has fired on a kind if it changes its WQL by this share.
 
 
@@ -114,31 +115,33 @@ def _print_rules(usual: list[Record], others: list[Record]) -> None:
         best, worst = (f(changes, key=lambda x: changes[x]) for f in (max, min))
         rows[rule,] = [
             f"{statistics.geometric_mean(changes.values()):.3f}",
-            f"{best}, {changes[best]:.2f}",
+            f"{best}, {changes[best]:,.2f}",
             f"{worst}, {changes[worst]:.2f}" if changes[worst] < 1 - _CHANGED else "",
-            f"{min(np.mean(x['held']) for x in own):.0%}",
         ]
-    titles = ["WQL without it", "it helps most", "it harms most", "least in 90% without it"]
+    titles = ["WQL without it", "it helps most", "it harms most"]
     sweeps.print_table(titles, rows, "rule")
 
 
 def main() -> None:
-    parser = sweeps.parser(__doc__, "catalogue.jsonl", seeds=8)
+    parser = sweeps.parser(__doc__, "catalogue.jsonl", seeds=4)
     parser.add_argument("--first-seed", type=int, default=0, help="tune on 1000 and above")
-    parser.add_argument("--recipe", default="default", choices=("default", "quick"))
-    parser.add_argument("--rules", action="store_true")
+    parser.add_argument("--only", choices=("kinds", "rules"))
     options = parser.parse_args()
-    seeds = [options.first_seed, options.first_seed + options.seeds]
-    keys = [
-        {"kind": kind, "recipe": options.recipe, "seeds": seeds, "without": rule}
-        for rule in ["", *(RULES if options.rules else ())]
-        for kind in KINDS
-    ]
-    records = sweeps.measure(run, keys, options)
-    if options.rules:
+
+    def measured(recipe: str, count: int, rules: list[str]) -> list[Record]:
+        seeds = [options.first_seed, options.first_seed + count]
+        keys = [
+            {"kind": kind, "recipe": recipe, "seeds": seeds, "without": rule}
+            for rule in rules
+            for kind in KINDS
+        ]
+        return sweeps.measure(run, keys, options)
+
+    if options.only != "rules":
+        _print_kinds(measured("default", options.seeds, [""]))
+    if options.only != "kinds":
+        records = measured("quick", min(options.seeds, _RULE_SEEDS), ["", *RULES])
         _print_rules(records[: len(KINDS)], records[len(KINDS) :])
-    else:
-        _print_kinds(records)
 
 
 if __name__ == "__main__":

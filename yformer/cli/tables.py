@@ -4,7 +4,7 @@ import contextlib
 import re
 import sys
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -93,7 +93,7 @@ def _suffixes(path: Path) -> tuple[str, Any]:
     return path.suffix.lower(), None
 
 
-def _write_workbook(table: pd.DataFrame, file: IO[bytes], path: Path) -> None:
+def _write_workbook(table: pd.DataFrame, file: Any, path: Path) -> None:
     """A workbook has no time zones, so a time that has one is written as text."""
     from openpyxl.utils.exceptions import IllegalCharacterError
 

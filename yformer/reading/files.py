@@ -37,6 +37,7 @@ _NO_DIGIT = re.compile(rb"\n[^\d\n]*\n")  # such a line lies between any two tab
 _PADDING = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
 _FIRST_ROWS = 400  # show the delimiter and the header
 _FIRST_BYTES = 1024  # show whether a file is text
+_MOST_NULS = 0.02  # as a share of their characters
 _SNIFFED_ROWS = 40
 _CELLS_PER_PIECE = 200_000
 _QUOTES = "a cell that holds the delimiter needs quotes"
@@ -67,7 +68,8 @@ def read_sheet(path: Path, encoding: str | None, name: str | None, strict: bool 
     marked = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     encoding = encoding or ("utf-16" if marked else "utf-8")
     try:
-        if "\0" in data[:_FIRST_BYTES].decode(encoding, "ignore"):
+        start = data[:_FIRST_BYTES].decode(encoding, "ignore")
+        if start.count("\0") > _MOST_NULS * len(start):
             advice = f"for text in UTF-16 without a mark, pass {option('encoding', 'utf-16-le')}"
             raise InputError(f"this is not a CSV or other table; {advice}")
         if tsf.is_tsf(data):

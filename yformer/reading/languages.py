@@ -7,6 +7,7 @@ header are translated together, by the languages that know every one of their wo
 import functools
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import babel
@@ -36,11 +37,9 @@ def months_in(language: str) -> dict[str, int]:
                 if len(words := _words(name)) == 1 and not any(map(str.isdigit, name)):
                     found[words[0]] = number
     # People also cut a name to three or four letters, where those tell the month.
-    cut = pd.Series({(x[:n], number): number for x, number in found.items() for n in (3, 4)})
-    if found:
-        cut = cut.droplevel(1)
-        found = cut[~cut.index.duplicated(keep=False)].to_dict() | found
-    return found
+    cuts = {(name[:letters], number) for name, number in found.items() for letters in (3, 4)}
+    meanings = Counter(cut for cut, _ in cuts)
+    return {cut: number for cut, number in cuts if meanings[cut] == 1} | found
 
 
 @functools.cache
@@ -100,7 +99,7 @@ def _as_months(cells: Sequence[str]) -> dict[str, str]:
 
 def _as_quarters(cells: Sequence[str], are_periods: bool) -> dict[str, str]:
     """Returns the cells as Q1 or 2024-Q1, or nothing unless they name all four quarters."""
-    found, words = {}, set()
+    found, words = {}, set[str]()
     for cell in cells:
         year, rest = _YEAR.findall(cell), _YEAR.sub("", cell)
         numbers = re.findall(r"\d+", rest) + [_ROMAN[x] for x in _words(rest) if x in _ROMAN]

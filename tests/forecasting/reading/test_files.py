@@ -141,6 +141,10 @@ def test_an_encoding_without_a_mark_is_never_guessed(read, name, code_page):
     assert list(read(content, encoding=code_page)) == ["time", name]
 
 
+def test_a_stray_nul_does_not_make_a_table_binary(read):
+    assert len(read(CLEAN.assign(note=["a\0b", *["a"] * 99]))) == 100
+
+
 def test_utc_offsets_across_a_clock_change(read):
     local = pd.date_range("2024-10-26", periods=72, freq="h", tz="Europe/Berlin", unit="us")
     assert list(read(pd.DataFrame({"time": local, "x": 1})).time) == list(local)
