@@ -36,7 +36,9 @@ def is_a_total(cell: str) -> bool:
 
 def _in_narrow_digits(column: pd.Series) -> pd.Series:
     """Rewrites full-width digits in a column of numbers or dates. Other text stays as it is."""
-    if pc.all(pc.string_is_ascii(pa.array(column))).as_py():
+    if pc.all(pc.string_is_ascii(pa.array(column))).as_py():  # which is quicker than a search
+        return column
+    if not column.str.contains("[\uff10-\uff19]").any():
         return column
     codes, distinct = pd.factorize(column)
     narrow = distinct.map(lambda x: x.translate(numbers.NARROW))
@@ -90,7 +92,8 @@ def cleaned(frame: pd.DataFrame) -> pd.DataFrame:
 def _counts_rows(column: pd.Series) -> bool:
     """Such as the index that pandas writes, which may have been sorted or filtered."""
     values = pd.to_numeric(column.iloc[:1000], errors="coerce").to_numpy(float, na_value=np.nan)
-    return len(values) > 1 and column.dtype.kind != "M" and np.median(np.abs(np.diff(values))) == 1
+    whole = len(values) > 1 and column.dtype.kind != "M" and not (values % 1).any()
+    return whole and np.median(np.abs(np.diff(values))) == 1
 
 
 def _dates_rows(frame: pd.DataFrame, at: int) -> bool:

@@ -22,7 +22,7 @@ _YEAR = re.compile(r"(?<!\d)(?:1[5-9]|2[01])\d\d(?!\d)")
 _DAY_AND_YEAR = re.compile(r"\d\d?\D+\d\d(?!\d)")
 _JOINING = {"de", "del", "di", "of", "г", "r", "年", "日", "년", "일"}  # noqa: RUF001
 _ROMAN = {"i": "1", "ii": "2", "iii": "3", "iv": "4"}
-_SAMPLE = 60  # cells of a column, which show whether it may hold such names
+_SAMPLE = 200  # cells of a column, which show whether it may hold such names
 _FEWEST_MONTHS = 3  # Fewer different words may well be months by chance.
 _SHORTEST_QUARTER = 4  # letters. Without a year, T1 to T4 are more likely sensors than quarters.
 
@@ -118,29 +118,32 @@ def _translation(cells: Iterable[str], are_periods: bool = False) -> dict[str, s
     return _as_months(filled) or _as_quarters(filled, are_periods)
 
 
-def in_english(frame: pd.DataFrame, periods: Sequence[str], kept: Sequence[str]) -> pd.DataFrame:
-    """Translates the header and the columns that name months or quarters.
-
-    The columns `periods` may hold such names without a year, and those in `kept` stay as they are.
-    """
+def header_in_english(frame: pd.DataFrame, kept: Sequence[str], by_year: bool) -> pd.DataFrame:
+    """Translates the names that are months or quarters, apart from those in `kept`. Only a table
+    that has a row for each year may name them without one."""
     names = [x for x in frame.columns if x not in kept]
-    dated = [x for x in names if _has_a_year(x) and _words(x)]
-    # Labels may stand before bare names, and a total after them.
-    runs = [
-        names[i : i + size] for size in (12, 4) for i in range(1, min(len(names) - size + 1, 4))
-    ]
-    for run in [dated, *runs]:
+    runs = [[x for x in names if may_be_a_date(x)]]
+    for size in (12, 4) if by_year else ():
+        # Labels may stand before such names, and a total after them.
+        runs += [names[i : i + size] for i in range(1, min(len(names) - size + 1, 4))]
+    for run in runs:
         if found := _translation(run):
             note(f"read the names across the header as times, from {quoted(run[0])}")
             return frame.rename(columns=found)
+    return frame
 
-    for name in (x for x in names if is_text(frame[x])):
-        column = frame[name]
-        sample = [x for x in column.iloc[:: len(column) // _SAMPLE + 1] if x]
-        may_be_dates = sample and all(map(may_be_a_date, sample))
-        if (name in periods or may_be_dates) and (
-            found := _translation(column.unique(), name in periods)
-        ):
+
+def cells_in_english(
+    frame: pd.DataFrame, kept: Sequence[str], periods: Sequence[str]
+) -> pd.DataFrame:
+    """Translates the columns of months or quarters, apart from those in `kept`. Only the columns
+    `periods` may name them without a year."""
+    for name in (x for x in frame.columns if x not in kept and is_text(frame[x])):
+        column, bare = frame[name], name in periods
+        sample = [*column.iloc[:_SAMPLE], *column.iloc[:: len(column) // _SAMPLE + 1]]
+        if not (bare or all(may_be_a_date(x) for x in sample if x)):
+            continue
+        if _translation(sample, bare) and (found := _translation(column.unique(), bare)):
             note(f"read column {name!r} as times, from {quoted(next(iter(found)))}")
             frame = frame.assign(**{name: column.map(found | {"": ""}).astype(column.dtype)})
     return frame

@@ -178,8 +178,7 @@ def as_values(values: Values) -> tuple[str, ...]:
 def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> Tidy:
     frame = cleaned(frame)
     roles = _found(reading.roles, frame)
-    periods = [*time_parts.named(frame, "month"), *time_parts.named(frame, "quarter"), "column 2"]
-    frame = languages.in_english(frame, periods, kept=(*roles, *_found(reading.id, frame)))
+    frame = _in_english(frame, kept=(*roles, *_found(reading.id, frame)))
     turned = None
     if not _found(reading.time, frame):
         turned = across.turned(frame, _found(reading.id, frame), roles, reading.date_order)
@@ -214,6 +213,15 @@ def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> Tidy:
     table = table.reset_index(drop=True)
     table.attrs = {CLOCK: zone} if zone else {}
     return Tidy(table, id, codes, sources[0] if len(sources) == 1 else TIME)
+
+
+def _in_english(frame: pd.DataFrame, kept: tuple[str, ...]) -> pd.DataFrame:
+    """Translates the names of months and quarters."""
+    finer = any(time_parts.named(frame, x) for x in ("time", "quarter", "month", "week", "day"))
+    by_year = not finer and bool(time_column.year_columns(frame))
+    frame = languages.header_in_english(frame, kept, by_year)
+    periods = [*time_parts.named(frame, "month"), *time_parts.named(frame, "quarter"), "column 2"]
+    return languages.cells_in_english(frame, kept, periods)
 
 
 def _found(names: Iterable[str], frame: pd.DataFrame) -> tuple[str, ...]:

@@ -93,11 +93,16 @@ def is_the_time(frame: pd.DataFrame) -> bool:
     return len(frame) > 2 and any(frame[x].is_unique for x in dated[:1] if x == frame.columns[0])
 
 
+def year_columns(frame: pd.DataFrame) -> list[str]:
+    """Returns the columns of years, which are known by their names or as the first."""
+    names = [*named(frame, "year"), *frame.columns[:1]]
+    return [x for x in names if frame[x].dtype.kind != "M" and _holds_years(frame[x])]
+
+
 def years(frame: pd.DataFrame) -> tuple[str, np.ndarray] | None:
-    """The column of years, by its name or because it is the first, and its numbers."""
-    for name in [*named(frame, "year"), *frame.columns[:1]]:
-        if frame[name].dtype.kind != "M" and _holds_years(frame[name]):
-            return name, integers(frame[name], "year", 1, 9999)
+    """Returns the column of years and its numbers."""
+    if names := year_columns(frame):
+        return names[0], integers(frame[names[0]], "year", 1, 9999)
     return None
 
 
@@ -114,8 +119,8 @@ def with_interval_starts(frame: pd.DataFrame, chosen: Sequence[str]) -> pd.DataF
 
 
 def _holds_years(column: pd.Series) -> bool:
-    years = pd.to_numeric(column.iloc[:200], errors="coerce")
-    return bool(years.between(1000, 9999).mean() > 0.5)
+    years = pd.to_numeric(column.iloc[:200], errors="coerce").dropna()
+    return 2 * int(years.between(1000, 9999).sum()) > len(years)
 
 
 def _date_parts(frame: pd.DataFrame) -> dict[str, str]:

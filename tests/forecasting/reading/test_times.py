@@ -115,3 +115,16 @@ def test_a_log_of_changes_is_told_how_to_get_a_step(tmp_path):
     table.to_csv(tmp_path / "f.csv", index=False)
     with pytest.raises(InputError, match=r"--every.*--repeats hold"):
         yformer("forecast", tmp_path / "f.csv", "--horizon", 3)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%MZ", "%d-%b-%Y %I:%M %p"])
+def test_a_usual_table_loads_no_other_language(read, monkeypatch, form):
+    monkeypatch.setattr("yformer.reading.languages._languages", pytest.fail)
+    times = pd.date_range("2024-01-01", periods=300, freq="25h").strftime(form)
+    names = [*"abcdefghijkl", *(f"sensor{x}" for x in range(1, 5))]
+    assert read(pd.DataFrame({"when": times} | dict.fromkeys(names, 0.5))).shape == (300, 17)
+
+
+def test_a_column_without_a_name_that_rises_by_one_is_no_index_unless_it_is_whole(read):
+    rows = "".join(f"{x:%Y %b},{100.5 + i}\n" for i, x in enumerate(MONTHS))
+    assert list(read("notes,\n" + rows).iloc[:, 1]) == list(100.5 + np.arange(24))
