@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..data.grid import Grid, evenly_spaced
+from ..data.inference import infer_timeline
 from ..data.roles import Roles
 from ..data.series import Series
 from ..data.table import TIME, as_names, find, with_own_names
-from ..data.timeline import Timeline
 from ..errors import InputError, about, counted, keeping_notes, option
 from ..reading.reader import Reading, as_values
 from ..runtime.torchrun import leads
@@ -49,7 +49,7 @@ def inspect(file: Path, as_csv: bool, options: Options) -> None:
     )
     print(describe_columns(table.drop(columns=TIME)))
     with about(file):
-        timeline = Timeline.infer(series)
+        timeline = infer_timeline(series)
         series = evenly_spaced(table, series, id, timeline)[1]
         print(f"step: {timeline}", *Grid.of(series, timeline).gaps(), sep="\n")
 

@@ -11,6 +11,7 @@ from ..settings import Settings
 from . import left_out, public_holidays, spikes
 from .calendar_effects import CalendarEffects
 from .grid import Grid, evenly_spaced
+from .inference import infer_timeline
 from .roles import Roles, blanks
 from .schema import Schema
 from .series import Series
@@ -39,7 +40,7 @@ def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = 
     series = Series.of(table, settings.id)
     if len(series) == len(table):  # too few rows even to find the step
         require_rows(series.lengths, settings)
-    timeline = Timeline.infer(series).on_clock_of(series).with_seasons(settings.season)
+    timeline = infer_timeline(series).on_clock_of(series).with_seasons(settings.season)
     table, series = evenly_spaced(table, series, settings.id, timeline)
     grid = Grid.of(series, timeline)
     named = (

@@ -2,9 +2,8 @@
 
 import dataclasses
 import datetime
-import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,13 +18,12 @@ SECOND = 10**6
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 _CYCLES = {"minute": 60 * SECOND, "hour": HOUR, "day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
-_UNITS = {"week": 7 * DAY, "day": DAY, "hour": HOUR, "minute": 60 * SECOND, "second": SECOND}
-_UNITS |= {"millisecond": 1000, "microsecond": 1}
-_JITTER = 0.3  # of a step: a time this near its place is taken to lie there
+UNITS = {"week": 7 * DAY, "day": DAY, "hour": HOUR, "minute": 60 * SECOND, "second": SECOND}
+UNITS |= {"millisecond": 1000, "microsecond": 1}
+JITTER = 0.3  # of a step: a time this near its place is taken to lie there
 _STEADY = 0.1  # of a step: how even the gaps must be for an odd one to count as a change of phase
-_EVERY_DAY = "1111111"
+EVERY_DAY = "1111111"
 _MOST_PHASES = 1440
-_MOST_ROWS = 0.5  # the share that a step must fit
 
 
 class Cycle(NamedTuple):
@@ -43,7 +41,7 @@ class Placed(NamedTuple):
 class Timeline:
     unit: str  # "number", "time" or "month"
     step: float  # in that unit; times are in microseconds
-    weekdays: str = _EVERY_DAY  # from Monday on, 1 for a day that has rows
+    weekdays: str = EVERY_DAY  # from Monday on, 1 for a day that has rows
     hours: tuple[int, ...] = ()  # the first and last time of day that have rows, if not all do
     day: str = (
         ""  # of a month: a number, "end", "first weekday" or "last weekday". Commas part several
@@ -53,26 +51,6 @@ class Timeline:
     named: tuple[int, ...] = ()  # seasons that the user gave, in place of those of the cycles
     keeps_time_of_day: bool = True  # whether windows follow the local clock when it changes
 
-    @classmethod
-    def infer(cls, series: Series) -> "Timeline":
-        """The likeliest that fits every series, or else all but a few."""
-        if not series.follows.any():
-            raise InputError("at least 2 rows of one series are needed to find the step")
-        candidates, tried = list(_candidates(series)), []
-        for strict, timeline in itertools.product((True, False), candidates):
-            try:
-                positions, _, faults = timeline.placed(series, strict)
-            except InputError as error:
-                positions, faults = np.zeros(0, int), dict.fromkeys(range(len(series)), str(error))
-            if not faults:
-                return timeline._with_cycles(-positions.min(), len(positions))
-            tried.append((timeline, positions, faults))
-        for timeline, positions, faults in tried[len(candidates) :]:
-            fitting = ~np.isin(series.owner, list(faults))
-            if fitting.mean() >= _MOST_ROWS:
-                return timeline._with_cycles(-positions[fitting].min(), int(fitting.sum()))
-        raise InputError(next(iter(tried[0][2].values())) if tried else "the times have no step")
-
     def __str__(self) -> str:
         if self.unit == "number":
             return f"{self.step:g}"
@@ -81,13 +59,13 @@ class Timeline:
         unit = (
             "month"
             if self.unit == "month"
-            else next((u for u in _UNITS if not self.step % _UNITS[u]), "second")
+            else next((u for u in UNITS if not self.step % UNITS[u]), "second")
         )
-        count = self.step / _UNITS.get(unit, 1)
+        count = self.step / UNITS.get(unit, 1)
         text = f"{count:g} {unit}{'s' * (count != 1)}"
         if self.hours:
             text += ", from {:%H:%M} to {:%H:%M}".format(*pd.to_datetime(self.hours, unit="us"))
-        if self.weekdays != _EVERY_DAY:
+        if self.weekdays != EVERY_DAY:
             names = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
             closed = [name for name, bit in zip(names, self.weekdays, strict=True) if bit == "0"]
             text += f", not on {' or '.join(closed)}"
@@ -163,7 +141,7 @@ class Timeline:
         """That of the season, with a phase for each step that it would have without closures."""
         for i, name in enumerate(self.cycles):
             if name not in ("minute", "hour") and abs(self._steps_in(name) - self.season) < 1:
-                steps = dataclasses.replace(self, weekdays=_EVERY_DAY, hours=())._steps_in(name)
+                steps = dataclasses.replace(self, weekdays=EVERY_DAY, hours=())._steps_in(name)
                 return Cycle(2 * i, min(round(steps), _MOST_PHASES))
         return None
 
@@ -177,7 +155,7 @@ class Timeline:
         ticks, restarts, faults = self._ticks(series.times), [], dict[int, str]()
         steps = (ticks - self._anchors(series)[series.owner]) / self.step
         positions = np.rint(steps).astype(np.int64)
-        off = ~(np.abs(steps - positions) <= _JITTER)
+        off = ~(np.abs(steps - positions) <= JITTER)
         off[1:] |= (positions[1:] <= positions[:-1]) & series.follows
         for i in np.unique(series.owner[off]).tolist():
             gaps = np.diff(steps[rows := series.rows(i)])
@@ -265,6 +243,19 @@ class Timeline:
         steps = np.rint((ahead - ahead[0]) / self.step).astype(np.int64)
         return steps if steps.any() else None
 
+    def with_cycles(self, span: int, rows: int) -> "Timeline":
+        """A cycle must hold several steps and be seen twice, or it only helps memorise dates."""
+        if self.unit == "number":
+            return self
+        most = min(span + 1, 2 * rows) / 1.95
+        return dataclasses.replace(
+            self, cycles=tuple(name for name in _CYCLES if 2 < self._steps_in(name) <= most)
+        )
+
+    def nearest_days(self, times: pd.Index) -> np.ndarray:
+        """At a step of months, the scheduled day nearest to each time, in days since 1970."""
+        return self._date(self._ticks(times))
+
     @property
     def _days(self) -> list[str]:
         return self.day.split(",")
@@ -275,7 +266,7 @@ class Timeline:
 
     @property
     def _has_closures(self) -> bool:
-        return bool(self.hours) or self.weekdays != _EVERY_DAY
+        return bool(self.hours) or self.weekdays != EVERY_DAY
 
     @property
     def _follows_clock(self) -> bool:
@@ -308,7 +299,7 @@ class Timeline:
             return clock
         dates, since_opening = (clock // DAY).astype("M8[D]"), clock % DAY - self._opening
         closed = ~np.is_busday(dates, self.weekdays)
-        closed |= (since_opening < -_JITTER * self.step) | (since_opening >= self._day_length)
+        closed |= (since_opening < -JITTER * self.step) | (since_opening >= self._day_length)
         if closed.any():
             raise InputError(f"the step is {self}, but there is a row at {times[closed.argmax()]}")
         days = np.busday_count(np.datetime64("1000-01-01"), dates, self.weekdays)
@@ -344,25 +335,6 @@ class Timeline:
         share *= self.weekdays.count("1") / 7 if _CYCLES[cycle] > DAY else 1
         return _CYCLES[cycle] * share / self.step
 
-    def _with_cycles(self, span: int, rows: int) -> "Timeline":
-        """A cycle must hold several steps and be seen twice, or it only helps memorise dates."""
-        if self.unit == "number":
-            return self
-        most = min(span + 1, 2 * rows) / 1.95
-        return dataclasses.replace(
-            self, cycles=tuple(name for name in _CYCLES if 2 < self._steps_in(name) <= most)
-        )
-
-
-def completeness(microseconds: np.ndarray) -> float:
-    """The share of the steps from the first time to the last that have a row; 0 if irregular."""
-    series = Series.one(pd.DatetimeIndex(np.unique(microseconds).astype("M8[us]")))
-    try:
-        positions, _, faults = Timeline.infer(series).placed(series, strict=True)
-    except InputError:
-        return 0.0
-    return 0.0 if faults else len(positions) / float(1 - positions[0])
-
 
 def advice_on_steps(times: pd.Index, action: str = "resample the rows") -> str:
     """With a step that holds a row or two on average."""
@@ -393,79 +365,3 @@ def day_of_month(months: np.ndarray, day: str) -> np.ndarray:
     else:
         days = last if day == "end" else np.minimum(first + (int(day) - 1), last)
     return days.astype(np.int64)
-
-
-def _mode(values: np.ndarray) -> float:
-    distinct, counts = np.unique(values, return_counts=True)
-    result: float = distinct[counts.argmax()].item()
-    return result
-
-
-def _candidates(series: Series) -> Iterator[Timeline]:
-    """The likeliest first."""
-    times, follows = series.times, series.follows
-    if not isinstance(times, pd.DatetimeIndex):
-        gaps = np.diff(times.to_numpy(np.float64))[follows]
-        usual = float(f"{np.quantile(gaps, 0.4, method='lower'):.6g}")
-        yield from (Timeline("number", step) for step in _steps(gaps, usual))
-        return
-
-    zone = str(times.tz or "")
-    if zone.startswith("tz"):  # one of dateutil's, which has no name to be saved under
-        zone = ""
-    clock, several = wall_clock(times), (series.lengths > 1)[series.owner]
-    gaps, clock = np.diff(clock)[follows], clock[several]
-    gaps = gaps[gaps > 0] if gaps.max() > 0 else np.array([HOUR])  # the hour of a clock change
-    middle = int(np.quantile(gaps, 0.4, method="lower"))
-    if middle >= 27 * DAY and ((gaps % (7 * DAY)).any() or len(gaps) < 4):
-        month, days = clock.astype("M8[us]").astype("M8[M]").astype(np.int64), clock // DAY
-        step = _mode(np.diff(month)[np.diff(series.owner[several]) == 0])
-        usual_day = str(int(_mode(days - day_of_month(month, "1"))) + 1)
-        rules = ["end", usual_day, "last weekday", "first weekday"]
-        rule = max(rules, key=lambda rule: int((day_of_month(month, rule) == days).sum()))
-        if step > 0 and np.abs(day_of_month(month, rule) - days).max() <= 6:
-            yield Timeline("month", step, day=rule, zone=zone)
-
-    if 9 * DAY <= middle <= 17 * DAY and (gaps % (7 * DAY)).any():
-        yield from _within_months(clock // DAY, 2 if middle > 12 * DAY else 3, zone)
-
-    unit = next(size for size in _UNITS.values() if size <= 1.1 * middle and size != 7 * DAY)
-    usual = middle if 3 * (gaps == middle).sum() > len(gaps) else round(middle / unit) * unit
-    for step in _steps(gaps, usual, rounded=usual < DAY):
-        if step <= DAY and DAY % step == 0 and (closures := _closures(clock, int(step))):
-            yield Timeline("time", step, *closures, zone=zone)
-        yield Timeline("time", step, zone=zone)
-
-
-def _within_months(days: np.ndarray, count: int, zone: str) -> Iterator[Timeline]:
-    """Twice a month, or three times. A row may have moved to a working day nearby."""
-    dates = pd.DatetimeIndex(days.astype("M8[D]"))
-    usual = pd.Series(np.where(dates.is_month_end, 31, dates.day)).value_counts().index[:count]
-    rule = ",".join("end" if day == 31 else str(day) for day in sorted(usual))
-    timeline = Timeline("month", 1, day=rule, zone=zone)
-    off = np.abs(timeline._date(timeline._ticks(dates)) - days)
-    if len(usual) == count and off.max() <= 4 and (off == 0).mean() >= 0.5:
-        yield timeline
-
-
-def _steps(gaps: np.ndarray, usual: float, rounded: bool = True) -> list[float]:
-    """The usual gap; the mean of those near it, if times may be `rounded`; and a short one,
-    for a series that lacks most of its rows."""
-    near = gaps[(np.abs(gaps - usual) <= _JITTER * usual) & rounded]
-    common = gaps[gaps <= np.quantile(gaps, 0.05, method="lower")].max()
-    steps = [usual, float(near.mean()) if len(near) else usual, float(common)]
-    return [step for step in dict.fromkeys(steps) if step > 0]
-
-
-def _closures(clock: np.ndarray, step: int) -> tuple[str, tuple[int, ...]] | None:
-    """The weekdays and hours that have rows, if others regularly have none."""
-    days = np.unique(clock // DAY)
-    weekdays, hours = _EVERY_DAY, ()
-    seen = np.bincount((days + 3) % 7, minlength=7)
-    if len(days) >= 10 and (np.diff(days) <= 4).mean() > 0.8 and np.median(seen) >= 2:
-        weekdays = "".join("1" if count else "0" for count in seen)
-    first, last = int((clock % DAY).min()), int((clock % DAY).max())
-    daily = len(days) >= 3 and step < DAY and (last - first) % step == 0
-    if daily and last - first + 1.5 * step < DAY:
-        return weekdays, (first, last)
-    return None if weekdays == _EVERY_DAY else (weekdays, hours)

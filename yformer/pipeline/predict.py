@@ -9,6 +9,7 @@ import torch
 
 from ..data import left_out, spikes
 from ..data.grid import Grid, evenly_spaced
+from ..data.inference import infer_timeline
 from ..data.roles import Roles, blank_is_a_category
 from ..data.series import Series, subject
 from ..data.table import id_columns, is_text
@@ -222,7 +223,7 @@ def check_ahead(table: pd.DataFrame, future: pd.DataFrame | None, settings: Sett
     table, given = past_and_future(table, future, settings)
     series = Series.of(table, settings.id)
     if len(series) < len(table):  # or there is no step, and fitting says that rows are too few
-        timeline = Timeline.infer(series)
+        timeline = infer_timeline(series)
         with_future(table, given, settings, timeline, events, settings.horizon)
         if not settings.id:
             _refuse_stragglers(series, timeline)

@@ -9,7 +9,8 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ..data.timeline import DAY, HOUR, completeness
+from ..data.inference import completeness
+from ..data.timeline import DAY, HOUR
 from ..errors import InputError, at_cell, note, option
 from .languages import months_in
 

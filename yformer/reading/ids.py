@@ -8,8 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from ..data.inference import completeness
 from ..data.table import is_text, series_numbers
-from ..data.timeline import completeness, wall_clock
+from ..data.timeline import wall_clock
 from ..errors import InputError, listed, note, option
 from .cleaning import is_blank
 from .rows import clock_may_go_back

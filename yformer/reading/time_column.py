@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..data.clock import zone_of
+from ..data.inference import completeness
 from ..data.table import is_text
-from ..data.timeline import DAY, SECOND, completeness
+from ..data.timeline import DAY, SECOND
 from ..errors import InputError, listed, note
 from . import dates, time_of_day
 from .cleaning import is_blank
