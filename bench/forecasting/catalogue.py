@@ -123,7 +123,7 @@ def _print_rules(usual: list[Record], others: list[Record]) -> None:
 
 
 def main() -> None:
-    parser = sweeps.parser(__doc__, "catalogue.jsonl", seeds=4)
+    parser = sweeps.parser(__doc__, "catalogue.jsonl", seeds=8)
     parser.add_argument("--first-seed", type=int, default=0, help="tune on 1000 and above")
     parser.add_argument("--only", choices=("kinds", "rules"))
     options = parser.parse_args()

@@ -53,6 +53,22 @@ def test_usual_last_rows_get_no_note_and_a_narrow_interval(caplog):
     assert (result.upper - result.lower).max() < 10
 
 
+def test_a_season_that_drifts_is_no_jump(caplog):
+    hours = np.arange(700)
+    values = 20 + 7 * np.sin(2 * np.pi * (hours + (hours - 640).clip(0) / 12) / 24)
+    values += RNG(0).normal(0, 0.02, len(hours))
+    model = quick(24, recipe="quick").fit(daily(values[:600], "h"))
+    for origin in range(684, 700, 4):
+        model.predict(daily(values[:origin], "h"))
+    assert ODD not in caplog.text
+
+
+def test_the_interval_of_a_random_walk_widens_with_the_lead():
+    result = ahead(daily(1000 + 10 * RNG(0).normal(size=250).cumsum(), "W"), 26, "default")
+    widths = (result.upper - result.lower).to_numpy()
+    assert widths[-1] > 2.5 * widths[0]
+
+
 @pytest.mark.parametrize("since", [2, 9])
 def test_a_closure_that_is_over_is_forgotten(since, caplog):
     values = weekly_wave(264)

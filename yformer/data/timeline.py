@@ -102,7 +102,6 @@ class Timeline:
             "time of day": day > 1,
             "weekday": week > 1,
             "day of the month": week > 0.9,
-            "days to the month's end": week > 1,
             "day of the year": year > 1,
         }
         return tuple(name for name in differs if differs[name])

@@ -95,7 +95,7 @@ def _from_3(tensors: Tensors, facts: Facts) -> None:
     step = facts["frequency"]["step"] if facts["frequency"]["unit"] == "time" else np.inf
     pool["day"] = max(round(86_400e6 / step), 1)
     pool["weighs_odd_rows"] = pool.pop("realigns")
-    design["pool"] = pool | {"members": members, "by_factors": False}
+    design["pool"] = pool | {"members": members, "by_factors": False, "plain_spread": 0.0}
 
 
 def _rename(tensors: Tensors, old: str, new: str) -> None:

@@ -16,6 +16,10 @@ _LONGEST_HISTORY = 2048  # rows; the smoothing's work grows with them
 _TURNS_READ = 4  # of a season
 _HORIZONS_READ = 2
 _LONGEST_YEAR = 366  # rows; at a finer step the trees learn the year from the dates
+# The mixture needs many horizons to learn how its errors grow with the lead. With none, the
+# smoothing has this share of the quantiles' spread,
+_MOST_PLAIN_SPREAD = 0.6
+_MANY_HORIZONS = 300  # and with so many it has half of that.
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class PoolConfig:
     dates: tuple[str, ...]  # the parts of a date that the trees read
     weighs_odd_rows: bool
     by_factors: bool  # whether a positive series falls by factors, and so never reaches zero
+    plain_spread: float  # the smoothing's share of the quantiles' spread, beside the mixture
 
     @classmethod
     def of(cls, settings: Settings, split: Split, timeline: Timeline) -> "PoolConfig":
@@ -65,4 +70,5 @@ class PoolConfig:
             dates=timeline.date_parts,
             weighs_odd_rows=history >= enough and not settings.keep_all,
             by_factors=True,
+            plain_spread=_MOST_PLAIN_SPREAD / (1 + split.values / split.horizon / _MANY_HORIZONS),
         )

@@ -126,10 +126,11 @@ def _last_jump(values: Tensor, present: Tensor, known: Tensor, history: History)
 
     usual = usual * (1 + _FEW_ROWS / counts.gather(1, start).clamp(min=1))
     sudden = ramp(at_once / size, *_ABRUPT) * (clearest > 0)
-    odd = sudden * ramp(size.abs() / usual, *_TIMES_USUAL) * (1 - ramp(familiar, *_FAMILIAR))
-    odd = (
-        odd / (1 + ((lasted + passed) / _COMMON) ** 2) * ~_has_a_cause(known, start, alike, config)
-    )
+    # The moves just before it are usual too, as when a season changes its shape.
+    lately = mean(roots, (earlier & (places + after > start - stretch)).float()) ** 2
+    odd = sudden * ramp(size.abs() / usual.maximum(lately), *_TIMES_USUAL)
+    odd *= (1 - ramp(familiar, *_FAMILIAR)) / (1 + ((lasted + passed) / _COMMON) ** 2)
+    odd *= ~_has_a_cause(known, start, alike, config)
     returning = sudden * ramp(size.abs() / usual, *_TIMES_USUAL_BACK) * ramp(familiar, *_FAMILIAR)
     settled = rows / (config.day * _DAYS_TO_SETTLE) + lasted
     permanence = (settled / (settled + 1 + passed)).clamp(min=_LEAST_PERMANENCE)

@@ -77,8 +77,9 @@ class Terms(NamedTuple):
 
 
 class Pool(Network):
-    """The first member that gives a spread is the *lead*. The quantiles' distances from the median
-    are the lead's, and its forecast stands in where another member lacks the rows for its own.
+    """The first member that gives a spread is the *lead*. Its forecast stands in where another
+    member lacks the rows for its own. The quantiles' distances from the median lie between the
+    lead's and the smoothing's.
 
     `choice` sets the shares and the factors.
     """
@@ -162,7 +163,9 @@ class Pool(Network):
         lead = next((x for x in given if x.spread), given[0])
         usual = lead.values[..., None]
         none = torch.zeros_like(usual)
-        spread = lead.spread or Spread(none.expand(-1, -1, len(LEVELS)), none - torch.inf, none)
+        spreads = [x.spread for x in given if x.spread]
+        spreads = spreads or [Spread(none.expand(-1, -1, len(LEVELS)), none - torch.inf, none)]
+        spread = spreads[0].towards(spreads[-1], self.config.plain_spread)
 
         medians = usual.repeat(1, 1, len(members))
         means = torch.full_like(medians, torch.nan)

@@ -31,6 +31,15 @@ class Spread(NamedTuple):
     # that from the median on, and those that have learned the skew only near the floor.
     knee: float = 1.0
 
+    def towards(self, other: "Spread", share: float) -> "Spread":
+        """Returns this spread with a share of the other's shape.
+
+        An upper quantile that lies on the floor with the median, as a slow seller's do, stays there.
+        """
+        same_side = self.offsets * other.offsets > 0
+        offsets = self.offsets.lerp(other.offsets, share * same_side.to(self.offsets.dtype))
+        return self._replace(offsets=offsets, knee=self.knee + share * (other.knee - self.knee))
+
 
 class Peaks(NamedTuple):
     """The steps at which a member is sure enough to overrule the blend."""

@@ -65,7 +65,6 @@ def _dates(seconds: Tensor, names: tuple[str, ...]) -> list[Tensor]:
         "time of day": lambda: times - days,
         "weekday": lambda: (days.astype(int) + 3) % 7,
         "day of the month": lambda: days - days.astype("M8[M]"),
-        "days to the month's end": lambda: (days.astype("M8[M]") + 1).astype("M8[D]") - days,
         "day of the year": lambda: days - days.astype("M8[Y]"),
     }
     return [torch.from_numpy(parts[x]().astype("f4")).to(seconds.device) for x in names]
