@@ -9,6 +9,7 @@ import sysconfig
 from collections.abc import Sequence
 from pathlib import Path
 
+import ninja
 import pybind11
 
 CSRC = Path(__file__).resolve().parent.parent / "csrc"
@@ -64,9 +65,8 @@ class NinjaFile:
         self.folder.mkdir(parents=True, exist_ok=True)
         (self.folder / "build.ninja").write_text("\n".join(self.lines) + "\n", encoding="utf-8")
         jobs = os.environ.get("MAX_JOBS") or str(min(os.cpu_count() or 1, 8))
-        done = subprocess.run(
-            [_ninja(), "-j", jobs], cwd=self.folder, capture_output=True, errors="replace"
-        )
+        build = [os.path.join(ninja.BIN_DIR, "ninja"), "-j", jobs]
+        done = subprocess.run(build, cwd=self.folder, capture_output=True, errors="replace")
         if done.returncode:
             raise BuildError(done.stdout + done.stderr)
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -81,11 +81,3 @@ class NinjaFile:
 
 def _path(path: Path) -> str:
     return str(path).replace("$", "$$").replace(" ", "$ ").replace(":", "$:")
-
-
-def _ninja() -> str:
-    try:
-        import ninja
-    except ImportError:
-        return "ninja"
-    return shutil.which("ninja", path=ninja.BIN_DIR) or "ninja"

@@ -4,12 +4,12 @@ import csv
 import dataclasses
 import functools
 import math
-import platform
 import statistics
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
+import cpuinfo
 import torch
 
 from probsparse.core import cpu
@@ -46,10 +46,7 @@ class Results(dict[Case, Result]):
 
 @functools.cache
 def environment() -> dict[str, str]:
-    hardware = platform.processor() or platform.machine()
-    if (info := Path("/proc/cpuinfo")).exists():
-        names = [x for x in info.read_text().splitlines() if x.startswith("model name")]
-        hardware = names[0].split(":")[1].strip() if names else hardware
+    hardware = cpuinfo.get_cpu_info().get("brand_raw", "")
     hardware += f", {cpu.core().instruction_set()}, {torch.get_num_threads()} threads"
     installed = {x.name.lower(): x.version for x in metadata.distributions()}
     packages = ("probsparse", "torch", "triton", "neuralforecast", "transformers")

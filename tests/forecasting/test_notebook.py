@@ -42,6 +42,7 @@ def test_an_earlier_format_has_a_summary(name):
     assert "shares of the mean: regression with yformer" in model.summary()
 
 
+@pytest.mark.filterwarnings("ignore:Glyph")  # A machine may have no font for a name.
 @pytest.mark.filterwarnings("error")
 def test_a_plot_shows_the_chosen_series_whatever_their_names(model):
     assert len(model.plot(TABLE, future=FUTURE).axes) == 8

@@ -1,22 +1,16 @@
 """The data sets: their files, their splits, and the download of the ETT files."""
 
-import hashlib
-import http.client
-import os
-import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
+import torch
 
 from ..data.table import TIME, find
 from ..errors import InputError, listed, note
 from ..reading.reader import read_series
-from ..runtime.writing import replacing
 
 ETT_URL = "https://raw.githubusercontent.com/zhouhaoyi/ETDataset/main/ETT-small/"
-_ETT_HEADER = b"date,HUFL,HULL,MUFL,MULL,LUFL,LULL,OT"
-_LARGEST_DOWNLOAD = 50 << 20
 
 
 @dataclass(frozen=True)
@@ -25,7 +19,7 @@ class Source:
     rows: int
     columns: int
     split: tuple[int, int, int]  # training, validation and test: in rows for ETT, else as shares
-    sha256: str = ""  # of the download. Without one, only its header and rows are checked
+    sha256: str | None = None  # of the download
 
 
 _HOURLY, _QUARTERLY, _USUAL = (8640, 2880, 2880), (34560, 11520, 11520), (7, 1, 2)
@@ -84,36 +78,19 @@ def _locate(name: str, folder: Path | None) -> Path:
             return folder / file
     if not name.startswith("ETT"):
         raise InputError(f"{name} needs {' or '.join(source.files)} in --data-dir or YFORMER_DATA")
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "yformer"
-    path = cache / source.files[0]
-    if not path.is_file() or _fault(path.read_bytes(), source):
-        data = _download(source)
-        cache.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as cached:
-            cached.write(data)
-    return path
+    return _downloaded(source)
 
 
-def _download(source: Source) -> bytes:
+def _downloaded(source: Source) -> Path:
+    """Returns the file in torch's cache, to which it is downloaded once."""
     url = ETT_URL + source.files[0]
-    note(f"downloading {url} (CC BY-ND 4.0)")
-    try:
-        with urllib.request.urlopen(url, timeout=60) as response:
-            data: bytes = response.read(_LARGEST_DOWNLOAD)
-            cut = len(data) < int(response.headers.get("Content-Length", 0))
-        fault = "the connection was cut" if cut else _fault(data, source)
-    except (OSError, http.client.HTTPException) as error:
-        fault = f"the download failed ({error})"
-    if fault:
-        raise InputError(f"{url}: {fault}; try again, or put the file in a folder for --data-dir")
-    return data
-
-
-def _fault(data: bytes, source: Source) -> str:
-    if source.sha256:
-        return "" if hashlib.sha256(data).hexdigest() == source.sha256 else "its checksum is wrong"
-    lines = data.splitlines()
-    whole = len(lines) == source.rows + 1 and all(
-        line.count(b",") == source.columns for line in lines
-    )
-    return "" if whole and lines[0] == _ETT_HEADER else "it is not the table that was expected"
+    path = Path(torch.hub.get_dir(), "yformer", source.files[0])
+    if not path.is_file():
+        note(f"downloading {url} (CC BY-ND 4.0)")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            torch.hub.download_url_to_file(url, str(path), source.sha256, progress=False)
+        except (OSError, RuntimeError) as error:
+            advice = "try again, or put the file in a folder for --data-dir"
+            raise InputError(f"{url}: the download failed ({error}); {advice}") from None
+    return path

@@ -22,15 +22,9 @@ def main() -> None:
     logging.getLogger("yformer").addFilter(is_new)
     if not leads():  # the first process speaks for all
         logging.getLogger("yformer").disabled = True
-    if hasattr(sys.stdout, "reconfigure"):  # or a redirected table would be in a Windows code page
-        sys.stdout.reconfigure(encoding="utf-8")
     try:
         app(prog_name="yformer")
-    except (InputError, OSError) as error:
+    except (InputError, OSError, RuntimeError) as error:  # Torch lacks memory by a RuntimeError.
         sys.exit(f"yformer: {error}")
-    except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "allocate" not in str(error):
-            raise
-        trains = "inspect" not in sys.argv[1:2] and "--from" not in sys.argv
-        advice = ", or a smaller --history or --width" * trains
-        sys.exit(f"yformer: out of memory; try fewer rows or columns{advice}")
+    except MemoryError:
+        sys.exit("yformer: out of memory; try fewer rows or columns")

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import safetensors
 
 from ..data.grid import Grid, evenly_spaced
 from ..data.inference import infer_timeline
@@ -19,9 +20,9 @@ from ..data.table import TIME, as_names, find, with_own_names
 from ..errors import InputError, about, counted, keeping_notes, option
 from ..reading.reader import Reading, as_values
 from ..runtime.torchrun import leads
-from ..runtime.writing import check_writable, is_tensor_file
+from ..runtime.writing import check_writable
 from ..settings import Asked, Origins, Settings, Tuning, as_seasons
-from .printing import describe_backtest, describe_benchmark, describe_columns
+from .printing import describe_backtest, describe_benchmark, describe_columns, show
 from .tables import check_format, rounded, write_table
 
 if TYPE_CHECKING:
@@ -32,26 +33,26 @@ _INTERRUPTED = 130  # the exit code of a program that Ctrl-C stopped
 
 
 def inspect(file: Path, as_csv: bool, options: Options) -> None:
-    if is_tensor_file(file.expanduser()):
+    if _is_a_model(file.expanduser()):
         from ..pipeline.saved import Fitted
         from ..pipeline.summary import describe
 
-        print(describe(Fitted.load(file.expanduser())))
+        show(describe(Fitted.load(file.expanduser())))
         return
     table, id, *_ = Reading(**_reading_options(options)).read(file)
     if as_csv:
         write_table(table, None, exact=True)
         return
     series = Series.of(table, id)
-    print(
+    show(
         f"{counted(len(table), 'row')} from {table[TIME].min()} to {table[TIME].max()}"
         + f", in {len(series):,} series" * bool(id)
     )
-    print(describe_columns(table.drop(columns=TIME)))
+    show(describe_columns(table.drop(columns=TIME)))
     with about(file):
         timeline = infer_timeline(series)
         series = evenly_spaced(table, series, id, timeline)[1]
-        print(f"step: {timeline}", *Grid.of(series, timeline).gaps(), sep="\n")
+        show("\n".join([f"step: {timeline}", *Grid.of(series, timeline).gaps()]))
 
 
 @keeping_notes()
@@ -152,7 +153,7 @@ def backtest(
         from ..plots import figures
 
         figures.of_backtest(result, name, shown).save(plot)
-    print(json.dumps(summary) if options["json"] else describe_backtest(summary, name))
+    show(json.dumps(summary) if options["json"] else describe_backtest(summary, name))
 
 
 def benchmark(
@@ -167,7 +168,18 @@ def benchmark(
     sweep = runs.Sweep(data, results, options["device"], verbose=True)
     summary = sweep.summary(settings, options["seeds"], options["search"])
     if leads():
-        print(json.dumps(summary) if options["json"] else describe_benchmark(summary))
+        show(json.dumps(summary) if options["json"] else describe_benchmark(summary))
+
+
+def _is_a_model(path: Path) -> bool:
+    """Tells whether it opens as a safetensors file. A pipe is never one, and is left unread."""
+    if not path.is_file():
+        return False
+    try:
+        with safetensors.safe_open(path, "numpy"):
+            return True
+    except (safetensors.SafetensorError, OSError):
+        return path.suffix == ".safetensors"  # Loading it then says what is wrong.
 
 
 def _shown(

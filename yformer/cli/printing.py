@@ -3,6 +3,7 @@
 from typing import Any
 
 import pandas as pd
+import typer
 
 from ..data.table import is_text
 from ..errors import counted, listed, number
@@ -10,6 +11,11 @@ from ..errors import counted, listed, number
 _MOST_SERIES = 10
 _SHOWN_APART = {"dataset", "features", "horizon", "seeds", "windows"}
 _SHOWN_APART |= {"linear_part", "training_rows_only", "baselines", "published"}
+
+
+def show(text: str) -> None:
+    """Prints in UTF-8, which has the characters of every name."""
+    typer.echo(text.encode(errors="backslashreplace"))
 
 
 def describe_columns(table: pd.DataFrame) -> str:

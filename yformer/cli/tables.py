@@ -65,7 +65,8 @@ def write_table(table: pd.DataFrame, path: Path | None, exact: bool = False) -> 
         table = table.assign(time=table["time"].astype(str).str.replace(" ", "T"))
     digits = None if exact else "%.15g"
     if path is None:
-        _safe(table).to_csv(sys.stdout, index=False, float_format=digits, lineterminator="\n")
+        output = sys.stdout.buffer
+        _safe(table).to_csv(output, index=False, float_format=digits, lineterminator="\n")
         return
     suffix, packing = _suffixes(path)
     with replacing(path) as whole, contextlib.ExitStack() as stack:

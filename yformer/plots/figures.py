@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,8 @@ _BASELINES = {
 
 class Picture(Figure):
     def save(self, path: Path) -> None:
-        with replacing(path) as file:
+        with replacing(path) as file, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # The picture shows what no font has.
             self.savefig(file, format=path.suffix[1:].lower(), dpi=120)
 
     def _repr_png_(self) -> bytes:

@@ -1,26 +1,24 @@
 """Titles and ticks that stay readable whatever the names and the numbers."""
 
-import functools
 from typing import Any
 
-from matplotlib import font_manager
+from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from ..errors import number
 
 _LONGEST_TITLE = 80
+_REGULAR_WEIGHT = 400
 
 
 def title(panel: Axes, text: str) -> None:
-    """A character that no installed font has is written as its code, so names stay distinct."""
-    text = " ".join(text.split())
-    fonts = {x: _font_with(x) if x.isprintable() else None for x in text}
-    text = "".join(x if fonts[x] else ascii(x)[1:-1] for x in text)
+    """Sets a name as plain text. Matplotlib takes each character from a font that has it."""
+    text = "".join(x if x.isprintable() else ascii(x)[1:-1] for x in " ".join(text.split()))
     if len(text) > _LONGEST_TITLE:
         text = f"{text[: _LONGEST_TITLE // 2]}...{text[-_LONGEST_TITLE // 2 :]}"
-    families = list(dict.fromkeys(filter(None, [_font_with("a"), *fonts.values()])))
-    panel.set_title(text, loc="left", fontsize=11, parse_math=False, family=families)
+    family = None if text.isascii() else [*rcParams["font.family"], *_regular_fonts()]
+    panel.set_title(text, loc="left", fontsize=11, parse_math=False, family=family)
 
 
 def ticks(panel: Axes, dates: Any) -> None:
@@ -39,11 +37,8 @@ def ticks(panel: Axes, dates: Any) -> None:
         panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=dates.dt.tz))
 
 
-@functools.cache
-def _font_with(character: str) -> str | None:
-    usual = font_manager.findfont(font_manager.FontProperties())
-    others = (x for x in font_manager.fontManager.ttflist if x.style == "normal")
-    for path in [usual, *sorted(x.fname for x in others if "Last Resort" not in x.name)]:
-        if (font := font_manager.get_font(path)).get_char_index(ord(character)):
-            return font.family_name
-    return None
+def _regular_fonts() -> list[str]:
+    """Lists the installed fonts, apart from the one that has a box for every character."""
+    fonts = font_manager.fontManager.ttflist
+    regular = {x.name for x in fonts if (x.style, x.weight) == ("normal", _REGULAR_WEIGHT)}
+    return sorted(x for x in regular if not x.startswith("Last Resort"))

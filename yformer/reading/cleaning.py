@@ -13,6 +13,8 @@ from ..errors import InputError, counted, listed, note, quoted
 from . import dates, header, numbers
 from .time_parts import holds_dates, holds_times, named
 
+# All kinds of space, two characters of no width, and the one that ends a file from DOS.
+_PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff\x1a"
 _LONGEST_FOOTER = 20
 _SAMPLE = 50  # cells, which show what a column holds
 _YEAR, _TOTAL = r"(?:1[5-9]|2[01])\d\d", r"(?:(?:total|annual|year|jahr|sum)[a-z ]*|m?13)"
@@ -34,10 +36,23 @@ def is_a_total(cell: str) -> bool:
     return re.fullmatch(_PERIODS[0], cell, re.IGNORECASE) is not None
 
 
+def _neat_text(column: pd.Series) -> pd.Series:
+    """Takes the padding off each cell. A blank is an empty string."""
+    text = pa.chunked_array(pa.array(column.astype(TEXT).fillna("")))
+    chunks = [x if _is_plain(x) else pc.utf8_trim(x, _PADDING) for x in text.chunks]
+    text = pa.chunked_array(chunks, text.type)
+    column = pd.Series(pd.arrays.ArrowStringArray(text), column.index)
+    return column if pc.all(pc.string_is_ascii(text)).as_py() else _in_narrow_digits(column)
+
+
+def _is_plain(text: pa.Array) -> bool:
+    """Tells whether all is ASCII without spaces, as numbers are. That saves a trimmed copy."""
+    signed_bytes = np.frombuffer(text.buffers()[2] or b"", np.int8)
+    return bool(signed_bytes.min(initial=ord("!")) > ord(" "))
+
+
 def _in_narrow_digits(column: pd.Series) -> pd.Series:
     """Rewrites full-width digits in a column of numbers or dates. Other text stays as it is."""
-    if pc.all(pc.string_is_ascii(pa.array(column))).as_py():  # which is quicker than a search
-        return column
     if not column.str.contains("[\uff10-\uff19]").any():
         return column
     codes, distinct = pd.factorize(column)
@@ -62,7 +77,7 @@ def cleaned(frame: pd.DataFrame) -> pd.DataFrame:
         elif column.dtype.kind not in "biufMm":
             column = column.infer_objects()
             if column.dtype.kind not in "biufMm":
-                column = _in_narrow_digits(column.astype(TEXT).str.strip().fillna(""))
+                column = _neat_text(column)
         blank = is_blank(column)
         if unnamed := not name or name.startswith("Unnamed: "):
             if blank.all() or (_counts_rows(column[~blank]) and not _dates_rows(frame, i)):

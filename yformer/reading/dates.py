@@ -6,12 +6,14 @@ import re
 from collections.abc import Callable
 from typing import cast
 
+import babel
 import numpy as np
 import pandas as pd
 
 from ..data.inference import completeness
 from ..data.timeline import DAY, HOUR
 from ..errors import InputError, at_cell, note, option
+from . import zones
 from .languages import months_in
 
 ORDERS = {"ymd": "year first", "mdy": "month first", "dmy": "day first"}
@@ -22,18 +24,8 @@ MONTHS = {
 }
 MONTHS["mrz"] = 3  # as German Excel writes it
 _FILLERS = {*"st nd rd th of de at t m 年 月 日 년 월 일 tues thur thurs".split()}  # noqa: SIM905
-_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
-_FILLERS |= {name[:length] for name in _WEEKDAYS for length in (3, 20)}
-_OFFSETS = {
-    -10: "hst", -9: "akst", -8: "pst akdt", -7: "mst pdt", -6: "cst mdt", -5: "est cdt",
-    -4: "ast edt clt", -3.5: "nst", -3: "adt brt art clst", -2.5: "ndt", -2: "brst",
-    0: "z utc gmt wet", 1: "cet mez west bst wat", 2: "cest mesz eet sast cat",
-    3: "eest msk eat idt", 5.5: "ist", 7: "wib ict", 8: "awst hkt sgt", 9: "jst kst", 9.5: "acst",
-    10: "aest", 10.5: "acdt", 11: "aedt", 12: "nzst", 13: "nzdt",
-}  # fmt: skip
-_ZONES = {name: hours for hours, names in _OFFSETS.items() for name in names.split()}
-# These have other meanings too, unless their partner in the year stands beside them.
-_PARTNERS = {"cst": "cdt", "ast": "adt", "bst": "gmt", "ist": "gmt idt"}
+_WEEKDAYS = babel.Locale("en").days["format"]
+_FILLERS |= {x.lower() for width in ("wide", "abbreviated") for x in _WEEKDAYS[width].values()}
 
 _SEPARATORS = " _,-\xa0"
 _TOKEN = re.compile(r"[0-9]+|[^\W\d_]+")
@@ -112,11 +104,13 @@ def read_clock(text: str) -> tuple[int, int | None] | None:
         return None
     hours, minutes, seconds, fraction, half, zone, sign, *offset_parts = found.groups("")
     hour, minute, second = int(hours), int(minutes or 0), int(seconds or 0)
-    if hour > (12 if half else 24) or minute > 59 or second > 60 or (zone and zone not in _ZONES):
+    if hour > (12 if half else 24) or minute > 59 or second > 60:
+        return None
+    if zone and zone not in zones.offsets():
         return None
     if half:
         hour = hour % 12 + 12 * (half == "p")
-    offset = int(_ZONES[zone] * HOUR) if zone else None
+    offset = int(zones.offsets()[zone] * HOUR) if zone else None
     if sign:
         offset = int(sign + "1") * (int(offset_parts[0]) * 60 + int(offset_parts[1] or 0))
         offset *= HOUR // 60
@@ -198,7 +192,7 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
 
     date_of, dates, clock_of, clocks = _distinct_parts(column)
     fields = list(map(_fields, dates))
-    read = [read_clock(clock or "0") for clock in _settled_zones(clocks)]
+    read = [read_clock(clock or "0") for clock in zones.settled(clocks)]
     unread = np.array([not x for x in fields])[date_of] | np.array([not x for x in read])[clock_of]
     if unread.any():
         raise refuse(unread, "is not a date such as 2024-01-31 or 2024-01-31 23:00")
@@ -222,15 +216,6 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
         free = any(len(x) > 1 for x in fields)
         raise refuse(faults[name], "is not a real date" + f" with the {ORDERS[name]}" * free)
     return _choose(readings, refuse), None if plain.all() else offsets.astype(np.int64)
-
-
-def _settled_zones(clocks: pd.Index) -> list[str]:
-    zones = {word for clock in clocks for word in re.findall(r"[a-z]{3,4}", clock)}
-    for zone in sorted(zones & set(_PARTNERS)):
-        if not zones & set(_PARTNERS[zone].split()):
-            note(f"took {zone.upper()} as UTC{_ZONES[zone]:+g}; the times of day are as written")
-    same = "cet" if "gmt" in zones else "eet" if "idt" in zones else "ist"  # Ireland, Israel, India
-    return [clock.replace("ist", same) for clock in clocks]
 
 
 def _distinct_parts(column: pd.Series) -> tuple[np.ndarray, pd.Index, np.ndarray, pd.Index]:

@@ -141,6 +141,8 @@ def _guess(column: pd.Series, readings: dict[str, np.ndarray], delimiter: str) -
 def _readings(column: pd.Series, marks: str) -> dict[str, np.ndarray]:
     """The column under each decimal mark that fits all of it. Flags come under "flag"."""
     text = pa.chunked_array(pa.array(column, pa.large_string())).combine_chunks()
+    if "." in marks and (values := _plain_numbers(text)) is not None:
+        return {".": values}
     missing = pc.is_in(pc.ascii_lower(text), pa.array(_MISSING, pa.large_string()))
     text = pc.if_else(missing, None, text)
     present = text.drop_null()
@@ -177,6 +179,15 @@ def _readings(column: pd.Series, marks: str) -> dict[str, np.ndarray]:
         raise InputError(f"{where} is not a number; correct it, or {advice}")
     note(f"{where} is one of many words, so the column is text; {advice}")
     return {}
+
+
+def _plain_numbers(text: pa.Array) -> np.ndarray | None:
+    """Reads the commonest column at once: it has no blank or word, and only a point fits it."""
+    if _fit(text[:200], ".").false_count or not _fit(text[:200], ",").false_count:
+        return None
+    with contextlib.suppress(pa.ArrowInvalid):
+        return _as_floats(text)
+    return None
 
 
 def _with_suffixes(column: pd.Series, distinct: pa.Array, marks: str) -> dict[str, np.ndarray]:

@@ -106,9 +106,9 @@ class Reading:
     def read(self, path: str | os.PathLike[str]) -> Tidy:
         with about(path):
             path = Path(path).expanduser()
-            sheet = files.read_sheet(path, self.encoding, self.sheet, self.needs_the_sheet)
-            reading = dataclasses.replace(self, id=self.id or sheet.id)
-            return _tidy(sheet.cells, reading, sheet.delimiter)
+            cells = files.read_cells(path, self.encoding, self.sheet, self.needs_the_sheet)
+            reading = dataclasses.replace(self, id=self.id or cells.id)
+            return _tidy(cells.frame, reading, cells.delimiter)
 
     def tidy(self, frame: pd.DataFrame | pd.Series) -> Tidy:
         """Changes nothing in a table that is tidy already."""

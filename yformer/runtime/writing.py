@@ -96,11 +96,3 @@ def check_writable(path: Path | None, *taken: Path | None, picture: bool = False
         probe.unlink()
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror})") from None
-
-
-def is_tensor_file(path: Path) -> bool:
-    """A safetensors file starts with its header's length in 8 bytes, and then JSON."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(9)[5:] == b"\0\0\0{"

@@ -81,7 +81,7 @@ def train(
             if due:
                 error = check()
                 scores = f"validation {network.measure} {error:.4f}, best {run.best:.4f}"
-                progress.checked(run.step, "" if validation is None else scores)
+                progress.checked("" if validation is None else scores)
                 if not math.isfinite(error):
                     note(
                         f"the loss turned NaN by step {run.step}, so the weights of step "

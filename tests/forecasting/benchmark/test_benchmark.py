@@ -158,12 +158,12 @@ def server(tmp_path, monkeypatch):
             self.end_headers()
             self.wfile.write(self.body)
 
-    for name, checksum in [("ETTh1", hashlib.sha256(whole).hexdigest()), ("ETTm2", "")]:
+    for name, checksum in [("ETTh1", hashlib.sha256(whole).hexdigest()), ("ETTm2", None)]:
         source = dataclasses.replace(
             datasets.SOURCES[name], rows=6, split=(2, 2, 2), sha256=checksum
         )
         monkeypatch.setitem(datasets.SOURCES, name, source)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("TORCH_HOME", str(tmp_path))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as listening:
         monkeypatch.setattr(datasets, "ETT_URL", f"http://127.0.0.1:{listening.server_port}/")
@@ -173,29 +173,31 @@ def server(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["ETTh1", "ETTm2"])
-def test_a_download_is_cached_and_a_damaged_cache_replaced(server, tmp_path, name):
+def test_a_download_is_cached(server, name):
     assert [len(datasets.load(name, "M", None).table) for _ in range(2)] == [6, 6]
     assert server.requests == 1
-    (tmp_path / "yformer" / f"{name}.csv").write_bytes(server.body[:-30])
-    assert len(datasets.load(name, "M", None).table) == 6
-    assert server.requests == 2
+
+
+def test_a_cut_download_without_a_checksum_is_named(server):
+    server.body = server.body[:-100]
+    with pytest.raises(InputError, match=r"ETTm2\.csv: there are 4 rows"):
+        datasets.load("ETTm2", "M", None)
 
 
 @pytest.mark.parametrize(
-    ("name", "fault", "message"),
+    ("fault", "message"),
     [
-        ("ETTh1", lambda x: {"body": x[:100]}, "connection was cut"),
-        ("ETTh1", lambda x: {"body": x.replace(b"1.0", b"2.0")}, "checksum is wrong"),
-        ("ETTm2", lambda x: {"body": x.replace(b",", b" ")}, "not the table"),
-        ("ETTh1", lambda x: {"status": 404}, "download failed.*404"),
+        (lambda x: {"body": x[:100]}, "invalid hash"),
+        (lambda x: {"body": x.replace(b"1.0", b"2.0")}, "invalid hash"),
+        (lambda x: {"status": 404}, "download failed.*404"),
     ],
 )
-def test_a_bad_download_is_refused_and_not_cached(server, tmp_path, name, fault, message):
+def test_a_bad_download_is_refused_and_not_cached(server, tmp_path, fault, message):
     for field, value in fault(server.body).items():
         setattr(server, field, value)
     with pytest.raises(InputError, match=message):
-        datasets.load(name, "M", None)
-    assert not list(tmp_path.rglob("*.csv"))
+        datasets.load("ETTh1", "M", None)
+    assert not list(tmp_path.rglob("*.csv*"))
 
 
 @pytest.mark.parametrize(

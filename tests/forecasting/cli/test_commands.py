@@ -32,7 +32,7 @@ def test_forecast_keeps_notes_off_standard_output_and_names_as_text(file, tmp_pa
     assert list(result.time[:3]) == list(pd.date_range("2024-02-01", periods=3, freq="h"))
     assert set(result.target) == {"'=$a^$", "small"}
     assert "step 2/2" in done.stderr
-    assert "s left" in done.stderr
+    assert "\n\n" not in done.stderr
     assert "\x1b" not in done.stderr
     assert (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")
     assert yformer("inspect", file, "--csv").startswith("time,'=$a^$,small\n")
@@ -57,7 +57,7 @@ def test_a_terminal_gets_a_bar_with_the_time_remaining(file):
     os.close(ours), os.close(theirs)
     assert "━" in shown
     assert "0:00:00" in shown
-    assert "step 2/2" not in shown
+    assert "\x1b[2K" in shown  # The bar is erased at the end.
 
 
 def test_an_error_is_one_line_without_a_traceback(file):

@@ -6,6 +6,7 @@ import io
 import lzma
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyarrow as pa
 import pytest
@@ -72,6 +73,14 @@ SAVINGS = {
     "a row of types": lambda: CSV.replace("open\n", "open\ndatetime,float64,float64,int\n"),
     "remarks": lambda: CSV.replace(",1.0\n", ",1.0,checked twice\n", 5),
     "carriage returns": lambda: CSV.replace("\n", "\r"),
+    "quotes after spaces": lambda: load_as("{:,.2f}").to_csv(index=False).replace(',"', ', "'),
+    "aligned by spaces": lambda: (
+        dated("%Y-%m-%dT%H:%M")
+        .to_csv(index=False, sep=" ")
+        .replace(" ", "   ")
+        .replace("Temp   ", "Temp ")
+    ),
+    "some rows end in delimiters": lambda: CSV.replace(",1.0\n", ",1.0,,\n"),
     "all quoted": lambda: CLEAN.to_csv(index=False, quoting=1),
     "decimal commas": lambda: CLEAN.to_csv(index=False, sep=";", decimal=","),
     "sep line": lambda: "sep=;\n" + CLEAN.to_csv(index=False, sep=";"),
@@ -141,8 +150,47 @@ def test_an_encoding_without_a_mark_is_never_guessed(read, name, code_page):
     assert list(read(content, encoding=code_page)) == ["time", name]
 
 
+def test_ragged_rows_keep_their_place_after_a_cell_of_several_lines(read, caplog):
+    table = read('t,x,note\n1,5,"a, ""b""\nc"\n\n2,6\n3,7,d\n4,8,e,\n5,9, "f,g"\n')
+    assert list(table.x) == [5, 6, 7, 8, 9]
+    assert list(table.note.fillna("")) == ['a, "b"\nc', "", "d", "e", "f,g"]
+    assert "1 row with too few cells, from row 4" in caplog.text
+
+
 def test_a_stray_nul_does_not_make_a_table_binary(read):
     assert len(read(CLEAN.assign(note=["a\0b", *["a"] * 99]))) == 100
+
+
+@pytest.mark.parametrize(
+    ("letters", "hours"),
+    {
+        "CST": -6,
+        "PST": -8,
+        "IST": 5.5,
+        "BST": 1,
+        "MESZ": 2,
+        "BRT": -3,
+        "ACST": 9.5,
+        "PKT": 5,
+    }.items(),
+)
+def test_a_zones_letters_give_its_offset(read, letters, hours):
+    first = read(dated(f"%Y-%m-%d %H:%M {letters}")).time[0]
+    assert first == (CLEAN.time[0] - pd.Timedelta(hours=hours)).tz_localize("UTC")
+
+
+def far_cell_in_a_workbook(**cell):
+    book = openpyxl.load_workbook(io.BytesIO(workbook()))
+    for name, value in cell.items():
+        setattr(book.active.cell(500_000, 9_000), name, value)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def test_a_far_value_in_a_workbook_is_refused_and_a_far_format_is_not(read):
+    with pytest.raises(InputError, match="cells are more than the limit"):
+        read(far_cell_in_a_workbook(value=1))
+    assert_frame_equal(read(far_cell_in_a_workbook(number_format="0.00")), CLEAN)
 
 
 def test_utc_offsets_across_a_clock_change(read):

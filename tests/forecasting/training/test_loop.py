@@ -134,7 +134,7 @@ def test_a_fit_resumes_from_any_stage(tmp_path, monkeypatch, caplog, stage):
         return model.fit(table, checkpoint=checkpoint, **options)._fitted
 
     def pressing(progress, step):
-        if (progress._stage, step) == (stage, 2):
+        if (progress.columns[0], step) == (stage, 2):
             signal.raise_signal(signal.SIGINT)
         stepped(progress, step)
 
