@@ -89,11 +89,18 @@ def probsparse_attention(  # type: ignore[misc]
     if window is not None or segment_ids is not None:
         pattern = intervals.restrict(pattern, query, key, window, segment_ids)
     options = variants.options(
-        variant, query.shape[3], factor, scale, dropout_p, generator, softcap,
-        sample_index=sample_index, need_log_sums=bool(return_lse),
+        variant,
+        query.shape[3],
+        factor,
+        scale,
+        dropout_p,
+        generator,
+        softcap,
+        sample_index=sample_index,
+        need_log_sums=bool(return_lse),
         exact_keys=None if exact_keys is None else checks.run_of_keys(exact_keys, key.shape[2]),
         sinks=None if sinks is None else checks.sinks(sinks, query, query.shape[1]),
-    )  # fmt: skip
+    )
     output, sums = options.variant.attend(query, key, value, pattern, options)
     return output if sums is None else (output, sums)
 
@@ -156,9 +163,13 @@ def sparsity_measure(
     if sample_index is None:
         return reference.exact_measure(query, key, pattern, options.scale)
     scoring = (
-        indices.sample_index(sample_index, query, key), *pattern[:2], options.scale,
-        bool(is_causal), options.variant.informer_rules, False,
-    )  # fmt: skip
+        indices.sample_index(sample_index, query, key),
+        *pattern[:2],
+        options.scale,
+        bool(is_causal),
+        options.variant.informer_rules,
+        False,
+    )
     mode = tracing.mode(query, key)
     backend = _backend(query, lambda: form((query, key, key), scoring, 1, False, True, None, mode))
     return ops.measure(MeasureCall(query, key, *scoring, backend), mode)
@@ -235,13 +246,23 @@ def sparse_attention(
     rules = bool(is_causal), options.variant.informer_rules
     scoring = (index[:1, :1], *pattern[:2], options.scale, *rules, False)
     backend = backends.choose(
-        ops.FAMILY, query, mode,
+        ops.FAMILY,
+        query,
+        mode,
         lambda: form((query, key, value), scoring, index.shape[2], False, True, seed, mode),
-    )  # fmt: skip
+    )
     call = AttendCall(
-        query, key, value, index, *pattern[:2], seed, options.scale, options.dropout_p, *rules,
+        query,
+        key,
+        value,
+        index,
+        *pattern[:2],
+        seed,
+        options.scale,
+        options.dropout_p,
+        *rules,
         backend,
-    )  # fmt: skip
+    )
     return ops.attend(call, mode)[0]
 
 

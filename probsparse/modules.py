@@ -173,9 +173,14 @@ class ProbSparseAttention(nn.Module):
             call = key_padding_mask, need_weights, attn_mask, average_attn_weights, is_causal
             return self._dense(query, key, value, *call)
         options = variants.options(
-            self.variant, self.head_dim, self.factor, None, self.dropout if self.training else 0.0,
-            fixed_sample=not self.training, need_weights=need_weights,
-        )  # fmt: skip
+            self.variant,
+            self.head_dim,
+            self.factor,
+            None,
+            self.dropout if self.training else 0.0,
+            fixed_sample=not self.training,
+            need_weights=need_weights,
+        )
 
         out_proj, attend = self.out_proj, options.variant.attend
         foldable = options.variant.selects_queries and not (extra or need_weights)
@@ -183,9 +188,14 @@ class ProbSparseAttention(nn.Module):
             projections = *self._in_projections(), folded.Projection(out_proj.weight, out_proj.bias)
             with watching.call(self, q):
                 result = folded.layer(
-                    (q, k, v), projections, self.num_heads, pattern, options,
-                    training=self.training, batch_first=self.batch_first or not batched,
-                )  # fmt: skip
+                    (q, k, v),
+                    projections,
+                    self.num_heads,
+                    pattern,
+                    options,
+                    training=self.training,
+                    batch_first=self.batch_first or not batched,
+                )
             if result is not None:
                 return result if batched else result[0], None
 
@@ -215,10 +225,15 @@ class ProbSparseAttention(nn.Module):
         return self._converted and variants.named(self.variant).general
 
     def _pattern(
-        self, query: Tensor, key: Tensor, query_padding: Tensor | None,
-        key_padding: Tensor | DecoderMasks | None, mask: Tensor | None, is_causal: bool,
+        self,
+        query: Tensor,
+        key: Tensor,
+        query_padding: Tensor | None,
+        key_padding: Tensor | DecoderMasks | None,
+        mask: Tensor | None,
+        is_causal: bool,
         batched: bool,
-    ) -> Pattern:  # fmt: skip
+    ) -> Pattern:
         variant, read = variants.named(self.variant), Pattern()
         if mask is not None:
             general = variant.general and self.bias_k is None and not self.add_zero_attn
@@ -246,9 +261,16 @@ class ProbSparseAttention(nn.Module):
         return pattern._replace(key_padding=hides, interval=read.interval)
 
     def _dense(
-        self, query: Tensor, key: Tensor, value: Tensor, padding: Tensor | DecoderMasks | None,
-        need_weights: bool, mask: Tensor | None, average: bool, is_causal: bool,
-    ) -> tuple[Tensor, Tensor | None]:  # fmt: skip
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        padding: Tensor | DecoderMasks | None,
+        need_weights: bool,
+        mask: Tensor | None,
+        average: bool,
+        is_causal: bool,
+    ) -> tuple[Tensor, Tensor | None]:
         """What the module did before it was converted."""
         swapped = self.batch_first and query.dim() == 3
         query, key, value = (x.transpose(0, 1) if swapped else x for x in (query, key, value))
@@ -256,14 +278,30 @@ class ProbSparseAttention(nn.Module):
         with watching.call(self, query):
             watching.note_dense(self, masks.UNREADABLE)
             output, weights = F.multi_head_attention_forward(
-                query, key, value, self.embed_dim, self.num_heads, self.in_proj_weight,
-                self.in_proj_bias, self.bias_k, self.bias_v, self.add_zero_attn, self.dropout,
-                self.out_proj.weight, self.out_proj.bias, training=self.training,
-                key_padding_mask=padding, need_weights=need_weights, attn_mask=mask,
+                query,
+                key,
+                value,
+                self.embed_dim,
+                self.num_heads,
+                self.in_proj_weight,
+                self.in_proj_bias,
+                self.bias_k,
+                self.bias_v,
+                self.add_zero_attn,
+                self.dropout,
+                self.out_proj.weight,
+                self.out_proj.bias,
+                training=self.training,
+                key_padding_mask=padding,
+                need_weights=need_weights,
+                attn_mask=mask,
                 use_separate_proj_weight=self.in_proj_weight is None,
-                q_proj_weight=self.q_proj_weight, k_proj_weight=self.k_proj_weight,
-                v_proj_weight=self.v_proj_weight, average_attn_weights=average, is_causal=is_causal,
-            )  # fmt: skip
+                q_proj_weight=self.q_proj_weight,
+                k_proj_weight=self.k_proj_weight,
+                v_proj_weight=self.v_proj_weight,
+                average_attn_weights=average,
+                is_causal=is_causal,
+            )
         return output.transpose(0, 1) if swapped else output, weights
 
     def _check(self, query: Tensor, key: Tensor, value: Tensor) -> None:

@@ -206,9 +206,15 @@ def dims_a_whole_row(mask: Tensor | None, is_causal: bool) -> bool:
 
 
 def _torchs(
-    query: Tensor, key: Tensor, value: Tensor, mask: Any, dropout_p: float, is_causal: bool,
-    scale: float | None, enable_gqa: bool,
-) -> Tensor:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    mask: Any,
+    dropout_p: float,
+    is_causal: bool,
+    scale: float | None,
+    enable_gqa: bool,
+) -> Tensor:
     """torch's own function, whatever stands under its name in torch.nn.functional."""
     if masks.is_causal_bias(mask):  # which would know the call only by that name
         mask = mask._materialize(query.device)
@@ -218,9 +224,14 @@ def _torchs(
 
 
 def read_call(
-    query: Tensor, key: Tensor, value: Tensor, attn_mask: Tensor | None, is_causal: bool,
-    enable_gqa: bool, variant: str,
-) -> tuple[tuple[Tensor, ...], Pattern, tuple[int, ...]]:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attn_mask: Tensor | None,
+    is_causal: bool,
+    enable_gqa: bool,
+    variant: str,
+) -> tuple[tuple[Tensor, ...], Pattern, tuple[int, ...]]:
     """The checked inputs as [B, H, L, D], their pattern, and the output's leading dimensions."""
     usual = _is_usual(query, key, value, enable_gqa)
     leading = query.shape[:2] if usual else _leading_shape(query, key, value, enable_gqa)
@@ -228,9 +239,14 @@ def read_call(
     if attn_mask is not None:
         shape = (*leading, query.shape[-2], key.shape[-2])
         pattern = masks.read(
-            "attn_mask", attn_mask, shape, query, _REFUSAL, is_causal=is_causal,
+            "attn_mask",
+            attn_mask,
+            shape,
+            query,
+            _REFUSAL,
+            is_causal=is_causal,
             general=variants.named(variant).general,
-        )  # fmt: skip
+        )
     if not usual or attn_mask is not None:
         query, key, value, pattern = _as_batch_and_heads(leading, query, key, value, pattern)
     return checks.inputs(query, key, value, grouped=True), pattern, leading

@@ -26,10 +26,15 @@ def named(name: str) -> Variant:
 
 
 def options(
-    variant: str, head_dim: int, factor: int = DEFAULT_FACTOR, scale: float | None = None,
-    dropout_p: float = 0.0, generator: torch.Generator | None = None,
-    softcap: float | None = None, **rest: Any,
-) -> Options:  # fmt: skip
+    variant: str,
+    head_dim: int,
+    factor: int = DEFAULT_FACTOR,
+    scale: float | None = None,
+    dropout_p: float = 0.0,
+    generator: torch.Generator | None = None,
+    softcap: float | None = None,
+    **rest: Any,
+) -> Options:
     """Checks a caller's arguments. `rest` holds the other fields of Options."""
     if scale is None:
         scale = 1 / math.sqrt(head_dim)

@@ -115,9 +115,16 @@ def _inspect(kernel: Any, call: Call) -> resources.Usage:
     name = kernel.name.removesuffix("_kernel")
     dim = 0 if name.startswith(("select", "stratify")) else call.dim
     return resources.Usage(
-        name, call.target, call.dtype, dim, registers, stack, kernel.metadata.shared,
-        str(call[3:]), tuple(faults),
-    )  # fmt: skip
+        name,
+        call.target,
+        call.dtype,
+        dim,
+        registers,
+        stack,
+        kernel.metadata.shared,
+        str(call[3:]),
+        tuple(faults),
+    )
 
 
 def representative() -> list[Call]:

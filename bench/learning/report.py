@@ -48,11 +48,16 @@ def table(results: dict[tuple[str, int], Curves]) -> str:
             mean, finals = seeds.mean(0), seeds[:, -1, 1]
             times = [time_to(mean, goal, sign) for goal in goals]
             sooner = f"{(time_to(dense, goals[1], sign) or 0) / times[1]:.2f}" if times[1] else ""
-            rows.append([
-                f"{task}, {length:,}: {unit}" * (kind == "dense"), kind,
-                f"{mean[-1, 1]:.3f}", f"{finals.min():.3f} to {finals.max():.3f}",
-                *("never" if x is None else f"{x:.1f}" for x in (mean[-1, 0], *times)), sooner,
-            ])  # fmt: skip
+            rows.append(
+                [
+                    f"{task}, {length:,}: {unit}" * (kind == "dense"),
+                    kind,
+                    f"{mean[-1, 1]:.3f}",
+                    f"{finals.min():.3f} to {finals.max():.3f}",
+                    *("never" if x is None else f"{x:.1f}" for x in (mean[-1, 0], *times)),
+                    sooner,
+                ]
+            )
     header = ["task, length", "attention", "quality", "over the seeds", "all steps, s"]
     header += ["to dense's quality, s", "to near it, s", "times as soon"]
     return "\n".join(map(markdown.line, [header, ["---"] * len(header), *rows]))

@@ -44,8 +44,9 @@ def text(folder: Path | None, length: int) -> Task:
         lambda kind: models.LanguageModel(kind, length),
         lambda model, draws: loss_of(model, training[_some(len(training), batch, draws)]),
         lambda model: float(loss_of(model, scored)) / math.log(2),
-        steps=600 * 2048 // (batch * length), rate=1e-2,
-    )  # fmt: skip
+        steps=600 * 2048 // (batch * length),
+        rate=1e-2,
+    )
 
 
 def recall(folder: Path | None, length: int) -> Task:
@@ -66,8 +67,10 @@ def recall(folder: Path | None, length: int) -> Task:
     return Task(
         lambda kind: models.Recaller(kind, pairs, _VALUES),
         lambda model, draws: F.cross_entropy(*answered(model, max(4096 // length, 1), draws)),
-        accuracy, steps=300, rate=1e-2,
-    )  # fmt: skip
+        accuracy,
+        steps=300,
+        rate=1e-2,
+    )
 
 
 def forecast(folder: Path | None, length: int) -> Task:
@@ -93,8 +96,9 @@ def forecast(folder: Path | None, length: int) -> Task:
         lambda kind: models.yformer(kind, values.shape[1], 4),
         lambda model, draws: run(model, training[_some(len(training), 4, draws)], alpha=0.3),
         lambda model: float(run(model, scored, alpha=0)),
-        steps=200, rate=3e-3,
-    )  # fmt: skip
+        steps=200,
+        rate=3e-3,
+    )
 
 
 def _some(total: int, count: int, draws: Generator) -> Tensor:

@@ -37,9 +37,12 @@ def attend(
             return output, None
 
     backend = backends.choose(
-        ops.FAMILY, query, mode, lambda: form(query, key, value, pattern, options, mode),
+        ops.FAMILY,
+        query,
+        mode,
+        lambda: form(query, key, value, pattern, options, mode),
         last_resort="dense attention" if on_a_gpu else "",
-    )  # fmt: skip
+    )
     if backend == "reference" and on_a_gpu:
         output = dense.attend(query, key, value, pattern, options)
         if output is not None:
@@ -57,9 +60,20 @@ def attend(
     seed = draws.dropout_seed(query.device, options, mode)
     index = _pick(query, key, order, laid_out, options, backend, mode) if picks else None
     call = AttendBlocksCall(
-        query, key, values[0], index, order, reach, seed, options.scale, options.dropout_p, backend,
-        laid_out.start, options.soft_cap, options.sinks,
-    )  # fmt: skip
+        query,
+        key,
+        values[0],
+        index,
+        order,
+        reach,
+        seed,
+        options.scale,
+        options.dropout_p,
+        backend,
+        laid_out.start,
+        options.soft_cap,
+        options.sinks,
+    )
     if options.need_log_sums:
         return _with_log_sums(call, mode)
     output = ops.attend_blocks(call, mode)[0]
@@ -80,17 +94,31 @@ def _with_log_sums(call: AttendBlocksCall, mode: tracing.Mode) -> Attended:
 
 
 def _pick(
-    query: Tensor, key: Tensor, order: Tensor | None, laid_out: spans.Spans, options: Options,
-    backend: str, mode: tracing.Mode,
-) -> Tensor:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    order: Tensor | None,
+    laid_out: spans.Spans,
+    options: Options,
+    backend: str,
+    mode: tracing.Mode,
+) -> Tensor:
     if laid_out.every_block is not None:
         return laid_out.every_block.expand(-1, query.shape[1], -1, -1)
     direct = mode.eager and backend != "reference"  # a kernel that is called so leaves no graph
     scored = (query, key) if direct else (query.detach(), key.detach())
     call = PickCall(
-        *scored, order, laid_out.layout.reach, None, laid_out.layout.window, options.scale,
-        options.factor, backend, laid_out.start, laid_out.origin, options.soft_cap,
-    )  # fmt: skip
+        *scored,
+        order,
+        laid_out.layout.reach,
+        None,
+        laid_out.layout.window,
+        options.scale,
+        options.factor,
+        backend,
+        laid_out.start,
+        laid_out.origin,
+        options.soft_cap,
+    )
     cached = direct and options.summaries is not None
     index: Tensor = ops.run_pick(call, options.summaries) if cached else ops.pick(call, mode)
     return exact.add_keys(index, laid_out, options.exact_keys) if options.exact_keys else index

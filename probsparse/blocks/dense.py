@@ -142,15 +142,24 @@ def is_fused(query: Tensor, key: Tensor, value: Tensor, dropout_p: float, masked
 
 
 def _masked(
-    query: Tensor, key: Tensor, value: Tensor, visible: Tensor | None, options: Options,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    visible: Tensor | None,
+    options: Options,
     is_causal: bool = False,
-) -> Tensor:  # fmt: skip
+) -> Tensor:
     blind = None if visible is None else ~visible.any(-1, keepdim=True)
     output = scaled_dot_product_attention(
-        query, key, value, None if visible is None or blind is None else visible | blind,
-        options.dropout_p, is_causal=is_causal, scale=options.scale,
+        query,
+        key,
+        value,
+        None if visible is None or blind is None else visible | blind,
+        options.dropout_p,
+        is_causal=is_causal,
+        scale=options.scale,
         enable_gqa=True if key.shape[1] != query.shape[1] else False,  # noqa: SIM210 (traceable)
-    )  # fmt: skip
+    )
     return output if blind is None else torch.where(blind, 0, output)
 
 
@@ -162,18 +171,27 @@ def _ends(query: Tensor, key: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]
 
 
 def _within(
-    query: Tensor, key: Tensor, value: Tensor, visible: Tensor | None, options: Options,
-    start: Tensor, stop: Tensor,
-) -> Tensor:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    visible: Tensor | None,
+    options: Options,
+    start: Tensor,
+    stop: Tensor,
+) -> Tensor:
     keys = torch.arange(key.shape[2], device=query.device)
     inside = ~intervals.outside(Interval(start, stop), keys)[:, None]
     return _masked(query, key, value, inside if visible is None else visible & inside, options)
 
 
 def _in_chunks(
-    query: Tensor, key: Tensor, value: Tensor, visible: Tensor | None, options: Options,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    visible: Tensor | None,
+    options: Options,
     pattern: Pattern,
-) -> Tensor:  # fmt: skip
+) -> Tensor:
     """The backward pass makes each chunk's mask again."""
     run = functools.partial(checkpoint, _within, use_reentrant=False, determinism_check="none")
     run, parts = run if torch.is_grad_enabled() else functools.partial(_within), []

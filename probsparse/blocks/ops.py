@@ -34,9 +34,21 @@ def run_pick(c: PickCall, kept: Summaries | None = None) -> Tensor:
     offsets = codes.offsets(c.query, frames[:, :, :, 0], c.start, c.scale) if c.soft_cap else None
     index, factor = _new_index(c), min(c.factor, layout.LARGEST_FACTOR)
     kernels.pick(
-        c.query, key, frames.flatten(3), *encoded, c.order, c.reach, c.window, c.scale, factor,
-        c.start, c.origin, c.soft_cap, offsets, index,
-    )  # fmt: skip
+        c.query,
+        key,
+        frames.flatten(3),
+        *encoded,
+        c.order,
+        c.reach,
+        c.window,
+        c.scale,
+        factor,
+        c.start,
+        c.origin,
+        c.soft_cap,
+        offsets,
+        index,
+    )
     return index
 
 
@@ -86,9 +98,18 @@ def _for_kernel(c: AttendBlocksCall) -> tuple[Any, ...]:
     """The index may have been expanded, over the heads or by vmap."""
     index = None if c.block_index is None else c.block_index.contiguous()
     return (
-        c.query, c.key, c.value, index, c.order, c.reach, c.seed, c.scale, c.dropout_p, c.start,
+        c.query,
+        c.key,
+        c.value,
+        index,
+        c.order,
+        c.reach,
+        c.seed,
+        c.scale,
+        c.dropout_p,
+        c.start,
         c.soft_cap,
-    )  # fmt: skip
+    )
 
 
 def _gradients(c: AttendBlocksCall, *saved: Tensor) -> Gradients:
@@ -111,10 +132,19 @@ def _scores(c: AttendBlocksCall) -> int:
 
 
 pick = Op(
-    "pick", PickCall, run_pick, _new_index,
-    definition=reference.pick, multiplications=lambda c: c.query.numel() * c.key.shape[2],
-)  # fmt: skip
+    "pick",
+    PickCall,
+    run_pick,
+    _new_index,
+    definition=reference.pick,
+    multiplications=lambda c: c.query.numel() * c.key.shape[2],
+)
 attend_blocks = attention_op(
-    "attend_blocks", AttendBlocksCall, _run_attend, _new_output, gradients=_gradients,
-    definition=reference.attend_blocks, scores=_scores,
-)  # fmt: skip
+    "attend_blocks",
+    AttendBlocksCall,
+    _run_attend,
+    _new_output,
+    gradients=_gradients,
+    definition=reference.attend_blocks,
+    scores=_scores,
+)

@@ -85,9 +85,14 @@ def _start(c: PickCall | AttendBlocksCall) -> Tensor:
 
 
 def _select(
-    levels: Tensor, draws: Tensor, start: Tensor, reach: Tensor, window: Tensor, factor: int,
+    levels: Tensor,
+    draws: Tensor,
+    start: Tensor,
+    reach: Tensor,
+    window: Tensor,
+    factor: int,
     slots: int,
-) -> Tensor:  # fmt: skip
+) -> Tensor:
     """A query keeps its fixed blocks, and those whose level is at most its cut. A draw lowers a
     block's level by j or more with the chance 2^(-j / 8), so any block may be kept."""
     block = torch.arange(levels.shape[3], device=levels.device)

@@ -29,9 +29,13 @@ class Form(NamedTuple):
 
 
 def form(
-    query: Tensor, key: Tensor, value: Tensor, pattern: Pattern, options: Options,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    pattern: Pattern,
+    options: Options,
     mode: tracing.Mode,
-) -> Form:  # fmt: skip
+) -> Form:
     backward = torch.is_grad_enabled() and any(x.requires_grad for x in (query, key, value))
     dims = operator.index(query.shape[3]), operator.index(value.shape[3])
     length = 20 if mode.compiled or mode.jit else query.shape[2]  # a graph must not branch on it

@@ -16,10 +16,15 @@ Gradients = tuple[Tensor, Tensor, Tensor]  # of the query, the key and the value
 
 
 def attention_op(
-    name: str, kind: Any, run: Callable[[Any], tuple[Tensor, Tensor]], fake: Callable[[Any], Any],
-    *, gradients: Callable[..., Gradients], definition: Callable[[Any], Tensor],
+    name: str,
+    kind: Any,
+    run: Callable[[Any], tuple[Tensor, Tensor]],
+    fake: Callable[[Any], Any],
+    *,
+    gradients: Callable[..., Gradients],
+    definition: Callable[[Any], Tensor],
     scores: Callable[[Any], int],
-) -> Op:  # fmt: skip
+) -> Op:
     """The op gives the output and each computed row's `log_sum`: the base-2 logarithm of its
     softmax's sum, or 0 for an unused slot. The definition gives None for that.
 
@@ -35,11 +40,13 @@ def attention_op(
         return gradients(kind(*b[:at], *b[at + 3 :]), b.output, b.log_sum, b.grad_output)
 
     backward = Op(
-        f"{name}_backward", backward_kind, run_backward,
+        f"{name}_backward",
+        backward_kind,
+        run_backward,
         lambda c: tuple(memory.empty_rows(x, x.shape[3]) for x in (c.query, c.key, c.value)),
         gradient=NO_SECOND_DERIVATIVE,
         multiplications=lambda c: scores(c) * (3 * c.key.shape[3] + 2 * c.value.shape[3]),
-    )  # fmt: skip
+    )
 
     def differentiate(c: Any, results: list[Tensor], given: list[Tensor], wanted: list[int]) -> Any:
         if (mode := backward_mode(results[0], given[0])).eager:
@@ -57,11 +64,14 @@ def attention_op(
         return found
 
     return Op(
-        name, kind, run, fake,
+        name,
+        kind,
+        run,
+        fake,
         definition=lambda c: (definition(c), None),
         gradient=Gradient(differentiate, results=1, saved=slice(None)),
         multiplications=lambda c: scores(c) * (c.key.shape[3] + c.value.shape[3]),
-    )  # fmt: skip
+    )
 
 
 def add_sinks(sinks: Tensor, output: Tensor, log_sum: Tensor) -> None:

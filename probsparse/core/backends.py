@@ -72,9 +72,12 @@ def _requested() -> str | None:
 
 
 def choose(
-    family: str, like: Tensor, mode: tracing.Mode, form_of_call: Callable[[], Form] = tuple,
+    family: str,
+    like: Tensor,
+    mode: tracing.Mode,
+    form_of_call: Callable[[], Form] = tuple,
     last_resort: str = "",
-) -> str:  # fmt: skip
+) -> str:
     """The backend for a call on tensors like this one. `last_resort` names what the caller will
     run in place of the reference, for the warning."""
     form = tuple(form_of_call()) if on_accelerator(like) else ()
@@ -136,9 +139,14 @@ def _named_in_environment() -> str | None:
 
 @tracing.constant
 def _choose(
-    name: str | None, family: str, device: torch.device, dtype: torch.dtype, obstacle: str,
-    form: Form = (), last_resort: str = "",
-) -> str:  # fmt: skip
+    name: str | None,
+    family: str,
+    device: torch.device,
+    dtype: torch.dtype,
+    obstacle: str,
+    form: Form = (),
+    last_resort: str = "",
+) -> str:
     """`obstacle` is the reason that no compiled backend takes this call, if there is one."""
     if not (name := name or os.environ.get("PROBSPARSE_BACKEND")):
         return _fastest(family, device, dtype, obstacle, form, last_resort)
@@ -150,9 +158,13 @@ def _choose(
 
 @functools.cache
 def _fastest(
-    family: str, device: torch.device, dtype: torch.dtype, obstacle: str, form: Form,
+    family: str,
+    device: torch.device,
+    dtype: torch.dtype,
+    obstacle: str,
+    form: Form,
     last_resort: str,
-) -> str:  # fmt: skip
+) -> str:
     if obstacle == _ONNX or device.type == "meta":  # nothing is computed, so nothing is slower
         return "reference"
     names, reasons = ["cpu"], []

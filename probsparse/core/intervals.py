@@ -70,9 +70,10 @@ def _of_segments(ids: Tensor) -> Interval:
         return (x[:, 1:] != x[:, :-1]).sum(1)
 
     reading.require(
-        ids, "segment_ids gives one id to tokens that lie apart; each sequence must be one run",
+        ids,
+        "segment_ids gives one id to tokens that lie apart; each sequence must be one run",
         lambda: runs(ids) == runs(ids.sort(1)[0]),
-    )  # fmt: skip
+    )
     found = of_runs(ids)
     if not (ids.numel() and can_measure(ids)):
         return found

@@ -18,9 +18,12 @@ class UnreadableError(ValueError):
 
 
 def from_padding(
-    query: Tensor, key: Tensor, query_padding: Tensor | None, key_padding: Tensor | None,
+    query: Tensor,
+    key: Tensor,
+    query_padding: Tensor | None,
+    key_padding: Tensor | None,
     is_causal: bool,
-) -> Pattern:  # fmt: skip
+) -> Pattern:
     """Checks the arguments that already are a pattern's parts. Query and key are [B, ..., L, D]."""
     if is_causal and query.shape[-2] != key.shape[-2]:
         lengths = f"query has {query.shape[-2]} and key {key.shape[-2]}"
@@ -64,9 +67,16 @@ def is_causal_bias(mask: object) -> bool:
 
 
 def read(
-    name: str, mask: Tensor, shape: tuple[int, ...], query: Tensor, refusal: str, *,
-    is_causal: bool = False, causal_in_a_graph: bool = True, general: bool = False,
-) -> Pattern:  # fmt: skip
+    name: str,
+    mask: Tensor,
+    shape: tuple[int, ...],
+    query: Tensor,
+    refusal: str,
+    *,
+    is_causal: bool = False,
+    causal_in_a_graph: bool = True,
+    general: bool = False,
+) -> Pattern:
     """Reads a mask of F.scaled_dot_product_attention for scores of the given shape. The paddings
     and intervals keep its leading dimensions. `refusal` is the error for a mask that no Pattern
     describes.

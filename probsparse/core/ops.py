@@ -64,11 +64,18 @@ class Op:
     """
 
     def __init__(
-        self, name: str, kind: Any, run: Callable[[Any], Any], fake: Callable[[Any], Any], *,
-        definition: Callable[[Any], Any] | None = None, gradient: Gradient | None = None,
-        multiplications: Callable[[Any], int] | None = None, batched: bool = True,
+        self,
+        name: str,
+        kind: Any,
+        run: Callable[[Any], Any],
+        fake: Callable[[Any], Any],
+        *,
+        definition: Callable[[Any], Any] | None = None,
+        gradient: Gradient | None = None,
+        multiplications: Callable[[Any], int] | None = None,
+        batched: bool = True,
         tags: tuple[torch.Tag, ...] = (),
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.name, self.run, self.definition = name, run, definition
         fields, defaults = typing.get_type_hints(kind), kind._field_defaults
         arguments = ", ".join(

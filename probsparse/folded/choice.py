@@ -48,9 +48,16 @@ def is_plain(
 
 
 def layer(
-    inputs: Sequence[Tensor], projections: Sequence[Projection], heads: int, pattern: Pattern,
-    options: Options, *, training: bool, batch_first: bool = True, mixed: bool = False,
-) -> Tensor | None:  # fmt: skip
+    inputs: Sequence[Tensor],
+    projections: Sequence[Projection],
+    heads: int,
+    pattern: Pattern,
+    options: Options,
+    *,
+    training: bool,
+    batch_first: bool = True,
+    mixed: bool = False,
+) -> Tensor | None:
     """The layer's output, or None where the caller should form all four projections itself.
 
     `inputs` are the query, key and value, each [B, L, E], and `projections` are theirs and the
@@ -77,10 +84,17 @@ def layer(
     # that in half precision an active row's correction to one would keep too few digits.
     foldable = not (causal and (mixed or (informer and dtype.itemsize == 2)))
     plan = (_plan if mode.compiled else _remembered_plan)(
-        (query.shape, key.shape, value.shape), tuple([x.weight.shape for x in projections]),
-        heads, options.factor, plans.CPU_KERNELS if backend == "cpu" else plans.CPU_TORCH,
-        causal=causal, informer=informer, mixed=mixed, training=training, foldable=foldable,
-    )  # fmt: skip
+        (query.shape, key.shape, value.shape),
+        tuple([x.weight.shape for x in projections]),
+        heads,
+        options.factor,
+        plans.CPU_KERNELS if backend == "cpu" else plans.CPU_TORCH,
+        causal=causal,
+        informer=informer,
+        mixed=mixed,
+        training=training,
+        foldable=foldable,
+    )
     if plan is Plan.PROJECTED:
         return None
 
@@ -96,13 +110,27 @@ def layer(
             query.to(dtype),
             None if key is query else key.to(dtype),
             None if value is key else value.to(dtype),
-            *of_query, *of_key, *of_value, weight, bias,
-            sample_index, pattern.query_padding, pattern.key_padding, seed,
-            heads, sampling.sparse_count(query.shape[1], options.factor),
-            options.scale, options.dropout_p, causal=causal, online=online, informer=informer,
-            stratified=stratified, compact=not causal, backend=backend,
+            *of_query,
+            *of_key,
+            *of_value,
+            weight,
+            bias,
+            sample_index,
+            pattern.query_padding,
+            pattern.key_padding,
+            seed,
+            heads,
+            sampling.sparse_count(query.shape[1], options.factor),
+            options.scale,
+            options.dropout_p,
+            causal=causal,
+            online=online,
+            informer=informer,
+            stratified=stratified,
+            compact=not causal,
+            backend=backend,
             factor=sampling.factor_for_padding(pattern, options),
-        )  # fmt: skip
+        )
         attend = ops.attend_folded if plan is Plan.FOLDED else ops.attend_partly
         correction, lazy, index, *_ = attend(call, mode)
         if plan is Plan.PARTLY_FOLDED and causal:
@@ -126,10 +154,18 @@ _ANY_BATCH = 32
 
 
 def _plan(
-    inputs: tuple[torch.Size, ...], weights: tuple[torch.Size, ...], heads: int, factor: int,
-    prices: plans.Prices, *, causal: bool, informer: bool, mixed: bool, training: bool,
+    inputs: tuple[torch.Size, ...],
+    weights: tuple[torch.Size, ...],
+    heads: int,
+    factor: int,
+    prices: plans.Prices,
+    *,
+    causal: bool,
+    informer: bool,
+    mixed: bool,
+    training: bool,
     foldable: bool,
-) -> Plan:  # fmt: skip
+) -> Plan:
     """Shapes that do not fit together go to the projected plan, which has the errors."""
     query, key, value = inputs
     rows, widths = [x[0] for x in weights], [x[-1] for x in weights]
@@ -147,10 +183,21 @@ def _plan(
         powers = [sampling.sparse_count(n, 1) for n in (queries, keys)]
         batch, queries, keys = _ANY_BATCH, *[int(math.exp(x - 0.5)) + 1 for x in powers]
     shape = plans.Shape(
-        queries, keys, sampling.sparse_count(queries, factor), sampling.sparse_count(keys, factor),
-        heads, rows[1] // heads, rows[2] // heads, widths[0], widths[1], widths[2], rows[3],
-        causal, informer, mixed,
-    )  # fmt: skip
+        queries,
+        keys,
+        sampling.sparse_count(queries, factor),
+        sampling.sparse_count(keys, factor),
+        heads,
+        rows[1] // heads,
+        rows[2] // heads,
+        widths[0],
+        widths[1],
+        widths[2],
+        rows[3],
+        causal,
+        informer,
+        mixed,
+    )
     return plans.choose(shape, batch, prices, training, foldable)
 
 

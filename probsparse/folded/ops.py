@@ -16,10 +16,14 @@ Backward = Callable[[Any, Sequence[Tensor], Sequence[Tensor], Collection[str]], 
 
 
 def _step(
-    kind: Any, definition: Callable[[Any], list[Tensor]], forward: Callable[[Any], list[Tensor]],
-    backward: Backward, fake: Callable[[Any], list[Tensor]], count: Callable[[Any, bool], int],
+    kind: Any,
+    definition: Callable[[Any], list[Tensor]],
+    forward: Callable[[Any], list[Tensor]],
+    backward: Backward,
+    fake: Callable[[Any], list[Tensor]],
+    count: Callable[[Any, bool], int],
     results: int,
-) -> Op:  # fmt: skip
+) -> Op:
     """The first `results` tensors that `forward` returns have gradients, and the others are kept
     for `backward`. `count` gives the multiplications, forward or backward."""
     leading = [("kept", list[Tensor]), ("gradients", list[Tensor]), ("wanted", list[int])]
@@ -45,14 +49,24 @@ def _step(
         return dict(zip(wanted, found, strict=True))
 
     backward_op = Op(
-        backward.__name__, backward_kind, run_backward, fake_backward, batched=False,
-        gradient=NO_SECOND_DERIVATIVE, multiplications=lambda b: count(b, True),
-    )  # fmt: skip
+        backward.__name__,
+        backward_kind,
+        run_backward,
+        fake_backward,
+        batched=False,
+        gradient=NO_SECOND_DERIVATIVE,
+        multiplications=lambda b: count(b, True),
+    )
     return Op(
-        forward.__name__, kind, run, fake, definition=definition, batched=False,
+        forward.__name__,
+        kind,
+        run,
+        fake,
+        definition=definition,
+        batched=False,
         gradient=Gradient(differentiate, results, saved=slice(results, None)),
         multiplications=lambda c: count(c, False),
-    )  # fmt: skip
+    )
 
 
 def _active_rows(c: HeadsCall, width: int, dtype: torch.dtype, spare: int = 0) -> Tensor:
@@ -101,13 +115,23 @@ def _fake_put(c: PutCall) -> list[Tensor]:
 
 
 attend_folded = _step(
-    HeadsCall, reference.attend_folded, cpu_steps.attend_folded, cpu_steps.attend_folded_backward,
-    _fake_folded, flops.folded, results=2,
-)  # fmt: skip
+    HeadsCall,
+    reference.attend_folded,
+    cpu_steps.attend_folded,
+    cpu_steps.attend_folded_backward,
+    _fake_folded,
+    flops.folded,
+    results=2,
+)
 attend_partly = _step(
-    HeadsCall, reference.attend_partly, cpu_steps.attend_partly, cpu_steps.attend_partly_backward,
-    _fake_partly, flops.partly, results=2,
-)  # fmt: skip
+    HeadsCall,
+    reference.attend_partly,
+    cpu_steps.attend_partly,
+    cpu_steps.attend_partly_backward,
+    _fake_partly,
+    flops.partly,
+    results=2,
+)
 put = _step(
     PutCall, reference.put, cpu_steps.put, cpu_steps.put_backward, _fake_put, flops.put, results=1
 )

@@ -56,9 +56,18 @@ def measure_projected(c: HeadsCall, linear: Linear) -> Tensor:
 
 def measure(c: HeadsCall, query: Tensor, key: Tensor) -> Tensor:
     call = MeasureCall(
-        query.detach(), key.detach(), c.sample_index, c.query_padding, c.key_padding,
-        c.scale, c.causal, c.informer, c.stratified, c.backend, c.factor,
-    )  # fmt: skip
+        query.detach(),
+        key.detach(),
+        c.sample_index,
+        c.query_padding,
+        c.key_padding,
+        c.scale,
+        c.causal,
+        c.informer,
+        c.stratified,
+        c.backend,
+        c.factor,
+    )
     return ops.measure(call, tracing.mode(query, key))
 
 
@@ -86,9 +95,19 @@ def attend_call(c: HeadsCall, heads: Sequence[Tensor], index: Tensor) -> AttendC
         padding, seed = None, None if seed is None else streams(c, index).mT.contiguous()
         index = torch.arange(c.slots, device=index.device)[:, None].where(index >= 0, -1)
     return AttendCall(
-        query, key, value, index.mT.contiguous(), padding, c.key_padding, seed,
-        c.scale, c.dropout_p, c.causal, c.informer, c.backend,
-    )  # fmt: skip
+        query,
+        key,
+        value,
+        index.mT.contiguous(),
+        padding,
+        c.key_padding,
+        seed,
+        c.scale,
+        c.dropout_p,
+        c.causal,
+        c.informer,
+        c.backend,
+    )
 
 
 def correction_and_lazy(c: HeadsCall, output: Tensor) -> tuple[Tensor, Tensor]:

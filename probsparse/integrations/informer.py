@@ -72,9 +72,15 @@ class ProbAttention(nn.Module):
         if self.output_attention:
             sample = functional.sample_keys(query, key, factor=self.factor, variant="informer")
         output = functional.probsparse_attention(
-            query, key, value, factor=self.factor, is_causal=self.mask_flag,
-            scale=self.scale or None, variant="informer", sample_index=sample,
-        )  # fmt: skip
+            query,
+            key,
+            value,
+            factor=self.factor,
+            is_causal=self.mask_flag,
+            scale=self.scale or None,
+            variant="informer",
+            sample_index=sample,
+        )
         output = output.transpose(1, 2) if self.layout == "blhd" else output
         return output.contiguous(), None if sample is None else self._weights(query, key, sample)
 

@@ -29,9 +29,18 @@ def attend(
     mode, padding = tracing.mode(query, key, value), (pattern.query_padding, pattern.key_padding)
     query_index, seed, backend = _choose_active(query, key, value, pattern, options, mode)
     call = AttendCall(
-        query, key, value, query_index, *padding, seed,
-        options.scale, options.dropout_p, causal, informer, backend,
-    )  # fmt: skip
+        query,
+        key,
+        value,
+        query_index,
+        *padding,
+        seed,
+        options.scale,
+        options.dropout_p,
+        causal,
+        informer,
+        backend,
+    )
     output = ops.attend(call, mode)[0]
     if not options.need_weights:
         return output, None
@@ -39,24 +48,35 @@ def attend(
 
 
 def _choose_active(
-    query: Tensor, key: Tensor, value: Tensor, pattern: Pattern, options: Options,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    pattern: Pattern,
+    options: Options,
     mode: tracing.Mode,
-) -> tuple[Tensor, Tensor | None, str]:  # fmt: skip
+) -> tuple[Tensor, Tensor | None, str]:
     """The active queries, the dropout's seed, and the backend. Informer's sample may be as large as
     the output, and is freed on return."""
     sample_index, stratified, seed = sampling.draw(query, key, pattern, options, mode)
     scoring = (
-        sample_index, pattern.query_padding, pattern.key_padding, options.scale,
-        pattern.diagonal is not None, options.variant.informer_rules, stratified,
-    )  # fmt: skip
+        sample_index,
+        pattern.query_padding,
+        pattern.key_padding,
+        options.scale,
+        pattern.diagonal is not None,
+        options.variant.informer_rules,
+        stratified,
+    )
     online = selects_online(pattern, options)
     count = sampling.sparse_count(query.shape[2], options.factor)
     factor = sampling.factor_for_padding(pattern, options)
     apart = pattern.unimportant is not None or isinstance(online, Tensor) or mode.jit
     backend = backends.choose(
-        ops.FAMILY, query, mode,
+        ops.FAMILY,
+        query,
+        mode,
         lambda: form((query, key, value), scoring, count, online is True, apart, seed, mode),
-    )  # fmt: skip
+    )
     if backend == "reference" or not mode.eager:  # a kernel that is called directly leaves no graph
         query, key = query.detach(), key.detach()
     both = MeasureAndSelectCall(query, key, *scoring, online is not False, count, backend, factor)

@@ -85,15 +85,28 @@ def gradients(c: AttendCall, output: Tensor, log_sum: Tensor, grad_output: Tenso
 
 
 measure = Op(
-    "measure", MeasureCall, _run_measure, _new_measure, definition=reference.measure,
+    "measure",
+    MeasureCall,
+    _run_measure,
+    _new_measure,
+    definition=reference.measure,
     multiplications=lambda c: c.query.numel() * c.sample_index.shape[2],
-)  # fmt: skip
+)
 select = Op("select", SelectCall, _run_select, _new_selection, definition=reference.select)
 measure_and_select = Op(
-    "measure_and_select", MeasureAndSelectCall, _run_both, _new_both, definition=_define_both,
+    "measure_and_select",
+    MeasureAndSelectCall,
+    _run_both,
+    _new_both,
+    definition=_define_both,
     multiplications=lambda c: c.query.numel() * c.sample_index.shape[2],
-)  # fmt: skip
+)
 attend = attention_op(
-    "attend", AttendCall, _run_attend, _new_output, gradients=gradients,
-    definition=reference.attend, scores=lambda c: c.query_index.numel() * c.key.shape[2],
-)  # fmt: skip
+    "attend",
+    AttendCall,
+    _run_attend,
+    _new_output,
+    gradients=gradients,
+    definition=reference.attend,
+    scores=lambda c: c.query_index.numel() * c.key.shape[2],
+)

@@ -39,9 +39,14 @@ SELECTING = Form(query_length=0, apart=True, dropout=False, backward=False)
 
 
 def form(
-    inputs: tuple[Tensor, Tensor, Tensor], scoring: tuple[Any, ...], slots: int, online: bool,
-    apart: bool, seed: Tensor | None, mode: tracing.Mode,
-) -> tuple[int, ...]:  # fmt: skip
+    inputs: tuple[Tensor, Tensor, Tensor],
+    scoring: tuple[Any, ...],
+    slots: int,
+    online: bool,
+    apart: bool,
+    seed: Tensor | None,
+    mode: tracing.Mode,
+) -> tuple[int, ...]:
     """A Form's fields. Each size stands for all those that get the same kernels."""
     query, key, value = inputs
     sample, query_padding, key_padding, _, causal, informer, stratified = scoring
@@ -55,11 +60,20 @@ def form(
         keys = queries if causal else 80 if keys <= 1024 else 1100
         sizes = queries, keys, 12 if samples <= 64 else 70, few
     return (
-        operator.index(dim), operator.index(value.shape[3]), *sizes,
-        query_padding is not None, key_padding is not None,
-        causal, informer, own_samples, stratified, online, apart, seed is not None,
+        operator.index(dim),
+        operator.index(value.shape[3]),
+        *sizes,
+        query_padding is not None,
+        key_padding is not None,
+        causal,
+        informer,
+        own_samples,
+        stratified,
+        online,
+        apart,
+        seed is not None,
         wanted and torch.is_grad_enabled(),
-    )  # fmt: skip
+    )
 
 
 def self_check(backend: str, device: torch.device, dtype: torch.dtype, fields: Any) -> None:
@@ -83,9 +97,18 @@ def self_check(backend: str, device: torch.device, dtype: torch.dtype, fields: A
     modes = f.dim**-0.5, f.causal, f.informer
     factor = 0 if f.informer or not (f.query_padding or f.key_padding) else 2
     both = MeasureAndSelectCall(
-        query, key, sample, padding[0], padding[1], *modes, f.stratified, f.online, f.slots,
-        backend, factor,
-    )  # fmt: skip
+        query,
+        key,
+        sample,
+        padding[0],
+        padding[1],
+        *modes,
+        f.stratified,
+        f.online,
+        f.slots,
+        backend,
+        factor,
+    )
     if f.apart:
         measure = compare(ops.measure, both.measuring(), device)
         for online, own in itertools.product((False, True), (0, 2)):
@@ -99,7 +122,16 @@ def self_check(backend: str, device: torch.device, dtype: torch.dtype, fields: A
     query, key, value = (x.clone().requires_grad_(f.backward) for x in (query, key, value))
     seed, dropout_p = (torch.tensor(2**40 + 5), 0.25) if f.dropout else (None, 0.0)
     call = AttendCall(
-        query, key, value, index, padding[0], padding[1], seed, modes[0], dropout_p, *modes[1:],
+        query,
+        key,
+        value,
+        index,
+        padding[0],
+        padding[1],
+        seed,
+        modes[0],
+        dropout_p,
+        *modes[1:],
         backend,
-    )  # fmt: skip
+    )
     compare(ops.attend, call, device)

@@ -88,9 +88,11 @@ def test_a_kernel_that_is_wrong_only_in_16_bits_is_kept_for_float32():
 def test_a_compiled_call_names_its_form_without_fixing_the_length():
     graphs = []
     compiled = torch.compile(
-        probsparse.probsparse_attention, fullgraph=True, dynamic=True,
+        probsparse.probsparse_attention,
+        fullgraph=True,
+        dynamic=True,
         backend=lambda graph, _: graphs.append(graph) or graph,
-    )  # fmt: skip
+    )
     for length in (500, 1050):
         x = torch.empty(2, 3, length, 16, device="meta", requires_grad=True)
         assert compiled(x, x, x, is_causal=True, dropout_p=0.1).shape == x.shape

@@ -159,9 +159,14 @@ def test_a_forecaster_trains_on_a_card_and_opens_without_one(capability, model, 
 @pytest.mark.parametrize("variant", ["standard", "blocks"])
 def test_a_hugging_face_model_converts_and_generates(variant):
     config = hf.LlamaConfig(
-        vocab_size=50, hidden_size=16, intermediate_size=16, num_hidden_layers=1,
-        num_attention_heads=2, num_key_value_heads=1, pad_token_id=0,
-    )  # fmt: skip
+        vocab_size=50,
+        hidden_size=16,
+        intermediate_size=16,
+        num_hidden_layers=1,
+        num_attention_heads=2,
+        num_key_value_heads=1,
+        pad_token_id=0,
+    )
     model, tokens = hf.LlamaForCausalLM(config).eval(), torch.randint(3, 50, (2, 12))
     tokens[0, :3] = 0
 

@@ -58,17 +58,25 @@ def test_a_transformer_reads_each_mask_once(cards, mode):
 
 def llama(layers):
     config = hf.LlamaConfig(
-        vocab_size=50, hidden_size=16, intermediate_size=16, num_hidden_layers=layers,
-        num_attention_heads=2, num_key_value_heads=1, use_cache=False,
-    )  # fmt: skip
+        vocab_size=50,
+        hidden_size=16,
+        intermediate_size=16,
+        num_hidden_layers=layers,
+        num_attention_heads=2,
+        num_key_value_heads=1,
+        use_cache=False,
+    )
     return hf.LlamaModel(config).eval()
 
 
 def bert(layers):
     config = hf.BertConfig(
-        vocab_size=50, hidden_size=16, intermediate_size=16, num_hidden_layers=layers,
+        vocab_size=50,
+        hidden_size=16,
+        intermediate_size=16,
+        num_hidden_layers=layers,
         num_attention_heads=2,
-    )  # fmt: skip
+    )
     return hf.BertModel(config).eval()
 
 

@@ -185,9 +185,13 @@ def test_diffusers(kernel_calls):
     sizes = {"num_attention_heads": 2, "attention_head_dim": 8, "num_layers": 1}
     dit = diffusers.DiTTransformer2DModel(**sizes, sample_size=40, norm_num_groups=1).eval()
     flux = diffusers.FluxTransformer2DModel(
-        **sizes, in_channels=4, num_single_layers=1, joint_attention_dim=8, pooled_projection_dim=8,
+        **sizes,
+        in_channels=4,
+        num_single_layers=1,
+        joint_attention_dim=8,
+        pooled_projection_dim=8,
         axes_dims_rope=(2, 2, 4),
-    )  # fmt: skip
+    )
     one, text = torch.ones(1), torch.randn(1, 9, 8)
     for model, layers, inputs in [
         (dit, 1, (torch.randn(1, 4, 40, 40), one, one.long())),

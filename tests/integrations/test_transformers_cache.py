@@ -24,10 +24,16 @@ def no_grad():
 @pytest.fixture
 def model():
     config = hf.LlamaConfig(
-        vocab_size=50, hidden_size=32, intermediate_size=32, num_hidden_layers=2,
-        num_attention_heads=4, num_key_value_heads=2, initializer_range=0.3, pad_token_id=0,
+        vocab_size=50,
+        hidden_size=32,
+        intermediate_size=32,
+        num_hidden_layers=2,
+        num_attention_heads=4,
+        num_key_value_heads=2,
+        initializer_range=0.3,
+        pad_token_id=0,
         eos_token_id=None,
-    )  # fmt: skip
+    )
     dense = hf.LlamaForCausalLM(config).double().eval()
     return probsparse.convert(dense, variant="blocks", factor=1)
 

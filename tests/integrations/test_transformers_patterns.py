@@ -14,10 +14,18 @@ import probsparse
 
 OLD = hf.__version__.startswith("4.")
 SIZES = {
-    "vocab_size": 50, "initializer_range": 0.2, "hidden_size": 32, "num_hidden_layers": 2,
-    "num_attention_heads": 4, "num_key_value_heads": 2, "intermediate_size": 32,
-    "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": None, "attn_implementation": "eager",
-}  # fmt: skip
+    "vocab_size": 50,
+    "initializer_range": 0.2,
+    "hidden_size": 32,
+    "num_hidden_layers": 2,
+    "num_attention_heads": 4,
+    "num_key_value_heads": 2,
+    "intermediate_size": 32,
+    "pad_token_id": 0,
+    "bos_token_id": 1,
+    "eos_token_id": None,
+    "attn_implementation": "eager",
+}
 EXPERTS = {"num_local_experts": 2, "num_experts_per_tok": 2, "head_dim": 8}
 CONFIGS = {
     "llama": lambda: hf.LlamaConfig(**SIZES),

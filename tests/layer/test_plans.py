@@ -73,9 +73,16 @@ class Layer:
         torch.manual_seed(self.seed)
         width = self.heads * self.dim
         module = ProbSparseAttention(
-            width, self.heads, self.dropout, self.bias, kdim=self.kdim, vdim=self.vdim,
-            batch_first=self.batch_first, factor=self.factor, variant=self.variant,
-        )  # fmt: skip
+            width,
+            self.heads,
+            self.dropout,
+            self.bias,
+            kdim=self.kdim,
+            vdim=self.vdim,
+            batch_first=self.batch_first,
+            factor=self.factor,
+            variant=self.variant,
+        )
         for parameter in module.parameters():
             nn.init.normal_(
                 parameter, std=parameter.shape[-1] ** -0.5 if parameter.dim() > 1 else 1
@@ -187,8 +194,11 @@ def test_what_padding_holds_changes_nothing(target, plan, causal, distinct):
         with forced(plan):
             every = results(
                 lambda *x: case.call(*x, (padding, padding)),
-                module, filled, gradient, device=target.device,
-            )  # fmt: skip
+                module,
+                filled,
+                gradient,
+                device=target.device,
+            )
         found.append([x for name, x in every.items() if "proj" not in name])
     assert all(map(torch.equal, found[0] * 2, found[1] + found[2]))
 

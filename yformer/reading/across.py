@@ -107,9 +107,13 @@ def _months(year: np.ndarray, month: np.ndarray) -> np.ndarray:
 
 
 def _long(
-    frame: pd.DataFrame, down: str | None, times: np.ndarray, moving: list[str],
-    id: tuple[str, ...], roles: Sequence[str],
-) -> Turned:  # fmt: skip
+    frame: pd.DataFrame,
+    down: str | None,
+    times: np.ndarray,
+    moving: list[str],
+    id: tuple[str, ...],
+    roles: Sequence[str],
+) -> Turned:
     """`times` broadcasts to the cells of the columns `moving`. `down` holds a part of them."""
     limits.check("values", len(frame) * len(moving), limits.ROWS)
     others = frame.drop(columns=[*moving, down] if down else moving)

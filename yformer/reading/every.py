@@ -13,9 +13,13 @@ from ..errors import InputError, counted, listed, note, option
 from .rows import merged
 
 _LENGTHS = {
-    "ms": SECOND // 1000, "s|sec|second": SECOND, "min|minute": 60 * SECOND, "h|hr|hour": HOUR,
-    "d|day": DAY, "w|week": 7 * DAY,
-}  # fmt: skip
+    "ms": SECOND // 1000,
+    "s|sec|second": SECOND,
+    "min|minute": 60 * SECOND,
+    "h|hr|hour": HOUR,
+    "d|day": DAY,
+    "w|week": 7 * DAY,
+}
 _MONTHS = {"mo|month": 1, "q|quarter": 3, "y|year": 12}
 _MONDAY = 4 * DAY  # the first after the epoch
 _FINISHED = 0.9  # a log of changes must reach so far into its last step

@@ -65,9 +65,11 @@ def is_number(cell: str) -> bool:
 
 
 def parse(
-    columns: Mapping[str, pd.Series], decimal: str | None, delimiter: str,
+    columns: Mapping[str, pd.Series],
+    decimal: str | None,
+    delimiter: str,
     asked: Container[str] = (),
-) -> dict[str, np.ndarray]:  # fmt: skip
+) -> dict[str, np.ndarray]:
     """Those of the text columns that hold numbers or flags. A missing value is NaN.
 
     1,234 is settled by the file's other cells, then by its delimiter, or else it is an error.
@@ -222,12 +224,16 @@ def _with_words(column: pd.Series, distinct: pa.Array, marks: str) -> dict[str, 
         return {}
     readings = _readings(column.replace(meanings), marks)
     below = column.isin([x for x in bounds if x[0] in "<\u2264"]).to_numpy(bool)
-    said = [f"{listed(map(quoted, x), 3)} as {meaning}" for x, meaning in [
-        ([x for x in meanings if x not in bounds], "missing"),
-        ([x for x in bounds if x[0] in "<\u2264"], "half the bound"),
-        ([x for x in bounds if x[0] in ">\u2265"], "the bound"),
-        ([x for x in bounds if x.lower() in _TRACE], "0"),
-    ] if x]  # fmt: skip
+    said = [
+        f"{listed(map(quoted, x), 3)} as {meaning}"
+        for x, meaning in [
+            ([x for x in meanings if x not in bounds], "missing"),
+            ([x for x in bounds if x[0] in "<\u2264"], "half the bound"),
+            ([x for x in bounds if x[0] in ">\u2265"], "the bound"),
+            ([x for x in bounds if x.lower() in _TRACE], "0"),
+        ]
+        if x
+    ]
     note(f"column {column.name!r}: took {', and '.join(said)}")
     return {mark: np.where(below & (x > 0), x / 2, x) for mark, x in readings.items()}
 

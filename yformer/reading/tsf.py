@@ -12,9 +12,14 @@ from ..errors import InputError, quoted
 
 _MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}
 _LENGTHS = {
-    "second": SECOND, "minute": 60 * SECOND, "half_hour": HOUR // 2, "hour": HOUR, "dai": DAY,
-    "day": DAY, "week": 7 * DAY,
-}  # fmt: skip
+    "second": SECOND,
+    "minute": 60 * SECOND,
+    "half_hour": HOUR // 2,
+    "hour": HOUR,
+    "dai": DAY,
+    "day": DAY,
+    "week": 7 * DAY,
+}
 
 
 def is_tsf(data: bytes) -> bool:

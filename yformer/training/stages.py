@@ -81,8 +81,15 @@ class Stages:
         if self.interrupted:
             return Outcome(0, 0, np.nan, None, True)
         outcome = train(
-            network, training, validation, schedule, self.machine,
-            self._pressed, self._checkpoint, name, self._verbose,
-        )  # fmt: skip
+            network,
+            training,
+            validation,
+            schedule,
+            self.machine,
+            self._pressed,
+            self._checkpoint,
+            name,
+            self._verbose,
+        )
         self.interrupted = outcome.interrupted
         return outcome

@@ -41,9 +41,13 @@ _TILES = {
 
 @triton.jit
 def _spoil(
-    weighted: tl.tensor, finite: tl.tensor, visible: tl.tensor, rank: tl.tensor, starts: tl.tensor,
+    weighted: tl.tensor,
+    finite: tl.tensor,
+    visible: tl.tensor,
+    rank: tl.tensor,
+    starts: tl.tensor,
     stop: tl.tensor,
-) -> tl.tensor:  # fmt: skip
+) -> tl.tensor:
     """Puts NaN in each column where a query sees a value that is not finite."""
     if starts is None:
         spoilt = tl.min(tl.where(finite, NONE, rank[:, None]), 0)[None, :] < stop[:, None]
@@ -59,12 +63,29 @@ def _spoil(
 
 @triton.jit
 def _walk(
-    queries: tl.tensor, key: Rows, value: Rows, picks: tl.tensor, order: tl.tensor,
-    batch: tl.tensor, seen: tl.tensor, key_length: tl.tensor, slots: tl.tensor, scale: tl.tensor,
-    seed: tl.tensor, streams: tl.tensor, threshold: tl.tensor, starts: tl.tensor, cap: tl.tensor,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-    KEYS: tl.constexpr, PRECISION: tl.constexpr, CAREFUL: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
+    queries: tl.tensor,
+    key: Rows,
+    value: Rows,
+    picks: tl.tensor,
+    order: tl.tensor,
+    batch: tl.tensor,
+    seen: tl.tensor,
+    key_length: tl.tensor,
+    slots: tl.tensor,
+    scale: tl.tensor,
+    seed: tl.tensor,
+    streams: tl.tensor,
+    threshold: tl.tensor,
+    starts: tl.tensor,
+    cap: tl.tensor,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    VALUE_DIM: tl.constexpr,
+    VALUE_WIDTH: tl.constexpr,
+    KEYS: tl.constexpr,
+    PRECISION: tl.constexpr,
+    CAREFUL: tl.constexpr,
+) -> tl.tuple:
     """A weight of 0 would not cancel a NaN. The careful walk keeps those out of the matmul."""
     QUERIES: tl.constexpr = queries.shape[0]
     shift, total = tl.full([QUERIES], LOWEST, tl.float32), tl.zeros([QUERIES], tl.float32)
@@ -102,14 +123,32 @@ def _walk(
 
 @triton.jit(do_not_specialize=SIZES)
 def attend_blocks_kernel(
-    query: Rows, key: Rows, value: Rows, output: Rows,
-    block_index: tl.tensor, order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor,
-    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
-    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
-    start: tl.tensor, cap: tl.tensor,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-    QUERIES: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
+    query: Rows,
+    key: Rows,
+    value: Rows,
+    output: Rows,
+    block_index: tl.tensor,
+    order: tl.tensor,
+    reach: tl.tensor,
+    log_sum: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    key_length: tl.tensor,
+    slots: tl.tensor,
+    scale: tl.tensor,
+    seed: tl.tensor,
+    threshold: tl.tensor,
+    gain: tl.tensor,
+    start: tl.tensor,
+    cap: tl.tensor,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    VALUE_DIM: tl.constexpr,
+    VALUE_WIDTH: tl.constexpr,
+    QUERIES: tl.constexpr,
+    KEYS: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> None:
     """A program walks every block that any of its queries picked, under a mask for each row."""
     flat_head, position = tile_of_queries(query_length, QUERIES)
     batch, head, inside = flat_head // heads, flat_head % heads, position < query_length
@@ -125,36 +164,98 @@ def attend_blocks_kernel(
     streams = dropout_streams(seed, flat_head, position)
 
     shift, total, weighted = _walk(
-        queries, key, value, picks, order, batch, seen, key_length, slots, scale, seed, streams,
-        threshold, starts, cap, DIM, WIDTH, VALUE_DIM, VALUE_WIDTH, KEYS, PRECISION, False,
-    )  # fmt: skip
+        queries,
+        key,
+        value,
+        picks,
+        order,
+        batch,
+        seen,
+        key_length,
+        slots,
+        scale,
+        seed,
+        streams,
+        threshold,
+        starts,
+        cap,
+        DIM,
+        WIDTH,
+        VALUE_DIM,
+        VALUE_WIDTH,
+        KEYS,
+        PRECISION,
+        False,
+    )
     if tl.min(is_finite(weighted).to(tl.int32)) == 0:
         shift, total, weighted = _walk(
-            queries, key, value, picks, order, batch, seen, key_length, slots, scale, seed, streams,
-            threshold, starts, cap, DIM, WIDTH, VALUE_DIM, VALUE_WIDTH, KEYS, PRECISION, True,
-        )  # fmt: skip
+            queries,
+            key,
+            value,
+            picks,
+            order,
+            batch,
+            seen,
+            key_length,
+            slots,
+            scale,
+            seed,
+            streams,
+            threshold,
+            starts,
+            cap,
+            DIM,
+            WIDTH,
+            VALUE_DIM,
+            VALUE_WIDTH,
+            KEYS,
+            PRECISION,
+            True,
+        )
     store_active_rows(
-        of_head(output, batch, head), log_sum + row, tl.where(inside, position, -1), inside,
-        shift, total, weighted, gain, VALUE_DIM,
-    )  # fmt: skip
+        of_head(output, batch, head),
+        log_sum + row,
+        tl.where(inside, position, -1),
+        inside,
+        shift,
+        total,
+        weighted,
+        gain,
+        VALUE_DIM,
+    )
 
 
 def shape_options(table: TileTable, query: Tensor, value: Tensor) -> dict[str, Any]:
     dim, value_dim = query.shape[3], value.shape[3]
     tiles = tiles_for(table, query, max(dim, value_dim))
     return {
-        "DIM": dim, "WIDTH": width(dim), "VALUE_DIM": value_dim, "VALUE_WIDTH": width(value_dim),
-        "QUERIES": tiles.rows, "KEYS": tiles.keys,
+        "DIM": dim,
+        "WIDTH": width(dim),
+        "VALUE_DIM": value_dim,
+        "VALUE_WIDTH": width(value_dim),
+        "QUERIES": tiles.rows,
+        "KEYS": tiles.keys,
         "PRECISION": precision(query, max(dim, value_dim)),
-        "num_warps": tiles.warps, "num_stages": tiles.stages,
-    }  # fmt: skip
+        "num_warps": tiles.warps,
+        "num_stages": tiles.stages,
+    }
 
 
 def attend_blocks(
-    query: Tensor, key: Tensor, value: Tensor, block_index: Tensor, order: Tensor | None,
-    reach: Tensor, seed: Tensor | None, scale: float, dropout_p: float,
-    start: Tensor | None, soft_cap: float, output: Tensor, log_sum: Tensor,
-) -> None:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    block_index: Tensor,
+    order: Tensor | None,
+    reach: Tensor,
+    seed: Tensor | None,
+    scale: float,
+    dropout_p: float,
+    start: Tensor | None,
+    soft_cap: float,
+    output: Tensor,
+    log_sum: Tensor,
+) -> None:
     if not dropout_p:  # whose draws go by the head
         (query, block_index, output), (reach, start) = as_rows_of_one_head(
             key, (query, block_index, output), (reach, start)
@@ -164,9 +265,23 @@ def attend_blocks(
     if length <= _FEWEST_QUERIES < options["QUERIES"]:  # as in a decoding step
         options["QUERIES"], options["KEYS"] = _FEWEST_QUERIES, BLOCK_KEYS.value
     launch(
-        attend_blocks_kernel, batch * heads * tile_count(length, options["QUERIES"]) * bool(length),
-        query.device, *(rows(x, heads) for x in (query, key, value, output)),
-        block_index, order, reach, log_sum, heads, length, key.shape[2], slots,
-        scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
-        start, soft_cap or None, **options,
-    )  # fmt: skip
+        attend_blocks_kernel,
+        batch * heads * tile_count(length, options["QUERIES"]) * bool(length),
+        query.device,
+        *(rows(x, heads) for x in (query, key, value, output)),
+        block_index,
+        order,
+        reach,
+        log_sum,
+        heads,
+        length,
+        key.shape[2],
+        slots,
+        scale,
+        seed if dropout_p else None,
+        dropout_threshold(dropout_p),
+        dropout_gain(dropout_p),
+        start,
+        soft_cap or None,
+        **options,
+    )

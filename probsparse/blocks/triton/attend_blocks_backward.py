@@ -40,10 +40,19 @@ _KEY_TILES = {
 
 @triton.jit
 def _differentiate_softmax(
-    queries: tl.tensor, grad_rows: tl.tensor, log_sum: tl.tensor, correction: tl.tensor,
-    keys: tl.tensor, values: tl.tensor, visible: tl.tensor, kept: tl.tensor,
-    scale: tl.tensor, gain: tl.tensor, cap: tl.tensor, PRECISION: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
+    queries: tl.tensor,
+    grad_rows: tl.tensor,
+    log_sum: tl.tensor,
+    correction: tl.tensor,
+    keys: tl.tensor,
+    values: tl.tensor,
+    visible: tl.tensor,
+    kept: tl.tensor,
+    scale: tl.tensor,
+    gain: tl.tensor,
+    cap: tl.tensor,
+    PRECISION: tl.constexpr,
+) -> tl.tuple:
     """The weights that dropout left, and the scores' gradient. `log_sum` is less the boost."""
     scores = capped_scores(queries, keys, visible, scale, cap, PRECISION)
     weights = tl.exp2(scores - log_sum[:, None])
@@ -57,14 +66,35 @@ def _differentiate_softmax(
 
 @triton.jit(do_not_specialize=SIZES)
 def blocks_grad_query_kernel(
-    query: Rows, key: Rows, value: Rows, grad_output: Rows,
-    order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor, corrections: tl.tensor,
-    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
-    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
-    start: tl.tensor, cap: tl.tensor, output: Rows, grad_query: Rows, block_index: tl.tensor,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-    QUERIES: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
+    query: Rows,
+    key: Rows,
+    value: Rows,
+    grad_output: Rows,
+    order: tl.tensor,
+    reach: tl.tensor,
+    log_sum: tl.tensor,
+    corrections: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    key_length: tl.tensor,
+    slots: tl.tensor,
+    scale: tl.tensor,
+    seed: tl.tensor,
+    threshold: tl.tensor,
+    gain: tl.tensor,
+    start: tl.tensor,
+    cap: tl.tensor,
+    output: Rows,
+    grad_query: Rows,
+    block_index: tl.tensor,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    VALUE_DIM: tl.constexpr,
+    VALUE_WIDTH: tl.constexpr,
+    QUERIES: tl.constexpr,
+    KEYS: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> None:
     """It also leaves the softmax's correction terms, dO . O."""
     flat_head, position = tile_of_queries(query_length, QUERIES)
     batch, head, inside = flat_head // heads, flat_head % heads, position < query_length
@@ -99,10 +129,19 @@ def blocks_grad_query_kernel(
             kept = visible if seed is None else visible & survives(streams, rank, threshold)
             keys = load_rows(key, at, valid, DIM, WIDTH)
             _, grad_scores = _differentiate_softmax(
-                queries, grad_rows, log_sums - boost, correction, keys,
-                load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH), visible, kept, scale, gain,
-                cap, PRECISION,
-            )  # fmt: skip
+                queries,
+                grad_rows,
+                log_sums - boost,
+                correction,
+                keys,
+                load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH),
+                visible,
+                kept,
+                scale,
+                gain,
+                cap,
+                PRECISION,
+            )
             total = add_weighted(total, narrow(grad_scores, key), keys, PRECISION)
         block = tl.min(upcoming)
     store_rows(of_head(grad_query, batch, head), position, inside, total * scale, DIM)
@@ -122,16 +161,38 @@ def _tile_of_keys(length: tl.tensor, KEYS: tl.constexpr) -> tl.tuple:
 
 @triton.jit(do_not_specialize=[*SIZES, "key_heads"])
 def blocks_grad_keys_kernel(
-    query: Rows, key: Rows, value: Rows, grad_output: Rows,
-    order: tl.tensor, reach: tl.tensor, log_sum: tl.tensor, corrections: tl.tensor,
-    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
-    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
-    start: tl.tensor, cap: tl.tensor,
-    grad_key: Rows, grad_value: Rows, block_index: tl.tensor, pickers: tl.tensor,
-    edges: tl.tensor, key_heads: tl.tensor,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-    QUERIES: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
+    query: Rows,
+    key: Rows,
+    value: Rows,
+    grad_output: Rows,
+    order: tl.tensor,
+    reach: tl.tensor,
+    log_sum: tl.tensor,
+    corrections: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    key_length: tl.tensor,
+    slots: tl.tensor,
+    scale: tl.tensor,
+    seed: tl.tensor,
+    threshold: tl.tensor,
+    gain: tl.tensor,
+    start: tl.tensor,
+    cap: tl.tensor,
+    grad_key: Rows,
+    grad_value: Rows,
+    block_index: tl.tensor,
+    pickers: tl.tensor,
+    edges: tl.tensor,
+    key_heads: tl.tensor,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    VALUE_DIM: tl.constexpr,
+    VALUE_WIDTH: tl.constexpr,
+    QUERIES: tl.constexpr,
+    KEYS: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> None:
     """`pickers` are places in a key head's part of block_index, sorted by the block there."""
     flat_key_head, first_key = _tile_of_keys(key_length, KEYS)
     group = heads // key_heads
@@ -167,10 +228,19 @@ def blocks_grad_keys_kernel(
         streams = dropout_streams(seed, batch * heads + head, position)
         kept = visible if seed is None else visible & survives(streams, rank, threshold)
         used, grad_scores = _differentiate_softmax(
-            queries, grad_rows, tl.load(log_sum + row, live, other=0.0) - boost,
-            tl.load(corrections + row, live, other=0.0), keys, values, visible, kept, scale, gain,
-            cap, PRECISION,
-        )  # fmt: skip
+            queries,
+            grad_rows,
+            tl.load(log_sum + row, live, other=0.0) - boost,
+            tl.load(corrections + row, live, other=0.0),
+            keys,
+            values,
+            visible,
+            kept,
+            scale,
+            gain,
+            cap,
+            PRECISION,
+        )
         grad_values = add_weighted(grad_values, tl.trans(narrow(used, key)), grad_rows, PRECISION)
         grad_keys = add_weighted(grad_keys, tl.trans(narrow(grad_scores, key)), queries, PRECISION)
         first += tl.sum(live.to(tl.int64))
@@ -187,25 +257,55 @@ def _blocks_of(picks: Tensor, count: int) -> Tensor:
 
 
 def attend_blocks_backward(
-    query: Tensor, key: Tensor, value: Tensor, block_index: Tensor, order: Tensor | None,
-    reach: Tensor, seed: Tensor | None, scale: float, dropout_p: float,
-    start: Tensor | None, soft_cap: float, output: Tensor, log_sum: Tensor, grad_output: Tensor,
-    grad_query: Tensor, grad_key: Tensor, grad_value: Tensor,
-) -> None:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    block_index: Tensor,
+    order: Tensor | None,
+    reach: Tensor,
+    seed: Tensor | None,
+    scale: float,
+    dropout_p: float,
+    start: Tensor | None,
+    soft_cap: float,
+    output: Tensor,
+    log_sum: Tensor,
+    grad_output: Tensor,
+    grad_query: Tensor,
+    grad_key: Tensor,
+    grad_value: Tensor,
+) -> None:
     (batch, heads, length, slots), (key_heads, key_length) = block_index.shape, key.shape[1:3]
     if not log_sum.numel():
         return
     common = (
         *(rows(x, heads) for x in (query, key, value, grad_output)),
-        order, reach, log_sum, torch.empty_like(log_sum), heads, length, key_length, slots,
-        scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
-        start, soft_cap or None,
-    )  # fmt: skip
+        order,
+        reach,
+        log_sum,
+        torch.empty_like(log_sum),
+        heads,
+        length,
+        key_length,
+        slots,
+        scale,
+        seed if dropout_p else None,
+        dropout_threshold(dropout_p),
+        dropout_gain(dropout_p),
+        start,
+        soft_cap or None,
+    )
     options = shape_options(_TILES, query, value)
     launch(
-        blocks_grad_query_kernel, batch * heads * tile_count(length, options["QUERIES"]),
-        query.device, *common, rows(output), rows(grad_query), block_index, **options,
-    )  # fmt: skip
+        blocks_grad_query_kernel,
+        batch * heads * tile_count(length, options["QUERIES"]),
+        query.device,
+        *common,
+        rows(output),
+        rows(grad_query),
+        block_index,
+        **options,
+    )
     if not key_length:
         return
     count = tile_count(key_length, BLOCK_KEYS.value)
@@ -214,7 +314,15 @@ def attend_blocks_backward(
     edges = torch.searchsorted(picked, blocks.repeat(len(picked), 1))
     options = shape_options(_KEY_TILES, query, value)
     launch(
-        blocks_grad_keys_kernel, batch * key_heads * tile_count(key_length, options["KEYS"]),
-        query.device, *common, rows(grad_key), rows(grad_value), block_index, pickers, edges,
-        key_heads, **options,
-    )  # fmt: skip
+        blocks_grad_keys_kernel,
+        batch * key_heads * tile_count(key_length, options["KEYS"]),
+        query.device,
+        *common,
+        rows(grad_key),
+        rows(grad_value),
+        block_index,
+        pickers,
+        edges,
+        key_heads,
+        **options,
+    )

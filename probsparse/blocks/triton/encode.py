@@ -53,10 +53,20 @@ def _power_of_two(exponent: tl.tensor) -> tl.tensor:
 
 @triton.jit(do_not_specialize=["heads", "length", "room", "done"])
 def encode_kernel(
-    key: Rows, order: tl.tensor, old_frame: tl.tensor, frame: tl.tensor, codes: tl.tensor,
-    sizes: tl.tensor, heads: tl.tensor, length: tl.tensor, room: tl.tensor, done: tl.tensor,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, STORED: tl.constexpr,
-) -> None:  # fmt: skip
+    key: Rows,
+    order: tl.tensor,
+    old_frame: tl.tensor,
+    frame: tl.tensor,
+    codes: tl.tensor,
+    sizes: tl.tensor,
+    heads: tl.tensor,
+    length: tl.tensor,
+    room: tl.tensor,
+    done: tl.tensor,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    STORED: tl.constexpr,
+) -> None:
     runs = tl.cdiv(length, RUN)
     flat_head, start = (tl.program_id(0) // runs).to(tl.int64), tl.program_id(0) % runs * RUN
     key, column = of_head(key, flat_head // heads, flat_head % heads), tl.arange(0, WIDTH)
@@ -86,12 +96,30 @@ def encode_kernel(
 
 
 def encode(
-    key: Tensor, order: Tensor | None, done: int, old_frame: Tensor | None, frame: Tensor,
-    codes: Tensor, sizes: Tensor,
-) -> None:  # fmt: skip
+    key: Tensor,
+    order: Tensor | None,
+    done: int,
+    old_frame: Tensor | None,
+    frame: Tensor,
+    codes: Tensor,
+    sizes: Tensor,
+) -> None:
     batch, heads, length, dim = key.shape
     launch(
-        encode_kernel, batch * heads * tile_count(length, RUN.value) * bool(length), key.device,
-        rows(key), order, old_frame if done else None, frame, codes, sizes,
-        heads, length, codes.shape[2], done, DIM=dim, WIDTH=width(dim), STORED=codes.shape[3],
-    )  # fmt: skip
+        encode_kernel,
+        batch * heads * tile_count(length, RUN.value) * bool(length),
+        key.device,
+        rows(key),
+        order,
+        old_frame if done else None,
+        frame,
+        codes,
+        sizes,
+        heads,
+        length,
+        codes.shape[2],
+        done,
+        DIM=dim,
+        WIDTH=width(dim),
+        STORED=codes.shape[3],
+    )

@@ -26,16 +26,35 @@ _TILES = {
     32: {64: (64, 2048, 4, 3), 128: (64, 2048, 8, 3), 256: (32, 1024, 4, 3)},
 }
 _SIZES = [
-    "all_heads", "heads", "group", "length", "key_length", "room", "slots", "factor", "pieces",
-]  # fmt: skip
+    "all_heads",
+    "heads",
+    "group",
+    "length",
+    "key_length",
+    "room",
+    "slots",
+    "factor",
+    "pieces",
+]
 
 
 @triton.jit
 def _scan(
-    queries: tl.tensor, starts: tl.tensor, reach: tl.tensor, codes: tl.tensor, sizes: tl.tensor,
-    order: tl.tensor, batch: tl.tensor, length: tl.tensor, estimates: tl.tensor, start: tl.tensor,
-    stop: tl.tensor, STORED: tl.constexpr, KEYS: tl.constexpr, MASKED: tl.constexpr,
-) -> None:  # fmt: skip
+    queries: tl.tensor,
+    starts: tl.tensor,
+    reach: tl.tensor,
+    codes: tl.tensor,
+    sizes: tl.tensor,
+    order: tl.tensor,
+    batch: tl.tensor,
+    length: tl.tensor,
+    estimates: tl.tensor,
+    start: tl.tensor,
+    stop: tl.tensor,
+    STORED: tl.constexpr,
+    KEYS: tl.constexpr,
+    MASKED: tl.constexpr,
+) -> None:
     """Stores the estimates of the keys from `start` to `stop`. Unmasked, all queries see them.
 
     A product takes one key from each of many blocks, so that no maximum crosses the threads.
@@ -66,9 +85,15 @@ def _scan(
 
 @triton.jit
 def _trust(
-    size: tl.tensor, sizes: tl.tensor, order: tl.tensor, batch: tl.tensor, length: tl.tensor,
-    starts: tl.tensor, reach: tl.tensor, trusted: tl.tensor,
-) -> tl.tensor:  # fmt: skip
+    size: tl.tensor,
+    sizes: tl.tensor,
+    order: tl.tensor,
+    batch: tl.tensor,
+    length: tl.tensor,
+    starts: tl.tensor,
+    reach: tl.tensor,
+    trusted: tl.tensor,
+) -> tl.tensor:
     """As `reference._trust`."""
     middle, _ = locate(order, batch, (reach if starts is None else starts + reach) // 2, length)
     last, valid = locate(order, batch, tl.maximum(reach - 1, 0), length)
@@ -82,15 +107,39 @@ def _trust(
 
 @triton.jit(do_not_specialize=_SIZES)
 def pick_kernel(
-    query: Rows, codes: tl.tensor, sizes: tl.tensor, order: tl.tensor, reach: tl.tensor,
-    window: tl.tensor, block_index: tl.tensor, estimates: tl.tensor, levels: tl.tensor,
-    all_heads: tl.tensor, heads: tl.tensor, group: tl.tensor, length: tl.tensor,
-    key_length: tl.tensor, room: tl.tensor, slots: tl.tensor, factor: tl.tensor, scale: tl.tensor,
-    frames: tl.tensor, trusted: tl.tensor, start: tl.tensor, origin: tl.tensor, cap: tl.tensor,
-    offsets: tl.tensor, pieces: tl.tensor,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, STORED: tl.constexpr,
-    ROWS: tl.constexpr, KEYS: tl.constexpr, SCAN: tl.constexpr, SELECT: tl.constexpr,
-) -> None:  # fmt: skip
+    query: Rows,
+    codes: tl.tensor,
+    sizes: tl.tensor,
+    order: tl.tensor,
+    reach: tl.tensor,
+    window: tl.tensor,
+    block_index: tl.tensor,
+    estimates: tl.tensor,
+    levels: tl.tensor,
+    all_heads: tl.tensor,
+    heads: tl.tensor,
+    group: tl.tensor,
+    length: tl.tensor,
+    key_length: tl.tensor,
+    room: tl.tensor,
+    slots: tl.tensor,
+    factor: tl.tensor,
+    scale: tl.tensor,
+    frames: tl.tensor,
+    trusted: tl.tensor,
+    start: tl.tensor,
+    origin: tl.tensor,
+    cap: tl.tensor,
+    offsets: tl.tensor,
+    pieces: tl.tensor,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    STORED: tl.constexpr,
+    ROWS: tl.constexpr,
+    KEYS: tl.constexpr,
+    SCAN: tl.constexpr,
+    SELECT: tl.constexpr,
+) -> None:
     """So many `pieces` of programs share each tile's keys. The longest tiles come first."""
     place, piece = tl.program_id(0) // pieces, tl.program_id(0) % pieces
     tiles, stride = tl.cdiv(length, ROWS), tl.cdiv(key_length, KEYS) * (KEYS // BLOCK_KEYS)
@@ -126,10 +175,21 @@ def pick_kernel(
                 whole = tl.min(tl.where(seen > 0, seen, NONE)) // KEYS * KEYS
             for masked in tl.static_range(0 if start is None else 1, 2):
                 _scan(
-                    queries, starts, seen, codes + stored * STORED, sizes + stored, order, batch,
-                    key_length, estimates + own, tl.maximum(first, whole) if masked else first,
-                    stop if masked else tl.minimum(stop, whole), STORED, KEYS, masked,
-                )  # fmt: skip
+                    queries,
+                    starts,
+                    seen,
+                    codes + stored * STORED,
+                    sizes + stored,
+                    order,
+                    batch,
+                    key_length,
+                    estimates + own,
+                    tl.maximum(first, whole) if masked else first,
+                    stop if masked else tl.minimum(stop, whole),
+                    STORED,
+                    KEYS,
+                    masked,
+                )
             tl.debug_barrier()
         if SELECT:
             end = tl.cdiv(seen, BLOCK_KEYS)
@@ -144,17 +204,41 @@ def pick_kernel(
                 offset = tl.load(offsets + flat_head * length + position, inside, other=0.0)
             picks = block_index + (flat_head * length + position) * slots
             select(
-                estimates + own, levels + own, size, cap, offset, trust, draw, starts, seen, near,
-                factor, picks, inside, slots,
-            )  # fmt: skip
+                estimates + own,
+                levels + own,
+                size,
+                cap,
+                offset,
+                trust,
+                draw,
+                starts,
+                seen,
+                near,
+                factor,
+                picks,
+                inside,
+                slots,
+            )
             tl.debug_barrier()
 
 
 def pick(
-    query: Tensor, key: Tensor, frames: Tensor, codes: Tensor, sizes: Tensor, order: Tensor | None,
-    reach: Tensor, window: Tensor | None, scale: float, factor: int, start: Tensor | None,
-    origin: Tensor | None, soft_cap: float, offsets: Tensor | None, block_index: Tensor,
-) -> None:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    frames: Tensor,
+    codes: Tensor,
+    sizes: Tensor,
+    order: Tensor | None,
+    reach: Tensor,
+    window: Tensor | None,
+    scale: float,
+    factor: int,
+    start: Tensor | None,
+    origin: Tensor | None,
+    soft_cap: float,
+    offsets: Tensor | None,
+    block_index: Tensor,
+) -> None:
     if not block_index.numel():
         return
     (query, block_index), (reach, window, start) = as_rows_of_one_head(
@@ -168,18 +252,47 @@ def pick(
     size = programs * tile_rows * stride * blocks
     workspaces = (query.new_empty(size, dtype=x) for x in (torch.float32, torch.int16))
     arguments = (
-        rows(query), codes, sizes, order, reach, window, block_index, *workspaces,
-        batch * heads, heads, heads // key.shape[1], length, key_length, codes.shape[2],
-        block_index.shape[3], factor, scale, frames, trusted_size(dim), start, origin,
-        soft_cap or None, offsets,
-    )  # fmt: skip
+        rows(query),
+        codes,
+        sizes,
+        order,
+        reach,
+        window,
+        block_index,
+        *workspaces,
+        batch * heads,
+        heads,
+        heads // key.shape[1],
+        length,
+        key_length,
+        codes.shape[2],
+        block_index.shape[3],
+        factor,
+        scale,
+        frames,
+        trusted_size(dim),
+        start,
+        origin,
+        soft_cap or None,
+        offsets,
+    )
     # A decoding step has too few tiles for a card. Programs then share a tile's keys, and a second
     # launch selects.
     pieces = max(min(PROGRAMS // tiles, stride), 1)
     for share, scans, selects in [(1, 1, 1)] if pieces == 1 else [(pieces, 1, 0), (1, 0, 1)]:
         launch(
-            pick_kernel, programs * share, query.device, *arguments, share,
-            DIM=dim, WIDTH=max(width(dim), 32), STORED=codes.shape[3], ROWS=tile_rows,
-            KEYS=tile.keys, SCAN=scans, SELECT=selects, num_warps=tile.warps,
+            pick_kernel,
+            programs * share,
+            query.device,
+            *arguments,
+            share,
+            DIM=dim,
+            WIDTH=max(width(dim), 32),
+            STORED=codes.shape[3],
+            ROWS=tile_rows,
+            KEYS=tile.keys,
+            SCAN=scans,
+            SELECT=selects,
+            num_warps=tile.warps,
             num_stages=tile.stages,
-        )  # fmt: skip
+        )

@@ -63,9 +63,13 @@ def tanh(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def capped_scores(
-    queries: tl.tensor, keys: tl.tensor, visible: tl.tensor, scale: tl.tensor, cap: tl.tensor,
+    queries: tl.tensor,
+    keys: tl.tensor,
+    visible: tl.tensor,
+    scale: tl.tensor,
+    cap: tl.tensor,
     PRECISION: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
+) -> tl.tensor:
     """As `masked_scores`, under a soft cap unless that is None."""
     if cap is None:
         scores = masked_scores(queries, keys, visible, scale, PRECISION)

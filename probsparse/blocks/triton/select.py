@@ -27,9 +27,13 @@ def _luck(draw: tl.tensor, block: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _load_estimates(
-    estimates: tl.tensor, first: tl.tensor, end: tl.tensor, size: tl.tensor, cap: tl.tensor,
+    estimates: tl.tensor,
+    first: tl.tensor,
+    end: tl.tensor,
+    size: tl.tensor,
+    cap: tl.tensor,
     offset: tl.tensor,
-) -> tl.tensor:  # fmt: skip
+) -> tl.tensor:
     """With a soft cap, they are the capped scores over the cap."""
     at = estimates[:, None] + first + tl.arange(0, STEP)[None, :]
     estimate = tl.load(at, (first < end)[:, None], other=0)
@@ -41,10 +45,21 @@ def _load_estimates(
 
 @triton.jit
 def select(
-    estimates: tl.tensor, levels: tl.tensor, size: tl.tensor, cap: tl.tensor, offset: tl.tensor,
-    trust: tl.tensor, draw: tl.tensor, starts: tl.tensor, reach: tl.tensor, near: tl.tensor,
-    factor: tl.tensor, picks: tl.tensor, inside: tl.tensor, slots: tl.tensor,
-) -> None:  # fmt: skip
+    estimates: tl.tensor,
+    levels: tl.tensor,
+    size: tl.tensor,
+    cap: tl.tensor,
+    offset: tl.tensor,
+    trust: tl.tensor,
+    draw: tl.tensor,
+    starts: tl.tensor,
+    reach: tl.tensor,
+    near: tl.tensor,
+    factor: tl.tensor,
+    picks: tl.tensor,
+    inside: tl.tensor,
+    slots: tl.tensor,
+) -> None:
     """`estimates`, `levels` and `picks` point at each query's row."""
     SHAPE: tl.constexpr = (reach.shape[0], STEP)
     end = tl.cdiv(reach, BLOCK_KEYS)

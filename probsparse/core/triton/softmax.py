@@ -11,9 +11,12 @@ LOWEST = tl.constexpr(-3.4028234e38)  # a finite first shift, so that no -inf is
 
 @triton.jit
 def masked_scores(
-    queries: tl.tensor, keys: tl.tensor, visible: tl.tensor, scale: tl.tensor,
+    queries: tl.tensor,
+    keys: tl.tensor,
+    visible: tl.tensor,
+    scale: tl.tensor,
     PRECISION: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
+) -> tl.tensor:
     """As exponents of 2. The mask also keeps the scaling from fusing with a later subtraction,
     after which a row's largest score would no longer cancel exactly."""
     scores = row_products(queries, keys, PRECISION)
@@ -51,9 +54,16 @@ def is_finite(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def store_active_rows(
-    output: Rows, log_sum: tl.tensor, position: tl.tensor, inside: tl.tensor,
-    shift: tl.tensor, total: tl.tensor, weighted: tl.tensor, gain: tl.tensor, DIM: tl.constexpr,
-) -> None:  # fmt: skip
+    output: Rows,
+    log_sum: tl.tensor,
+    position: tl.tensor,
+    inside: tl.tensor,
+    shift: tl.tensor,
+    total: tl.tensor,
+    weighted: tl.tensor,
+    gain: tl.tensor,
+    DIM: tl.constexpr,
+) -> None:
     blind = total == 0
     total = tl.where(blind, 1.0, total)
     store_rows(output, position, position >= 0, weighted * (gain / total)[:, None], DIM)

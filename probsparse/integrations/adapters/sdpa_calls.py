@@ -142,10 +142,17 @@ class _Taking(TorchFunctionMode):
             )
 
     def _attend(
-        self, query: Tensor, key: Tensor, value: Tensor, attn_mask: Tensor | None = None,
-        dropout_p: float = 0.0, is_causal: bool = False, *, scale: float | None = None,
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        attn_mask: Tensor | None = None,
+        dropout_p: float = 0.0,
+        is_causal: bool = False,
+        *,
+        scale: float | None = None,
         enable_gqa: bool = False,
-    ) -> Tensor:  # fmt: skip
+    ) -> Tensor:
         module = self.module
         name, factor = module.probsparse_variant, module.probsparse_factor
         general, dense = variants.named(name).general, changes.why_dense(module)
@@ -168,19 +175,34 @@ class _Taking(TorchFunctionMode):
                 else:
                     return self._attend_sparsely(*call, attn_mask, scale, dropout_p)
             return scaled_dot_product_attention(
-                query, key, value, attn_mask, dropout_p, is_causal, scale=scale,
+                query,
+                key,
+                value,
+                attn_mask,
+                dropout_p,
+                is_causal,
+                scale=scale,
                 enable_gqa=enable_gqa,
-            )  # fmt: skip
+            )
 
     def _attend_sparsely(
-        self, inputs: tuple[Tensor, ...], pattern: Any, leading: tuple[int, ...],
-        mask: Tensor | None, scale: float | None, dropout_p: float,
-    ) -> Tensor:  # fmt: skip
+        self,
+        inputs: tuple[Tensor, ...],
+        pattern: Any,
+        leading: tuple[int, ...],
+        mask: Tensor | None,
+        scale: float | None,
+        dropout_p: float,
+    ) -> Tensor:
         module, (query, key, value) = self.module, inputs
         options = variants.options(
-            module.probsparse_variant, query.shape[3], module.probsparse_factor, scale, dropout_p,
+            module.probsparse_variant,
+            query.shape[3],
+            module.probsparse_factor,
+            scale,
+            dropout_p,
             fixed_sample=not module.training,
-        )  # fmt: skip
+        )
         may_be_its_own = options.variant.selects_queries and query.shape[2] == key.shape[2]
         if may_be_its_own and _has_one_input(module, self.given, key.shape[2], mask):
             pattern = pattern._replace(unimportant=pattern.key_padding)

@@ -101,9 +101,11 @@ def check_target_padding(
 
 
 def pass_target_masks(
-    layer: nn.Module, arguments: tuple[Any, ...], keywords: dict[str, Any],
+    layer: nn.Module,
+    arguments: tuple[Any, ...],
+    keywords: dict[str, Any],
     top_unless_causal: bool = False,
-) -> tuple[tuple[Any, ...], dict[str, Any]] | None:  # fmt: skip
+) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
     """A decoder layer tells its cross attention nothing about the target. But queries compete for
     the active rows, so padded ones would change the output of the others.
 

@@ -8,9 +8,12 @@ from ...core.triton.rows import Rows, store_rows, unpadded
 
 @triton.jit
 def active_rows(
-    query_index: tl.tensor, slot: tl.tensor, slots: tl.tensor, query_padding: tl.tensor,
+    query_index: tl.tensor,
+    slot: tl.tensor,
+    slots: tl.tensor,
+    query_padding: tl.tensor,
     query_length: tl.tensor,
-) -> tl.tensor:  # fmt: skip
+) -> tl.tensor:
     """The position in each slot, or -1 if it is unused, padded or out of range."""
     position = tl.load(query_index + slot, slot < slots, other=-1)
     live = unpadded(query_padding, position, (position >= 0) & (position < query_length))
@@ -39,9 +42,16 @@ def _is_among(
 
 @triton.jit
 def store_lazy_rows(
-    output: Rows, tile: tl.tensor, position: tl.tensor, stop: tl.tensor, query_index: tl.tensor,
-    slots: tl.tensor, query_padding: tl.tensor, FEW: tl.constexpr, DIM: tl.constexpr,
-) -> None:  # fmt: skip
+    output: Rows,
+    tile: tl.tensor,
+    position: tl.tensor,
+    stop: tl.tensor,
+    query_index: tl.tensor,
+    slots: tl.tensor,
+    query_padding: tl.tensor,
+    FEW: tl.constexpr,
+    DIM: tl.constexpr,
+) -> None:
     """Zeros for padded rows, and nothing for active ones: each element has one writer."""
     valid = unpadded(query_padding, position, position < stop)
     lazy = (position < stop) & ((valid & is_selected(query_index, slots, position, FEW)) == 0)

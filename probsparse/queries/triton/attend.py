@@ -42,9 +42,12 @@ _TILES = {
 
 @triton.jit
 def _running_means(
-    values: tl.tensor, valid: tl.tensor, earlier_sum: tl.tensor, earlier_count: tl.tensor,
+    values: tl.tensor,
+    valid: tl.tensor,
+    earlier_sum: tl.tensor,
+    earlier_count: tl.tensor,
     INFORMER: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
+) -> tl.tensor:
     sums = earlier_sum[None, :] + tl.cumsum(values.to(tl.float32), 0)
     if not INFORMER:
         sums *= lazy_weight(earlier_count + tl.cumsum(valid.to(tl.int32), 0))[:, None]
@@ -53,9 +56,13 @@ def _running_means(
 
 @triton.jit
 def _first_nonfinite(
-    value: Rows, key_padding: tl.tensor, start: tl.tensor, stop: tl.tensor,
-    value_sum: tl.tensor, DIM: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
+    value: Rows,
+    key_padding: tl.tensor,
+    start: tl.tensor,
+    stop: tl.tensor,
+    value_sum: tl.tensor,
+    DIM: tl.constexpr,
+) -> tl.tensor:
     """Where each column of the values is first not finite. Reads nothing if their sum is finite."""
     nonfinite = tl.full(value_sum.shape, 2**31 - 1, tl.int32)
     clean = tl.min(is_finite(value_sum).to(tl.int32)) != 0
@@ -70,16 +77,38 @@ def _first_nonfinite(
 
 @triton.jit(do_not_specialize=[*_SIZES, "threshold"], do_not_specialize_on_alignment=["seed"])
 def attend_kernel(
-    query: Rows, key: Rows, value: Rows, output: Rows,
-    query_index: tl.tensor, query_padding: tl.tensor, key_padding: tl.tensor, log_sum: tl.tensor,
-    partial_rows: Rows, partial_sums: tl.tensor, value_sums: tl.tensor,
-    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
-    chunks: tl.tensor, chunk_length: tl.tensor,
-    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
-    CAUSAL: tl.constexpr, INFORMER: tl.constexpr, FEW: tl.constexpr, PRECISION: tl.constexpr,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-    ROWS: tl.constexpr, KEYS: tl.constexpr,
-) -> None:  # fmt: skip
+    query: Rows,
+    key: Rows,
+    value: Rows,
+    output: Rows,
+    query_index: tl.tensor,
+    query_padding: tl.tensor,
+    key_padding: tl.tensor,
+    log_sum: tl.tensor,
+    partial_rows: Rows,
+    partial_sums: tl.tensor,
+    value_sums: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    key_length: tl.tensor,
+    slots: tl.tensor,
+    chunks: tl.tensor,
+    chunk_length: tl.tensor,
+    scale: tl.tensor,
+    seed: tl.tensor,
+    threshold: tl.tensor,
+    gain: tl.tensor,
+    CAUSAL: tl.constexpr,
+    INFORMER: tl.constexpr,
+    FEW: tl.constexpr,
+    PRECISION: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    VALUE_DIM: tl.constexpr,
+    VALUE_WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+    KEYS: tl.constexpr,
+) -> None:
     """A program streams a chunk of keys past ROWS active rows. Without a workspace, it finishes."""
     row_blocks = tl.maximum(tl.cdiv(slots, ROWS), 1)
     block, part = tl.program_id(0) % row_blocks, (tl.program_id(0) // row_blocks).to(tl.int64)
@@ -113,10 +142,16 @@ def attend_kernel(
         values = load_rows(value, at, valid, VALUE_DIM, VALUE_WIDTH)
         if CAUSAL and value_sums is None:
             store_lazy_rows(
-                output, _running_means(values, valid, value_sum, count, INFORMER), at,
-                tl.where(serves_lazy_rows, stop, 0), query_index, slots, query_padding, FEW,
+                output,
+                _running_means(values, valid, value_sum, count, INFORMER),
+                at,
+                tl.where(serves_lazy_rows, stop, 0),
+                query_index,
+                slots,
+                query_padding,
+                FEW,
                 VALUE_DIM,
-            )  # fmt: skip
+            )
             count += tl.sum(valid.to(tl.int32))
         value_sum += tl.sum(values.to(tl.float32), 0)
         if CAUSAL:  # a weight of 0 would not cancel a later NaN, so it stays out of the matmul
@@ -138,16 +173,30 @@ def attend_kernel(
 
     if value_sums is None:
         store_active_rows(
-            output, log_sum + flat_head * slots + slot, position, slot < slots,
-            shift, total, weighted, gain, VALUE_DIM,
-        )  # fmt: skip
+            output,
+            log_sum + flat_head * slots + slot,
+            position,
+            slot < slots,
+            shift,
+            total,
+            weighted,
+            gain,
+            VALUE_DIM,
+        )
         if not CAUSAL:
             mean = value_sum * lazy_weight(count_unpadded(key_padding, key_length))
             for first in range(0, tl.where(serves_lazy_rows, query_length, 0), KEYS):
                 store_lazy_rows(
-                    output, mean[None, :], first + tl.arange(0, KEYS), query_length,
-                    query_index, slots, query_padding, FEW, VALUE_DIM,
-                )  # fmt: skip
+                    output,
+                    mean[None, :],
+                    first + tl.arange(0, KEYS),
+                    query_length,
+                    query_index,
+                    slots,
+                    query_padding,
+                    FEW,
+                    VALUE_DIM,
+                )
     else:
         store_rows(of_head(partial_rows, flat_head, chunk), slot, slot < slots, weighted, VALUE_DIM)
         tl.store(partial_sums + 2 * part * slots + slot, shift, slot < slots)
@@ -158,14 +207,30 @@ def attend_kernel(
 
 @triton.jit(do_not_specialize=[*_SIZES, "query_chunks"])
 def merge_kernel(
-    value: Rows, output: Rows,
-    query_index: tl.tensor, query_padding: tl.tensor, key_padding: tl.tensor, log_sum: tl.tensor,
-    partial_rows: Rows, partial_sums: tl.tensor, value_sums: tl.tensor,
-    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
-    chunks: tl.tensor, query_chunks: tl.tensor, chunk_length: tl.tensor, gain: tl.tensor,
-    CAUSAL: tl.constexpr, INFORMER: tl.constexpr, FEW: tl.constexpr,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
-) -> None:  # fmt: skip
+    value: Rows,
+    output: Rows,
+    query_index: tl.tensor,
+    query_padding: tl.tensor,
+    key_padding: tl.tensor,
+    log_sum: tl.tensor,
+    partial_rows: Rows,
+    partial_sums: tl.tensor,
+    value_sums: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    key_length: tl.tensor,
+    slots: tl.tensor,
+    chunks: tl.tensor,
+    query_chunks: tl.tensor,
+    chunk_length: tl.tensor,
+    gain: tl.tensor,
+    CAUSAL: tl.constexpr,
+    INFORMER: tl.constexpr,
+    FEW: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> None:
     """A program writes the lazy rows of a chunk of queries, or merges ROWS active rows."""
     roles = query_chunks + tl.cdiv(slots, ROWS)
     role, flat_head = tl.program_id(0) % roles, (tl.program_id(0) // roles).to(tl.int64)
@@ -209,46 +274,97 @@ def merge_kernel(
             weighted = weighted * keep[:, None] + more * add[:, None]
         position = active_rows(query_index, slot, slots, query_padding, query_length)
         store_active_rows(
-            output, log_sum + flat_head * slots + slot, position, inside,
-            shift, total, weighted, gain, DIM,
-        )  # fmt: skip
+            output,
+            log_sum + flat_head * slots + slot,
+            position,
+            inside,
+            shift,
+            total,
+            weighted,
+            gain,
+            DIM,
+        )
 
 
 def plan_attend(
-    query: Tensor, key: Tensor, value: Tensor, query_index: Tensor,
-    query_padding: Tensor | None, key_padding: Tensor | None, seed: Tensor | None,
-    scale: float, dropout_p: float, causal: bool, informer: bool, output: Tensor, log_sum: Tensor,
-) -> Iterator[Launch]:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    query_index: Tensor,
+    query_padding: Tensor | None,
+    key_padding: Tensor | None,
+    seed: Tensor | None,
+    scale: float,
+    dropout_p: float,
+    causal: bool,
+    informer: bool,
+    output: Tensor,
+    log_sum: Tensor,
+) -> Iterator[Launch]:
     batch, heads, query_length, dim = query.shape
     (key_length, value_dim), slots = value.shape[2:], query_index.shape[2]
     keys, queries = split(key_length, slots), split(query_length, slots)
     whole, all_heads = keys.chunks == queries.chunks == 1, batch * heads
     if causal and dropout_p and value_dim > 128:  # in one launch, this would spill on sm_90
         whole = False
-    partials = (None, None, None) if whole else (
-        rows(workspace(query, all_heads, keys.chunks, slots, value_dim)),
-        workspace(query, all_heads, keys.chunks, 2, slots),
-        workspace(query, all_heads, keys.chunks, width(value_dim)),
-    )  # fmt: skip
+    partials = (
+        (None, None, None)
+        if whole
+        else (
+            rows(workspace(query, all_heads, keys.chunks, slots, value_dim)),
+            workspace(query, all_heads, keys.chunks, 2, slots),
+            workspace(query, all_heads, keys.chunks, width(value_dim)),
+        )
+    )
     common = (
-        rows(value, heads), rows(output), query_index, query_padding,
-        key_padding, log_sum, *partials, heads, query_length, key_length, slots,
+        rows(value, heads),
+        rows(output),
+        query_index,
+        query_padding,
+        key_padding,
+        log_sum,
+        *partials,
+        heads,
+        query_length,
+        key_length,
+        slots,
         keys.chunks,
-    )  # fmt: skip
+    )
     modes = {"CAUSAL": causal, "INFORMER": informer and causal, "FEW": slots <= 64}
     tiles, gain = tiles_for(_TILES, query, max(dim, value_dim)), dropout_gain(dropout_p)
     yield planned(
-        attend_kernel, all_heads * keys.chunks * tile_count(slots, tiles.rows),
-        rows(query), rows(key, heads), *common, keys.length,
-        scale, seed if dropout_p else None, dropout_threshold(dropout_p), gain,
-        **modes, PRECISION=precision(query, max(dim, value_dim)), DIM=dim, WIDTH=width(dim),
-        VALUE_DIM=value_dim, VALUE_WIDTH=width(value_dim), ROWS=tiles.rows, KEYS=tiles.keys,
-        num_warps=tiles.warps, num_stages=tiles.stages,
-    )  # fmt: skip
+        attend_kernel,
+        all_heads * keys.chunks * tile_count(slots, tiles.rows),
+        rows(query),
+        rows(key, heads),
+        *common,
+        keys.length,
+        scale,
+        seed if dropout_p else None,
+        dropout_threshold(dropout_p),
+        gain,
+        **modes,
+        PRECISION=precision(query, max(dim, value_dim)),
+        DIM=dim,
+        WIDTH=width(dim),
+        VALUE_DIM=value_dim,
+        VALUE_WIDTH=width(value_dim),
+        ROWS=tiles.rows,
+        KEYS=tiles.keys,
+        num_warps=tiles.warps,
+        num_stages=tiles.stages,
+    )
     if not whole:
         step = streamed_rows(value_dim)
         yield planned(
-            merge_kernel, all_heads * (queries.chunks + triton.cdiv(slots, step)),
-            *common, queries.chunks, queries.length, gain,
-            **modes, DIM=value_dim, WIDTH=width(value_dim), ROWS=step,
-        )  # fmt: skip
+            merge_kernel,
+            all_heads * (queries.chunks + triton.cdiv(slots, step)),
+            *common,
+            queries.chunks,
+            queries.length,
+            gain,
+            **modes,
+            DIM=value_dim,
+            WIDTH=width(value_dim),
+            ROWS=step,
+        )

@@ -45,10 +45,16 @@ _TILES = {
 
 @triton.jit
 def _lazy_gradients(
-    grad_output: Rows, at: tl.tensor, stop: tl.tensor,
-    query_index: tl.tensor, slots: tl.tensor, query_padding: tl.tensor,
-    FEW: tl.constexpr, DIM: tl.constexpr, WIDTH: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
+    grad_output: Rows,
+    at: tl.tensor,
+    stop: tl.tensor,
+    query_index: tl.tensor,
+    slots: tl.tensor,
+    query_padding: tl.tensor,
+    FEW: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+) -> tl.tensor:
     """dO, with zeros for the active and padded rows."""
     tile = load_rows(grad_output, at, unpadded(query_padding, at, at < stop), DIM, WIDTH)
     return tl.where(is_selected(query_index, slots, at, FEW)[:, None], 0.0, tile.to(tl.float32))
@@ -56,10 +62,19 @@ def _lazy_gradients(
 
 @triton.jit
 def _sum_lazy(
-    grad_output: Rows, start: tl.tensor, stop: tl.tensor, query_index: tl.tensor, slots: tl.tensor,
-    query_padding: tl.tensor, key_padding: tl.tensor, RUNNING_MEAN: tl.constexpr, FEW: tl.constexpr,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
+    grad_output: Rows,
+    start: tl.tensor,
+    stop: tl.tensor,
+    query_index: tl.tensor,
+    slots: tl.tensor,
+    query_padding: tl.tensor,
+    key_padding: tl.tensor,
+    RUNNING_MEAN: tl.constexpr,
+    FEW: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> tl.tensor:
     total, count = tl.zeros([ROWS, WIDTH], tl.float32), count_unpadded(key_padding, start)
     for first in range(start, stop, ROWS):
         at = first + tl.arange(0, ROWS)
@@ -76,10 +91,17 @@ def _sum_lazy(
 
 @triton.jit
 def _zero_lazy_rows(
-    grad_query: Rows, start: tl.tensor, stop: tl.tensor, query_index: tl.tensor, slots: tl.tensor,
-    query_padding: tl.tensor, FEW: tl.constexpr, DIM: tl.constexpr, WIDTH: tl.constexpr,
+    grad_query: Rows,
+    start: tl.tensor,
+    stop: tl.tensor,
+    query_index: tl.tensor,
+    slots: tl.tensor,
+    query_padding: tl.tensor,
+    FEW: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
     ROWS: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     zeros = tl.zeros([ROWS, WIDTH], tl.float32)
     for first in range(start, stop, ROWS):
         at = first + tl.arange(0, ROWS)
@@ -88,12 +110,22 @@ def _zero_lazy_rows(
 
 @triton.jit(do_not_specialize=_SIZES)
 def sum_lazy_kernel(
-    grad_output: Rows, query_index: tl.tensor, query_padding: tl.tensor, key_padding: tl.tensor,
-    lazy_sums: tl.tensor, heads: tl.tensor, query_length: tl.tensor, slots: tl.tensor,
-    query_chunks: tl.tensor, chunk_length: tl.tensor,
-    RUNNING_MEAN: tl.constexpr, FEW: tl.constexpr,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
-) -> None:  # fmt: skip
+    grad_output: Rows,
+    query_index: tl.tensor,
+    query_padding: tl.tensor,
+    key_padding: tl.tensor,
+    lazy_sums: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    slots: tl.tensor,
+    query_chunks: tl.tensor,
+    chunk_length: tl.tensor,
+    RUNNING_MEAN: tl.constexpr,
+    FEW: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> None:
     """A program sums a chunk of queries. Only running means need key_padding, and Lq == Lk."""
     flat_head = (tl.program_id(0) // query_chunks).to(tl.int64)
     batch, start = flat_head // heads, tl.program_id(0) % query_chunks * chunk_length
@@ -106,18 +138,35 @@ def sum_lazy_kernel(
         key_padding += batch * query_length
 
     total = _sum_lazy(
-        grad_output, start, stop, query_index, slots, query_padding, key_padding,
-        RUNNING_MEAN, FEW, DIM, WIDTH, ROWS,
-    )  # fmt: skip
+        grad_output,
+        start,
+        stop,
+        query_index,
+        slots,
+        query_padding,
+        key_padding,
+        RUNNING_MEAN,
+        FEW,
+        DIM,
+        WIDTH,
+        ROWS,
+    )
     lazy_sums += tl.program_id(0).to(tl.int64) * WIDTH
     tl.store(lazy_sums + tl.arange(0, WIDTH), total)
 
 
 @triton.jit
 def _gather_active(
-    query: Rows, output: Rows, grad_output: Rows, log_sum: tl.tensor, position: tl.tensor,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
+    query: Rows,
+    output: Rows,
+    grad_output: Rows,
+    log_sum: tl.tensor,
+    position: tl.tensor,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    VALUE_DIM: tl.constexpr,
+    VALUE_WIDTH: tl.constexpr,
+) -> tl.tuple:
     """Q, dO, the log-sum, and the softmax's correction term dO . O."""
     live = position >= 0
     grad_rows = load_rows(grad_output, position, live, VALUE_DIM, VALUE_WIDTH)
@@ -141,10 +190,19 @@ def _part(x: tl.tensor, turn: tl.tensor, TURNS: tl.constexpr) -> tl.tensor:
 
 @triton.jit
 def _differentiate(
-    active: tl.tuple, keys: tl.tensor, values: tl.tensor, visible: tl.tensor, kept: tl.tensor,
-    grad_queries: tl.tensor, grad_keys: tl.tensor, grad_values: tl.tensor,
-    scale: tl.tensor, gain: tl.tensor, like: Rows, PRECISION: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
+    active: tl.tuple,
+    keys: tl.tensor,
+    values: tl.tensor,
+    visible: tl.tensor,
+    kept: tl.tensor,
+    grad_queries: tl.tensor,
+    grad_keys: tl.tensor,
+    grad_values: tl.tensor,
+    scale: tl.tensor,
+    gain: tl.tensor,
+    like: Rows,
+    PRECISION: tl.constexpr,
+) -> tl.tuple:
     """Adds one tile of weights' share to the three gradients. dQ and dK still lack the scale."""
     queries, grad_rows, log_sum, correction = active
     weights = tl.exp2(masked_scores(queries, keys, visible, scale, PRECISION) - log_sum[:, None])
@@ -165,17 +223,45 @@ def _differentiate(
     do_not_specialize_on_alignment=["seed"],
 )
 def attend_backward_kernel(
-    query: Rows, key: Rows, value: Rows, output: Rows, grad_output: Rows,
-    grad_query: Rows, grad_key: Rows, grad_value: Rows, partial_rows: Rows, lazy_sums: tl.tensor,
-    query_index: tl.tensor, query_padding: tl.tensor, key_padding: tl.tensor, log_sum: tl.tensor,
-    heads: tl.tensor, query_length: tl.tensor, key_length: tl.tensor, slots: tl.tensor,
-    chunks: tl.tensor, query_chunks: tl.tensor, chunk_length: tl.tensor,
-    scale: tl.tensor, seed: tl.tensor, threshold: tl.tensor, gain: tl.tensor,
-    CAUSAL: tl.constexpr, RUNNING_MEAN: tl.constexpr, FEW: tl.constexpr, ONE_BLOCK: tl.constexpr,
-    DIM: tl.constexpr, WIDTH: tl.constexpr, VALUE_DIM: tl.constexpr, VALUE_WIDTH: tl.constexpr,
-    ROWS: tl.constexpr, TURNS: tl.constexpr, KEYS: tl.constexpr, STREAMED: tl.constexpr,
+    query: Rows,
+    key: Rows,
+    value: Rows,
+    output: Rows,
+    grad_output: Rows,
+    grad_query: Rows,
+    grad_key: Rows,
+    grad_value: Rows,
+    partial_rows: Rows,
+    lazy_sums: tl.tensor,
+    query_index: tl.tensor,
+    query_padding: tl.tensor,
+    key_padding: tl.tensor,
+    log_sum: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    key_length: tl.tensor,
+    slots: tl.tensor,
+    chunks: tl.tensor,
+    query_chunks: tl.tensor,
+    chunk_length: tl.tensor,
+    scale: tl.tensor,
+    seed: tl.tensor,
+    threshold: tl.tensor,
+    gain: tl.tensor,
+    CAUSAL: tl.constexpr,
+    RUNNING_MEAN: tl.constexpr,
+    FEW: tl.constexpr,
+    ONE_BLOCK: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    VALUE_DIM: tl.constexpr,
+    VALUE_WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+    TURNS: tl.constexpr,
+    KEYS: tl.constexpr,
+    STREAMED: tl.constexpr,
     PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
+) -> None:
     """With ONE_BLOCK of active rows, they and their dQ stay on chip, and are multiplied in TURNS
     parts. More rows are read again for each tile of keys. Without a workspace, it finishes."""
     flat_head, chunk = (tl.program_id(0) // chunks).to(tl.int64), tl.program_id(0) % chunks
@@ -202,9 +288,19 @@ def attend_backward_kernel(
         lazy_sum = tl.zeros([VALUE_WIDTH], tl.float32)
     else:
         lazy_sum = _sum_lazy(
-            grad_output, 0, query_length, query_index, slots, query_padding, None,
-            False, FEW, VALUE_DIM, VALUE_WIDTH, STREAMED,
-        )  # fmt: skip
+            grad_output,
+            0,
+            query_length,
+            query_index,
+            slots,
+            query_padding,
+            None,
+            False,
+            FEW,
+            VALUE_DIM,
+            VALUE_WIDTH,
+            STREAMED,
+        )
     if not CAUSAL:
         lazy_sum *= lazy_weight(count)
     if ONE_BLOCK:
@@ -236,45 +332,89 @@ def attend_backward_kernel(
                 queries, grad_rows = _part(active[0], turn, TURNS), _part(active[1], turn, TURNS)
                 part = (queries, grad_rows, log_sums, _part(active[3], turn, TURNS))
                 share, grad_keys, grad_values = _differentiate(
-                    part, keys, values, visible, kept, tl.zeros(queries.shape, tl.float32),
-                    grad_keys, grad_values, scale, gain, key, PRECISION,
-                )  # fmt: skip
+                    part,
+                    keys,
+                    values,
+                    visible,
+                    kept,
+                    tl.zeros(queries.shape, tl.float32),
+                    grad_keys,
+                    grad_values,
+                    scale,
+                    gain,
+                    key,
+                    PRECISION,
+                )
                 mine = (tl.arange(0, TURNS) == turn)[:, None, None]
                 grad_queries += tl.reshape(tl.where(mine, share[None], 0.0), [ROWS, WIDTH])
         elif ONE_BLOCK:
             visible = visibility(position, at, valid, CAUSAL)
             kept = visible if seed is None else visible & survives(streams, at, threshold)
             grad_queries, grad_keys, grad_values = _differentiate(
-                active, keys, values, visible, kept, grad_queries, grad_keys, grad_values,
-                scale, gain, key, PRECISION,
-            )  # fmt: skip
+                active,
+                keys,
+                values,
+                visible,
+                kept,
+                grad_queries,
+                grad_keys,
+                grad_values,
+                scale,
+                gain,
+                key,
+                PRECISION,
+            )
         else:
             for first in range(0, slots, ROWS):
                 slot = first + tl.arange(0, ROWS)
                 position = active_rows(query_index, slot, slots, query_padding, query_length)
                 streams = dropout_streams(seed, flat_head, position)
                 active = _gather_active(
-                    query, output, grad_output, log_sum + slot, position,
-                    DIM, WIDTH, VALUE_DIM, VALUE_WIDTH,
-                )  # fmt: skip
+                    query,
+                    output,
+                    grad_output,
+                    log_sum + slot,
+                    position,
+                    DIM,
+                    WIDTH,
+                    VALUE_DIM,
+                    VALUE_WIDTH,
+                )
                 visible = visibility(position, at, valid, CAUSAL)
                 kept = visible if seed is None else visible & survives(streams, at, threshold)
                 grad_queries = load_rows(
                     partial_rows, slot, (slot < slots) & (tile > 0), DIM, WIDTH
                 )
                 grad_queries, grad_keys, grad_values = _differentiate(
-                    active, keys, values, visible, kept, grad_queries, grad_keys, grad_values,
-                    scale, gain, key, PRECISION,
-                )  # fmt: skip
+                    active,
+                    keys,
+                    values,
+                    visible,
+                    kept,
+                    grad_queries,
+                    grad_keys,
+                    grad_values,
+                    scale,
+                    gain,
+                    key,
+                    PRECISION,
+                )
                 store_rows(partial_rows, slot, slot < slots, grad_queries, DIM)
             tl.debug_barrier()  # another thread may be the one to read these rows back
 
         grad_values += lazy_sum[None, :]
         if CAUSAL:
             lazy = _lazy_gradients(
-                grad_output, at, stop, query_index, slots, query_padding,
-                FEW, VALUE_DIM, VALUE_WIDTH,
-            )  # fmt: skip
+                grad_output,
+                at,
+                stop,
+                query_index,
+                slots,
+                query_padding,
+                FEW,
+                VALUE_DIM,
+                VALUE_WIDTH,
+            )
             if RUNNING_MEAN:
                 count -= tl.sum(valid.to(tl.int32))
                 lazy *= lazy_weight(count + tl.cumsum(valid.to(tl.int32), 0))[:, None]
@@ -303,11 +443,22 @@ def attend_backward_kernel(
 
 @triton.jit(do_not_specialize=[*_SIZES, "chunks"])
 def grad_query_kernel(
-    grad_query: Rows, partial_rows: Rows, query_index: tl.tensor, query_padding: tl.tensor,
-    heads: tl.tensor, query_length: tl.tensor, slots: tl.tensor,
-    chunks: tl.tensor, query_chunks: tl.tensor, chunk_length: tl.tensor, scale: tl.tensor,
-    FEW: tl.constexpr, DIM: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
-) -> None:  # fmt: skip
+    grad_query: Rows,
+    partial_rows: Rows,
+    query_index: tl.tensor,
+    query_padding: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    slots: tl.tensor,
+    chunks: tl.tensor,
+    query_chunks: tl.tensor,
+    chunk_length: tl.tensor,
+    scale: tl.tensor,
+    FEW: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> None:
     """A program zeroes the lazy rows of a chunk of queries, or adds up ROWS active rows."""
     roles = query_chunks + tl.cdiv(slots, ROWS)
     role, flat_head = tl.program_id(0) % roles, (tl.program_id(0) // roles).to(tl.int64)
@@ -333,12 +484,24 @@ def grad_query_kernel(
 
 
 def plan_attend_backward(
-    query: Tensor, key: Tensor, value: Tensor, query_index: Tensor,
-    query_padding: Tensor | None, key_padding: Tensor | None, seed: Tensor | None,
-    scale: float, dropout_p: float, causal: bool, informer: bool,
-    output: Tensor, log_sum: Tensor, grad_output: Tensor,
-    grad_query: Tensor, grad_key: Tensor, grad_value: Tensor,
-) -> Iterator[Launch]:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    query_index: Tensor,
+    query_padding: Tensor | None,
+    key_padding: Tensor | None,
+    seed: Tensor | None,
+    scale: float,
+    dropout_p: float,
+    causal: bool,
+    informer: bool,
+    output: Tensor,
+    log_sum: Tensor,
+    grad_output: Tensor,
+    grad_query: Tensor,
+    grad_key: Tensor,
+    grad_value: Tensor,
+) -> Iterator[Launch]:
     batch, heads, query_length, dim = query.shape
     (key_length, value_dim), slots = value.shape[2:], query_index.shape[2]
     keys, queries = split(key_length, slots), split(query_length, slots)
@@ -352,34 +515,84 @@ def plan_attend_backward(
 
     if not whole and (not causal or queries.chunks > 1):  # a causal chunk needs only the later ones
         yield planned(
-            sum_lazy_kernel, all_heads * queries.chunks,
-            rows(grad_output), query_index, query_padding, key_padding if running_mean else None,
-            lazy_sums, heads, query_length, slots, *queries, RUNNING_MEAN=running_mean, FEW=few,
-            DIM=value_dim, WIDTH=width(value_dim), ROWS=streamed_rows(value_dim),
-        )  # fmt: skip
+            sum_lazy_kernel,
+            all_heads * queries.chunks,
+            rows(grad_output),
+            query_index,
+            query_padding,
+            key_padding if running_mean else None,
+            lazy_sums,
+            heads,
+            query_length,
+            slots,
+            *queries,
+            RUNNING_MEAN=running_mean,
+            FEW=few,
+            DIM=value_dim,
+            WIDTH=width(value_dim),
+            ROWS=streamed_rows(value_dim),
+        )
     at_once = 16 if query.dtype == torch.float32 else tiles.rows  # more would spill
     if slots > tiles.rows:  # reading them again needs more registers
         tiles = tiles._replace(rows=min(at_once, 32), keys=16, warps=8, stages=1)
     yield planned(
-        attend_backward_kernel, all_heads * keys.chunks,
+        attend_backward_kernel,
+        all_heads * keys.chunks,
         *(rows(x, heads) for x in (query, key, value, output, grad_output)),
-        rows(grad_query), rows(grad_key), rows(grad_value),
-        partial_rows, lazy_sums, query_index, query_padding, key_padding, log_sum,
-        heads, query_length, key_length, slots, keys.chunks, queries.chunks, keys.length,
-        scale, seed if dropout_p else None, dropout_threshold(dropout_p), dropout_gain(dropout_p),
-        CAUSAL=causal, RUNNING_MEAN=running_mean, FEW=few, ONE_BLOCK=slots <= tiles.rows,
-        DIM=dim, WIDTH=width(dim), VALUE_DIM=value_dim, VALUE_WIDTH=width(value_dim),
-        ROWS=tiles.rows, TURNS=max(tiles.rows // at_once, 1), KEYS=tiles.keys,
+        rows(grad_query),
+        rows(grad_key),
+        rows(grad_value),
+        partial_rows,
+        lazy_sums,
+        query_index,
+        query_padding,
+        key_padding,
+        log_sum,
+        heads,
+        query_length,
+        key_length,
+        slots,
+        keys.chunks,
+        queries.chunks,
+        keys.length,
+        scale,
+        seed if dropout_p else None,
+        dropout_threshold(dropout_p),
+        dropout_gain(dropout_p),
+        CAUSAL=causal,
+        RUNNING_MEAN=running_mean,
+        FEW=few,
+        ONE_BLOCK=slots <= tiles.rows,
+        DIM=dim,
+        WIDTH=width(dim),
+        VALUE_DIM=value_dim,
+        VALUE_WIDTH=width(value_dim),
+        ROWS=tiles.rows,
+        TURNS=max(tiles.rows // at_once, 1),
+        KEYS=tiles.keys,
         STREAMED=streamed_rows(max(dim, value_dim)),
         PRECISION=precision(query, max(dim, value_dim)),
-        num_warps=tiles.warps, num_stages=tiles.stages,
-    )  # fmt: skip
+        num_warps=tiles.warps,
+        num_stages=tiles.stages,
+    )
     if whole:
         return
     step = streamed_rows(dim)
     yield planned(
-        grad_query_kernel, all_heads * (queries.chunks + triton.cdiv(slots, step)),
-        rows(grad_query), partial_rows, query_index, query_padding,
-        heads, query_length, slots, keys.chunks, *queries, scale,
-        FEW=few, DIM=dim, WIDTH=width(dim), ROWS=step,
-    )  # fmt: skip
+        grad_query_kernel,
+        all_heads * (queries.chunks + triton.cdiv(slots, step)),
+        rows(grad_query),
+        partial_rows,
+        query_index,
+        query_padding,
+        heads,
+        query_length,
+        slots,
+        keys.chunks,
+        *queries,
+        scale,
+        FEW=few,
+        DIM=dim,
+        WIDTH=width(dim),
+        ROWS=step,
+    )

@@ -65,9 +65,15 @@ def computed_once(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def load_sample(
-    key: Rows, index: tl.tensor, wanted: tl.tensor, key_padding: tl.tensor, key_length: tl.tensor,
-    HIDES_LATER: tl.constexpr, DIM: tl.constexpr, WIDTH: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
+    key: Rows,
+    index: tl.tensor,
+    wanted: tl.tensor,
+    key_padding: tl.tensor,
+    key_length: tl.tensor,
+    HIDES_LATER: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+) -> tl.tuple:
     """The sampled keys, and the first query that sees each."""
     usable = unpadded(key_padding, index, wanted & (index >= 0) & (index < key_length))
     first_reader = tl.where(usable, index.to(tl.int32) if HIDES_LATER else 0, 2**31 - 1)
@@ -76,9 +82,13 @@ def load_sample(
 
 @triton.jit
 def score_sample(
-    queries: tl.tensor, keys: tl.tensor, position: tl.tensor, first_reader: tl.tensor,
-    scale: tl.tensor, PRECISION: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
+    queries: tl.tensor,
+    keys: tl.tensor,
+    position: tl.tensor,
+    first_reader: tl.tensor,
+    scale: tl.tensor,
+    PRECISION: tl.constexpr,
+) -> tl.tuple:
     """The largest, the sum and the count of each query's visible scores."""
     scores = tl.dot(queries, tl.trans(keys), input_precision=PRECISION) * scale
     visible = position[:, None] >= first_reader[None, :]
@@ -88,9 +98,13 @@ def score_sample(
 
 @triton.jit
 def finished(
-    top: tl.tensor, total: tl.tensor, seen: tl.tensor, valid: tl.tensor, key_length: tl.tensor,
+    top: tl.tensor,
+    total: tl.tensor,
+    seen: tl.tensor,
+    valid: tl.tensor,
+    key_length: tl.tensor,
     INFORMER: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
+) -> tl.tensor:
     """The measure. A NaN score reaches it through the total."""
     mean = total / tl.maximum(key_length if INFORMER else seen, 1).to(tl.float32)
     return tl.where(valid, tl.where(seen > 0, top - mean, 0.0), -INFINITY)
@@ -124,9 +138,13 @@ def measure_run(
 
 @triton.jit(do_not_specialize=["samples", "key_length"])
 def stratify_kernel(
-    draws: tl.tensor, key_padding: tl.tensor, sample_index: tl.tensor, samples: tl.tensor,
-    key_length: tl.tensor, factor: tl.tensor,
-) -> None:  # fmt: skip
+    draws: tl.tensor,
+    key_padding: tl.tensor,
+    sample_index: tl.tensor,
+    samples: tl.tensor,
+    key_length: tl.tensor,
+    factor: tl.tensor,
+) -> None:
     """A program finds one sampled key among the unpadded keys of one item."""
     program = tl.program_id(0)
     sample = program % samples
@@ -203,13 +221,29 @@ def measure_runs_kernel(
 
 @triton.jit(do_not_specialize=["heads", "query_length", "key_length", "samples"])
 def measure_kernel(
-    query: Rows, key: Rows, sample_index: tl.tensor, query_padding: tl.tensor,
-    key_padding: tl.tensor, measure: tl.tensor, sample_batch_stride: tl.tensor,
-    sample_query_stride: tl.tensor, heads: tl.tensor, query_length: tl.tensor,
-    key_length: tl.tensor, samples: tl.tensor, scale: tl.tensor, SHARED: tl.constexpr,
-    STRATIFIED: tl.constexpr, HIDES_LATER: tl.constexpr, INFORMER: tl.constexpr, DIM: tl.constexpr,
-    WIDTH: tl.constexpr, ROWS: tl.constexpr, KEYS: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
+    query: Rows,
+    key: Rows,
+    sample_index: tl.tensor,
+    query_padding: tl.tensor,
+    key_padding: tl.tensor,
+    measure: tl.tensor,
+    sample_batch_stride: tl.tensor,
+    sample_query_stride: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    key_length: tl.tensor,
+    samples: tl.tensor,
+    scale: tl.tensor,
+    SHARED: tl.constexpr,
+    STRATIFIED: tl.constexpr,
+    HIDES_LATER: tl.constexpr,
+    INFORMER: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+    KEYS: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> None:
     """A program measures ROWS queries of one head, against any sample."""
     tiles = tl.cdiv(query_length, ROWS)
     flat_head = (tl.program_id(0) // tiles).to(tl.int64)
@@ -255,10 +289,18 @@ def measure_kernel(
 
 
 def plan_measure(
-    query: Tensor, key: Tensor, sample_index: Tensor,
-    query_padding: Tensor | None, key_padding: Tensor | None,
-    scale: float, causal: bool, informer: bool, stratified: bool, factor: int, measure: Tensor,
-) -> Iterator[Launch]:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    sample_index: Tensor,
+    query_padding: Tensor | None,
+    key_padding: Tensor | None,
+    scale: float,
+    causal: bool,
+    informer: bool,
+    stratified: bool,
+    factor: int,
+    measure: Tensor,
+) -> Iterator[Launch]:
     if not measure.numel():
         return
     (batch, heads, query_length, dim), key_length = query.shape, key.shape[2]

@@ -32,15 +32,32 @@ def _unpadded_keys(rank: tl.tensor, key_padding: tl.tensor, key_length: tl.tenso
 
 @triton.jit(do_not_specialize=["heads", "query_length", "key_length", "samples", "slots"])
 def measure_and_select_kernel(
-    query: Rows, key: Rows, sample_index: tl.tensor, query_padding: tl.tensor,
-    key_padding: tl.tensor, measure: tl.tensor, query_index: tl.tensor,
-    sample_batch_stride: tl.tensor, heads: tl.tensor, query_length: tl.tensor,
-    key_length: tl.tensor, samples: tl.tensor, slots: tl.tensor, scale: tl.tensor,
-    key_factor: tl.tensor, query_factor: tl.tensor,
-    STRATIFIED: tl.constexpr, HIDES_LATER: tl.constexpr, INFORMER: tl.constexpr,
-    ONLINE: tl.constexpr, DIM: tl.constexpr, WIDTH: tl.constexpr, ROWS: tl.constexpr,
-    KEYS: tl.constexpr, PRECISION: tl.constexpr,
-) -> None:  # fmt: skip
+    query: Rows,
+    key: Rows,
+    sample_index: tl.tensor,
+    query_padding: tl.tensor,
+    key_padding: tl.tensor,
+    measure: tl.tensor,
+    query_index: tl.tensor,
+    sample_batch_stride: tl.tensor,
+    heads: tl.tensor,
+    query_length: tl.tensor,
+    key_length: tl.tensor,
+    samples: tl.tensor,
+    slots: tl.tensor,
+    scale: tl.tensor,
+    key_factor: tl.tensor,
+    query_factor: tl.tensor,
+    STRATIFIED: tl.constexpr,
+    HIDES_LATER: tl.constexpr,
+    INFORMER: tl.constexpr,
+    ONLINE: tl.constexpr,
+    DIM: tl.constexpr,
+    WIDTH: tl.constexpr,
+    ROWS: tl.constexpr,
+    KEYS: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> None:
     """The sample stays on chip while a head's queries stream past it."""
     flat_head = tl.program_id(0).to(tl.int64)
     batch, head = flat_head // heads, flat_head % heads
@@ -86,11 +103,20 @@ def measure_and_select_kernel(
 
 
 def plan_measure_and_select(
-    query: Tensor, key: Tensor, sample_index: Tensor,
-    query_padding: Tensor | None, key_padding: Tensor | None,
-    scale: float, causal: bool, informer: bool, stratified: bool, factor: int, online: bool,
-    measure: Tensor, query_index: Tensor,
-) -> Iterator[Launch]:  # fmt: skip
+    query: Tensor,
+    key: Tensor,
+    sample_index: Tensor,
+    query_padding: Tensor | None,
+    key_padding: Tensor | None,
+    scale: float,
+    causal: bool,
+    informer: bool,
+    stratified: bool,
+    factor: int,
+    online: bool,
+    measure: Tensor,
+    query_index: Tensor,
+) -> Iterator[Launch]:
     (batch, heads, query_length, dim), key_length = query.shape, key.shape[2]
     samples, slots = sample_index.shape[2], query_index.shape[2]
     fits = dim <= max(_TILES[8 * query.element_size()]) and sample_index.shape[1] == 1
@@ -99,18 +125,48 @@ def plan_measure_and_select(
     short = max(query_length, key_length) <= LONGEST_WHOLE
     if not (fits and short and min(samples, slots) > 0 and max(samples, slots) <= tiles.keys):
         yield from plan_measure(
-            query, key, sample_index, query_padding, key_padding,
-            scale, causal, informer, stratified, factor, measure,
-        )  # fmt: skip
+            query,
+            key,
+            sample_index,
+            query_padding,
+            key_padding,
+            scale,
+            causal,
+            informer,
+            stratified,
+            factor,
+            measure,
+        )
         yield from plan_select(measure, online, query_factor, query_index)
         return
     yield planned(
-        measure_and_select_kernel, batch * heads,
-        rows(query), rows(key, heads), sample_index, query_padding, key_padding, measure,
-        query_index, sample_index.stride(0) if sample_index.shape[0] > 1 else 0,
-        heads, query_length, key_length, samples, slots, scale,
-        key_factor or None, query_factor or None,
-        STRATIFIED=stratified, HIDES_LATER=causal and not informer, INFORMER=informer,
-        ONLINE=online, DIM=dim, WIDTH=width(dim), ROWS=tiles.rows, KEYS=tiles.keys,
-        PRECISION=precision(query, dim), num_warps=tiles.warps, num_stages=tiles.stages,
-    )  # fmt: skip
+        measure_and_select_kernel,
+        batch * heads,
+        rows(query),
+        rows(key, heads),
+        sample_index,
+        query_padding,
+        key_padding,
+        measure,
+        query_index,
+        sample_index.stride(0) if sample_index.shape[0] > 1 else 0,
+        heads,
+        query_length,
+        key_length,
+        samples,
+        slots,
+        scale,
+        key_factor or None,
+        query_factor or None,
+        STRATIFIED=stratified,
+        HIDES_LATER=causal and not informer,
+        INFORMER=informer,
+        ONLINE=online,
+        DIM=dim,
+        WIDTH=width(dim),
+        ROWS=tiles.rows,
+        KEYS=tiles.keys,
+        PRECISION=precision(query, dim),
+        num_warps=tiles.warps,
+        num_stages=tiles.stages,
+    )

@@ -38,9 +38,13 @@ def _count_above(
 
 @triton.jit
 def select_top(
-    measure: tl.tensor, query_index: tl.tensor, length: tl.tensor, all_slots: tl.tensor,
-    factor: tl.tensor, LANES: tl.constexpr,
-) -> None:  # fmt: skip
+    measure: tl.tensor,
+    query_index: tl.tensor,
+    length: tl.tensor,
+    all_slots: tl.tensor,
+    factor: tl.tensor,
+    LANES: tl.constexpr,
+) -> None:
     """Bisects for the cut between one head's active and lazy queries.
 
     It bisects first among the two best ranks of each lane, which are in registers. Unless three
@@ -94,9 +98,13 @@ def select_top(
 
 @triton.jit
 def _positions(
-    measure: tl.tensor, length: tl.tensor, before: tl.tensor, start: tl.tensor, stop: tl.tensor,
+    measure: tl.tensor,
+    length: tl.tensor,
+    before: tl.tensor,
+    start: tl.tensor,
+    stop: tl.tensor,
     LANES: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
+) -> tl.tuple:
     """The positions of the unpadded queries of these ranks, and `length` beyond the last."""
     at_before, at_start, at_stop = tl.zeros_like(start), tl.zeros_like(start), tl.zeros_like(start)
     passed = 0
@@ -113,9 +121,15 @@ def _positions(
 
 @triton.jit
 def select_online(
-    measure: tl.tensor, query_index: tl.tensor, first_slot: tl.tensor, length: tl.tensor,
-    all_slots: tl.tensor, factor: tl.tensor, SLOTS: tl.constexpr, LANES: tl.constexpr,
-) -> None:  # fmt: skip
+    measure: tl.tensor,
+    query_index: tl.tensor,
+    first_slot: tl.tensor,
+    length: tl.tensor,
+    all_slots: tl.tensor,
+    factor: tl.tensor,
+    SLOTS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
     """Fills SLOTS of a head's slots, each from its own block of queries and the one before."""
     slot = first_slot + tl.arange(0, SLOTS)
     queries, slots = length, all_slots
@@ -150,9 +164,13 @@ def select_online(
 
 @triton.jit(do_not_specialize=["length", "slots"])
 def select_top_kernel(
-    measure: tl.tensor, query_index: tl.tensor, length: tl.tensor, slots: tl.tensor,
-    factor: tl.tensor, LANES: tl.constexpr,
-) -> None:  # fmt: skip
+    measure: tl.tensor,
+    query_index: tl.tensor,
+    length: tl.tensor,
+    slots: tl.tensor,
+    factor: tl.tensor,
+    LANES: tl.constexpr,
+) -> None:
     flat_head = tl.program_id(0).to(tl.int64)
     measure, query_index = measure + flat_head * length, query_index + flat_head * slots
     select_top(measure, query_index, length, slots, factor, LANES)
@@ -160,15 +178,26 @@ def select_top_kernel(
 
 @triton.jit(do_not_specialize=["length", "slots"])
 def select_online_kernel(
-    measure: tl.tensor, query_index: tl.tensor, length: tl.tensor, slots: tl.tensor,
-    factor: tl.tensor, SLOTS: tl.constexpr, LANES: tl.constexpr,
-) -> None:  # fmt: skip
+    measure: tl.tensor,
+    query_index: tl.tensor,
+    length: tl.tensor,
+    slots: tl.tensor,
+    factor: tl.tensor,
+    SLOTS: tl.constexpr,
+    LANES: tl.constexpr,
+) -> None:
     groups = tl.cdiv(slots, SLOTS)
     flat_head = (tl.program_id(0) // groups).to(tl.int64)
     select_online(
-        measure + flat_head * length, query_index + flat_head * slots,
-        tl.program_id(0) % groups * SLOTS, length, slots, factor, SLOTS, LANES,
-    )  # fmt: skip
+        measure + flat_head * length,
+        query_index + flat_head * slots,
+        tl.program_id(0) % groups * SLOTS,
+        length,
+        slots,
+        factor,
+        SLOTS,
+        LANES,
+    )
 
 
 def plan_select(

@@ -94,11 +94,17 @@ def test_a_step_that_cannot_be(read, every, message):
 
 CHANGES = pd.DataFrame(
     [
-        ("00:15", "a", 2000), ("00:30", "a", 100), ("00:31", "a", 100), ("00:32", "a", None),
-        ("02:45", "a", 500), ("01:00", "b", 0.1), ("03:30", "b", 0.1), ("04:10", "a", 0),
+        ("00:15", "a", 2000),
+        ("00:30", "a", 100),
+        ("00:31", "a", 100),
+        ("00:32", "a", None),
+        ("02:45", "a", 500),
+        ("01:00", "b", 0.1),
+        ("03:30", "b", 0.1),
+        ("04:10", "a", 0),
     ],
     columns=["time", "room", "watts"],
-).assign(time=lambda x: "2024-03-04 " + x.time)  # fmt: skip
+).assign(time=lambda x: "2024-03-04 " + x.time)
 
 
 def test_hold_weighs_each_value_by_how_long_it_stood(read, caplog):

@@ -36,11 +36,14 @@ class Folding(nn.Module):
         ):
             dim = max(linears[1].out_features // self.n_heads, 1)
             output = folded.layer(
-                (queries, keys, values), [folded.Projection(x.weight, x.bias) for x in linears],
-                self.n_heads, Pattern(diagonal=0 if inner.mask_flag else None),
+                (queries, keys, values),
+                [folded.Projection(x.weight, x.bias) for x in linears],
+                self.n_heads,
+                Pattern(diagonal=0 if inner.mask_flag else None),
                 variants.options("informer", dim, inner.factor, inner.scale or None),
-                training=self.training, mixed=_is_mixed(self),
-            )  # fmt: skip
+                training=self.training,
+                mixed=_is_mixed(self),
+            )
             if output is not None:
                 return output, None
         return super().forward(queries, keys, values, *rest, **named)

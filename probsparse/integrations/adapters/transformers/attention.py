@@ -27,9 +27,16 @@ def register(*implementations: str) -> None:
 
 
 def attend(
-    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor | None,
-    dropout: float = 0.0, scaling: float | None = None, is_causal: bool | None = None, **more: Any,
-) -> Attended:  # fmt: skip
+    module: nn.Module,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attention_mask: Tensor | None,
+    dropout: float = 0.0,
+    scaling: float | None = None,
+    is_causal: bool | None = None,
+    **more: Any,
+) -> Attended:
     config = getattr(module, "config", None)
     was_converted = not names.is_ours(config) or hasattr(config, names.SAVED_KEYS[0])
     if names.SAVED not in _registered and not was_converted:  # so it may have lost its settings
@@ -57,9 +64,16 @@ def attend(
 
 
 def _attend_sparsely(
-    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, pattern: Pattern,
-    said_causal: bool, dropout: float, scaling: float | None, more: dict[str, Any],
-) -> Attended:  # fmt: skip
+    module: nn.Module,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    pattern: Pattern,
+    said_causal: bool,
+    dropout: float,
+    scaling: float | None,
+    more: dict[str, Any],
+) -> Attended:
     settings = names.settings(getattr(module, "config", None))
     if query.is_cuda and _is_a_plain_step(query, pattern, settings.variant, dropout, more):
         output = sdpa.by_torch_alone(query, key, value, settings.factor, False, scaling, True)
@@ -69,11 +83,17 @@ def _attend_sparsely(
     summaries, sinks = cache.summaries_of(key), more.get("s_aux")
     query, key, value = checks.inputs(query, key, value, grouped=True)
     options = variants.options(
-        settings.variant, query.shape[3], settings.factor, scaling, dropout,
-        softcap=more.get("softcap"), fixed_sample=not module.training,
-        need_weights=bool(more.get("output_attentions")), summaries=summaries,
+        settings.variant,
+        query.shape[3],
+        settings.factor,
+        scaling,
+        dropout,
+        softcap=more.get("softcap"),
+        fixed_sample=not module.training,
+        need_weights=bool(more.get("output_attentions")),
+        summaries=summaries,
         sinks=None if sinks is None else checks.sinks(sinks.flatten(), query, query.shape[1]),
-    )  # fmt: skip
+    )
     if options.variant.informer_rules:
         raise ValueError("variant='informer' is not causal, so Hugging Face models do not take it")
     if options.variant.selects_queries:
@@ -110,9 +130,14 @@ def _is_a_plain_step(
 
 
 def _attend_densely(
-    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None,
-    said_causal: bool, options: dict[str, Any],
-) -> Attended:  # fmt: skip
+    module: nn.Module,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    mask: Tensor | None,
+    said_causal: bool,
+    options: dict[str, Any],
+) -> Attended:
     """Runs transformers' SDPA, or where that would not do the model's own eager attention."""
     eager = _is_eager_only(type(module).__module__) or keywords.need_eager_attention(
         module, options

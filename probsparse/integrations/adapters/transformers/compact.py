@@ -19,10 +19,26 @@ from ....core.options import Interval, Pattern
 
 # These apply to the row itself. torch.compile asks many of them about each of its inputs.
 _KEEPING = (
-    "__get__", "__set__", "to", "detach", "contiguous", "dim", "size", "numel", "stride",
-    "storage_offset", "untyped_storage", "data_ptr", "is_contiguous", "is_floating_point",
-    "is_complex", "is_conj", "is_neg", "is_inference", "_is_view",
-)  # fmt: skip
+    "__get__",
+    "__set__",
+    "to",
+    "detach",
+    "contiguous",
+    "dim",
+    "size",
+    "numel",
+    "stride",
+    "storage_offset",
+    "untyped_storage",
+    "data_ptr",
+    "is_contiguous",
+    "is_floating_point",
+    "is_complex",
+    "is_conj",
+    "is_neg",
+    "is_inference",
+    "_is_view",
+)
 EDITED = "_probsparse_edited"  # on the whole rows of a mask, where those take its place
 
 

@@ -37,8 +37,13 @@ class InformerAttention(InformerProbSparseAttention):
         if self.is_decoder:
             pattern = pattern._replace(diagonal=key.shape[2] - query.shape[2])
         options = variants.options(
-            "informer", query.shape[3], self.factor, None, self.dropout if self.training else 0.0,
-            fixed_sample=not self.training, need_weights=bool(more.get("output_attentions")),
-        )  # fmt: skip
+            "informer",
+            query.shape[3],
+            self.factor,
+            None,
+            self.dropout if self.training else 0.0,
+            fixed_sample=not self.training,
+            need_weights=bool(more.get("output_attentions")),
+        )
         output, weights = select_queries(query, key, value, pattern, options)
         return self.out_proj(output.transpose(1, 2).flatten(2)), weights

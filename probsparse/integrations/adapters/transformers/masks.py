@@ -28,9 +28,13 @@ _SAYS_WHAT_IS_ITS_OWN = _FULL is not None  # as `use_vmap`, from version 5 on
 
 
 def make(
-    batch_size: int, kv_length: int, mask_function: Callable[..., Tensor],
-    attention_mask: Tensor | None = None, dtype: torch.dtype = torch.float32, **options: Any,
-) -> Tensor | None:  # fmt: skip
+    batch_size: int,
+    kv_length: int,
+    mask_function: Callable[..., Tensor],
+    attention_mask: Tensor | None = None,
+    dtype: torch.dtype = torch.float32,
+    **options: Any,
+) -> Tensor | None:
     if (position := options.get("cache_position")) is not None:  # as early versions have it
         queries, offset, device = len(position), position[0], position.device
     else:

@@ -13,9 +13,13 @@ from .masks import PATTERN, UNREADABLE
 
 
 def read(
-    mask: Tensor | None, query: Tensor, key: Tensor, said_causal: bool,
-    more: dict[str, Any] | None = None, general: bool = False,
-) -> Pattern:  # fmt: skip
+    mask: Tensor | None,
+    query: Tensor,
+    key: Tensor,
+    said_causal: bool,
+    more: dict[str, Any] | None = None,
+    general: bool = False,
+) -> Pattern:
     """The mask is ours or a model's. `said_causal` counts where there is none, or in a graph."""
     sizes, mask = (query.shape[0], query.shape[2], key.shape[2]), compact.current(mask)
     known = mask.patterns if isinstance(mask, compact.Compact) and tracing.can_read(query) else None
@@ -49,9 +53,14 @@ def _read(
     elif 1 < mask.shape[3] < keys and hasattr(mask, compact.EDITED):  # a static cache has room
         mask = F.pad(mask, (0, keys - mask.shape[3]), value=torch.finfo(mask.dtype).min)
     found = masks.read(
-        "attention_mask", mask, (*query.shape[:3], keys), query, PATTERN,
-        causal_in_a_graph=said_causal, general=general,
-    )  # fmt: skip
+        "attention_mask",
+        mask,
+        (*query.shape[:3], keys),
+        query,
+        PATTERN,
+        causal_in_a_graph=said_causal,
+        general=general,
+    )
     return masks.for_each_item(found, batch, PATTERN)
 
 
