@@ -21,7 +21,7 @@ class BuildKernels(build_ext):
         cuda.build(Path(self.build_temp), Path(self.get_ext_fullpath(CUDA.name)))
 
     def copy_extensions_to_source(self) -> None:
-        """For an editable install, which needs the reason for missing CUDA kernels too."""
+        """Also copies the reason for missing CUDA kernels, which an editable install needs."""
         in_place = Path(self.get_ext_fullpath(CUDA.name))
         for stale in (in_place, cuda.reason_file(in_place)):
             stale.unlink(missing_ok=True)

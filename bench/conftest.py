@@ -42,7 +42,7 @@ def _memory_file(config):
 
 @pytest.fixture(scope="session")
 def record_memory(pytestconfig):
-    """Call it with a row of the proof, which it returns."""
+    """Returns a function that records a row of the proof, and returns that row."""
     _memory_file(pytestconfig).unlink(missing_ok=True)
     origin = rows.origin(results.environment()["hardware"], contenders.DEVICE)
 
@@ -56,7 +56,7 @@ def record_memory(pytestconfig):
 
 @pytest.fixture
 def rivals(request, case):
-    """The selected cases that take turns with this one, and can run here."""
+    """Returns the selected cases that take turns with this one, and can run here."""
     selected = [
         x.callspec.params["case"] for x in request.session.items if "rivals" in x.fixturenames
     ]

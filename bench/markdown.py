@@ -24,7 +24,7 @@ def stream(header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Cell]]) -> str:
-    """Empty rows and columns are left out."""
+    """Returns a Markdown table, without its empty rows and columns."""
     body = [list(map(_text, row)) for row in rows if any(x is not None for x in row[1:])]
     columns = [column for column in zip(header, *body, strict=True) if any(column[1:])]
     if not columns:

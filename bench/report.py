@@ -18,7 +18,7 @@ _MARKED = re.compile(r"(<!-- written by bench.report: (\w+) -->\n).*?(<!-- end -
 
 
 def read_rows(folder: Path) -> list[Row]:
-    """A rehearsal measured nothing, so its rows are left out."""
+    """Reads the recorded rows. A rehearsal measured nothing, so its rows are left out."""
     return [x for x in rows.read(sorted(folder.glob("*.jsonl"))) if not x["rehearsal"]]
 
 
@@ -32,7 +32,7 @@ def sections(found: list[Row]) -> dict[str, str]:
 
 
 def docs(found: list[Row]) -> dict[Path, str]:
-    """Each page that has a marked section, as these rows make it."""
+    """Returns each page that has a marked section, as these rows make it."""
     texts, pages = sections(found), {}
     for path in sorted([*(ROOT / "docs").glob("*.md"), *RECORDED.glob("*.md")]):
         text, count = _MARKED.subn(lambda x: x[1] + texts[x[2]] + x[3], path.read_text("utf-8"))

@@ -41,8 +41,11 @@ def append(path: Path, row: Row) -> None:
 
 
 def read(paths: Iterable[Path]) -> list[Row]:
-    """Where something was measured again, the later row counts. Rows of other kinds of results
-    files are left out."""
+    """Reads the rows of these files.
+
+    Where something was measured again, the later row counts. Rows of other kinds of results files
+    are left out.
+    """
     lines = (x for path in paths for x in path.read_text(encoding="utf-8").splitlines())
     rows = (x for x in map(json.loads, filter(str.strip, lines)) if "step" in x and "card" in x)
     return list({(x["card"], x["rehearsal"], *map(x.get, SUBJECT)): x for x in rows}.values())

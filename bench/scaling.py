@@ -24,7 +24,7 @@ _DENSE_COLOUR = "#666666"
 
 
 def draw(measured: results.Results, hardware: str, found: list[Row], path: Path) -> None:
-    """A panel of times, and one of memory for each processor or card that has rows."""
+    """Draws a panel of times, and one of memory for each processor or card that has rows."""
     cards = rows.by_card(x for x in found if x["step"] == "memory" and "length" in x)
     figure = Figure(figsize=(6 * (1 + len(cards)), 4.6), layout="constrained")
     time, *panels = figure.subplots(1, 1 + len(cards), squeeze=False)[0]

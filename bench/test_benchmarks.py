@@ -24,7 +24,10 @@ STOPWATCH = Stopwatch()
 
 
 def fits(case):
-    """Tried in a process that may die, unless there is room for more than any peer needs."""
+    """Tells whether the case fits in memory.
+
+    It is tried in a process that may die, unless there is room for more than any peer needs.
+    """
     output = 4 * case.batch * case.length * case.width
     weights = 4 * case.batch * case.heads * case.length**2 * (case.contender == "huggingface")
     return 100 * output + 4 * weights < peak.available_bytes() or peak.peak_bytes(case) is not None

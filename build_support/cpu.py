@@ -21,7 +21,10 @@ KERNELS = {part: CSRC / "cpu" / part / "kernels.cpp" for part in ("queries", "fo
 
 
 def compiler() -> list[str]:
-    """The kernels use the vector extensions of GCC and Clang, so Windows needs Clang too."""
+    """Returns the compiler's command.
+
+    The kernels use the vector extensions of GCC and Clang, so Windows needs Clang too.
+    """
     command = flags_from("CXX") or ["clang++" if WINDOWS else "c++"]
     if not shutil.which(command[0]):
         raise BuildError(
@@ -32,7 +35,10 @@ def compiler() -> list[str]:
 
 
 def _targets_x86() -> bool:
-    """The compiler knows, where the machine's name misleads: in a cross build, or under Rosetta."""
+    """Asks the compiler whether it targets x86-64.
+
+    A machine's name misleads in a cross build, or under Rosetta.
+    """
     command = [*compiler(), *flags_from("CXXFLAGS"), "-x", "c++", "-E", "-dM", "-"]
     done = subprocess.run(command, input="", capture_output=True, errors="replace")
     if done.returncode:

@@ -46,7 +46,8 @@ def _output(*command: str) -> str:
 
 
 def choose_targets(requested: str, present: str, known: str) -> list[int]:
-    """From TORCH_CUDA_ARCH_LIST, nvidia-smi's compute capabilities, and nvcc's list of targets."""
+    """Chooses the targets from TORCH_CUDA_ARCH_LIST, nvidia-smi's compute capabilities, and nvcc's
+    list of targets."""
     supported = {int(x) for x in re.findall(r"compute_(\d+)", known) if int(x) >= _OLDEST}
     if not supported:
         raise BuildError("nvcc did not list its targets; version 11.7 or later is needed")

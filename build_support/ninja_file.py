@@ -21,7 +21,7 @@ class BuildError(RuntimeError):
 
 
 def include_flags() -> list[str]:
-    """The search path of a Python extension."""
+    """Returns the search path of a Python extension."""
     outside = [pybind11.get_include(), sysconfig.get_path("include")]
     return [f"-I{CSRC}", *(flag for folder in outside for flag in ("-isystem", folder))]
 

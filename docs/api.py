@@ -20,7 +20,7 @@ def _definition(thing: Any) -> Any:
 
 
 def _parameters(thing: Any) -> str:
-    """As the source has them, without the annotations."""
+    """Returns the parameters as the source has them, without the annotations."""
     if not inspect.isclass(thing):
         arguments = _definition(thing).args
         arguments.args = [x for x in arguments.args if x.arg not in ("self", "cls")]
@@ -47,7 +47,7 @@ def _entry(name: str, thing: Any, depth: int) -> Iterator[str]:
         raise ValueError(f"{name} is public, and has no docstring")
     text = re.sub(r"^    (\w+):", r"- `\1`:", text, flags=re.M)
     text = re.sub(
-        r"^(Args|Returns):\n *", lambda x: "Returns " * (x[1] == "Returns"), text, flags=re.M
+        r"^(Args|Returns):\n *", lambda x: "Returns " if x[1] == "Returns" else "", text, flags=re.M
     )
     text, prompt, example = text.partition(">>> ")
     yield re.sub(r"^ {4,}", "  ", text.rstrip(), flags=re.M)

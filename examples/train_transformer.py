@@ -10,11 +10,12 @@ from torch import Tensor, nn
 
 import probsparse
 
-LENGTH, WIDTH = 512, 32
+LENGTH = 512  # tokens
+WIDTH = 32  # of the model
 
 
 def signals(count: int) -> tuple[Tensor, Tensor]:
-    """Noise with one pulse in it, and the pulse's height."""
+    """Returns noise with one pulse in it, and the pulse's height."""
     height, x = 2 + 4 * torch.rand(count), 0.3 * torch.randn(count, LENGTH)
     x[torch.arange(count), torch.randint(LENGTH, (count,))] = height
     return x[..., None], height

@@ -13,7 +13,7 @@ from .core.family import Form
 from .core.options import Options
 from .core.tensors import widen
 from .queries import indices, ops, reference, sampling
-from .queries.calls import AttendCall, MeasureCall, SelectCall
+from .queries.calls import AttendCall, MeasureCall, Scoring, SelectCall
 from .queries.selfcheck import SELECTING, form
 
 
@@ -46,7 +46,8 @@ def probsparse_attention(  # type: ignore[misc]
     exact_keys: slice | None = None,
     return_lse: bool = False,
 ) -> Tensor | tuple[Tensor, Tensor]:
-    """Softmax attention for the queries that stand out, and the mean of the values for the rest.
+    """Computes softmax attention for the queries that stand out, and the mean of the values for the
+    rest.
 
     Args:
         query: [B, H, Lq, D], with any strides.
@@ -145,7 +146,7 @@ def sparsity_measure(
     query_padding_mask: Tensor | None = None,
     variant: str = "standard",
 ) -> Tensor:
-    """How far each query's largest sampled score lies above its mean score.
+    """Measures how far each query's largest sampled score lies above its mean score.
 
     With `sample_index=None` it gives the paper's exact form instead, the log-sum-exp minus the mean
     over all visible keys. That takes quadratic time, though not quadratic memory.
@@ -162,16 +163,20 @@ def sparsity_measure(
     options = _stage_options(variant, query.shape[3], scale=scale)
     if sample_index is None:
         return reference.exact_measure(query, key, pattern, options.scale)
-    scoring = (
-        indices.sample_index(sample_index, query, key),
-        *pattern[:2],
-        options.scale,
-        bool(is_causal),
-        options.variant.informer_rules,
-        False,
+    scoring = Scoring(
+        sample_index=indices.sample_index(sample_index, query, key),
+        query_padding=pattern.query_padding,
+        key_padding=pattern.key_padding,
+        scale=options.scale,
+        causal=bool(is_causal),
+        informer=options.variant.informer_rules,
+        stratified=False,
     )
     mode = tracing.mode(query, key)
-    backend = _backend(query, lambda: form((query, key, key), scoring, 1, False, True, None, mode))
+    backend = _backend(
+        query,
+        lambda: form((query, key, key), scoring, 1, online=False, apart=True, seed=None, mode=mode),
+    )
     return ops.measure(MeasureCall(query, key, *scoring, backend), mode)
 
 
@@ -225,7 +230,8 @@ def sparse_attention(
     variant: str = "standard",
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Softmax attention for the queries in `query_index`, and the mean of the values for the rest.
+    """Computes softmax attention for the queries in `query_index`, and the mean of the values for
+    the rest.
 
     `query_index` is int64 [B, H, u], in any order, with -1 for an unused slot. The other arguments
     are those of `probsparse_attention`. Differentiable in query, key and value.
@@ -243,31 +249,48 @@ def sparse_attention(
     mode = tracing.mode(query, key, value)
     index = indices.query_index(query_index, query)
     seed = draws.dropout_seed(query.device, options, mode)
-    rules = bool(is_causal), options.variant.informer_rules
-    scoring = (index[:1, :1], *pattern[:2], options.scale, *rules, False)
+    scoring = Scoring(
+        sample_index=index[:1, :1],
+        query_padding=pattern.query_padding,
+        key_padding=pattern.key_padding,
+        scale=options.scale,
+        causal=bool(is_causal),
+        informer=options.variant.informer_rules,
+        stratified=False,
+    )
     backend = backends.choose(
         ops.FAMILY,
         query,
         mode,
-        lambda: form((query, key, value), scoring, index.shape[2], False, True, seed, mode),
+        lambda: form(
+            (query, key, value),
+            scoring,
+            index.shape[2],
+            online=False,
+            apart=True,
+            seed=seed,
+            mode=mode,
+        ),
     )
     call = AttendCall(
-        query,
-        key,
-        value,
-        index,
-        *pattern[:2],
-        seed,
-        options.scale,
-        options.dropout_p,
-        *rules,
-        backend,
+        query=query,
+        key=key,
+        value=value,
+        query_index=index,
+        query_padding=pattern.query_padding,
+        key_padding=pattern.key_padding,
+        seed=seed,
+        scale=options.scale,
+        dropout_p=options.dropout_p,
+        causal=scoring.causal,
+        informer=scoring.informer,
+        backend=backend,
     )
     return ops.attend(call, mode)[0]
 
 
 def backend_for(tensor: Tensor) -> str:
-    """The name of the backend that would run on this tensor.
+    """Returns the name of the backend that would run on this tensor.
 
     >>> probsparse.backend_for(torch.ones(1))
     'cpu'
@@ -278,7 +301,8 @@ def backend_for(tensor: Tensor) -> str:
 
 
 def _backend(like: Tensor, form_of_call: Callable[[], Form]) -> str:
-    """For a stage without a derivative, to which no transform is an obstacle."""
+    """Chooses the backend for a stage without a derivative, to which no transform is an
+    obstacle."""
     return backends.choose(ops.FAMILY, like, tracing.Mode(onnx=tracing.mode().onnx), form_of_call)
 
 

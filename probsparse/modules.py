@@ -271,7 +271,7 @@ class ProbSparseAttention(nn.Module):
         average: bool,
         is_causal: bool,
     ) -> tuple[Tensor, Tensor | None]:
-        """What the module did before it was converted."""
+        """Does what the module did before it was converted."""
         swapped = self.batch_first and query.dim() == 3
         query, key, value = (x.transpose(0, 1) if swapped else x for x in (query, key, value))
         padding = padding.memory_padding if isinstance(padding, DecoderMasks) else padding
@@ -319,7 +319,7 @@ class ProbSparseAttention(nn.Module):
         return x[None] if x.dim() == 2 else x if self.batch_first else x.transpose(0, 1)
 
     def _project(self, *inputs: Tensor) -> Sequence[Tensor]:
-        """The query, key and value as [B, H, L, D].
+        """Returns the query, key and value as [B, H, L, D].
 
         In self-attention a GPU gets one matmul, since its host pays for each launch. A CPU is
         better off with three, whose gradients need not be copied together.
@@ -351,7 +351,10 @@ class ProbSparseAttention(nn.Module):
     def _nested(
         self, x: Tensor, need_weights: bool, mask: Tensor | None, average: bool, is_causal: bool
     ) -> tuple[Tensor, Tensor | None]:
-        """nn.TransformerEncoder packs a padded batch this way at inference."""
+        """Attends to a nested tensor.
+
+        nn.TransformerEncoder packs a padded batch this way at inference.
+        """
         if not self.batch_first:
             raise ValueError("a nested query needs batch_first=True")
         lengths = [len(item) for item in x.unbind()]
@@ -368,7 +371,8 @@ class ProbSparseAttention(nn.Module):
 def _read_mask(
     mask: Tensor, query: Tensor, key: Tensor, heads: int, said_causal: bool, general: bool
 ) -> Pattern:
-    """The main diagonal, nothing, or for a `general` variant intervals with their key padding."""
+    """Reads a mask as the main diagonal or as nothing, or for a `general` variant as intervals with
+    their key padding."""
     hides, (batch, queries), keys = masks.hidden("attn_mask", mask), query.shape[:2], key.shape[1]
     if mask.dim() not in (2, 3) or mask.shape[-2] != queries or mask.shape[-1] != keys:
         raise ValueError(f"attn_mask must be {[queries, keys]}, not {list(mask.shape)}")
@@ -388,7 +392,10 @@ def _read_mask(
 
 
 def _is_causal(mask: Tensor, hides: Tensor, said: bool) -> bool:
-    """The mask must be the causal one or hide nothing. In a graph it must be the causal one."""
+    """Tells whether the mask is causal.
+
+    The mask must be the causal one or hide nothing. In a graph it must be the causal one.
+    """
     in_a_graph = not tracing.can_read(hides)
 
     def hides_any() -> Tensor:

@@ -36,7 +36,7 @@ def scaled_dot_product_attention(
     softcap: float | None = None,
     sinks: Tensor | None = None,
 ) -> Tensor:
-    """A replacement for torch's function, which may be put in its place.
+    """Takes the place of torch's function of the same name.
 
     Under the default variant it keeps torch's answers, and runs torch's own attention for any call
     that it cannot serve, such as one with a bias or with heads above 256.
@@ -107,7 +107,8 @@ def scaled_dot_product_attention(
 
 
 def dense_attention(query: Tensor, key: Tensor, value: Tensor, is_causal: bool = False) -> Tensor:
-    """Exact attention at any length, by our CPU kernel where that is faster, and else by torch's.
+    """Computes exact attention at any length, by our CPU kernel where that is faster, and else by
+    torch's.
 
     The inputs are [B, H, L, D]. Under a compiler, a transform or a named backend it is torch's.
 
@@ -124,7 +125,7 @@ def dense_attention(query: Tensor, key: Tensor, value: Tensor, is_causal: bool =
 
 
 def obstacle(query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None) -> str:
-    """Why only torch's attention can serve a call, as far as that shows without its values."""
+    """Says why only torch's attention can serve a call, as far as that shows without its values."""
     if not all(isinstance(x, Tensor) and x.dim() > 1 for x in (query, key, value)):
         return ""  # our checks have the error for that
     if query.is_nested or key.is_nested or value.is_nested:
@@ -173,7 +174,7 @@ def _is_torchs(
 
 
 def _is_usual(query: Tensor, key: Tensor, value: Tensor, enable_gqa: bool) -> bool:
-    """Whether the inputs are plain [B, H, L, D] tensors, of which none needs broadcasting."""
+    """Tells whether the inputs are plain [B, H, L, D] tensors, of which none needs broadcasting."""
     if not (type(query) is type(key) is type(value) is Tensor and not query.is_nested):
         return False
     shape, of_key = query.shape, key.shape
@@ -184,7 +185,10 @@ def _is_usual(query: Tensor, key: Tensor, value: Tensor, enable_gqa: bool) -> bo
 
 
 def _is_unknown_to_a_graph(mask: Tensor | None) -> bool:
-    """A graph cannot look at a mask. Only booleans with one row surely hold nothing but padding."""
+    """Tells whether a graph could not be sure what the mask holds.
+
+    A graph cannot look at a mask. Only booleans with one row surely hold nothing but padding.
+    """
     if not isinstance(mask, Tensor) or masks.is_causal_bias(mask) or backends.is_named():
         return False
     is_padding = mask.dtype == torch.bool and (mask.dim() < 2 or mask.shape[-2] == 1)
@@ -192,7 +196,10 @@ def _is_unknown_to_a_graph(mask: Tensor | None) -> bool:
 
 
 def dims_a_whole_row(mask: Tensor | None, is_causal: bool) -> bool:
-    """Whether a query sees only keys that a finite number hides. torch still attends to those."""
+    """Tells whether a query sees only keys that a finite number hides.
+
+    torch still attends to those.
+    """
     if mask is None or masks.is_causal_bias(mask) or not mask.is_floating_point():
         return False
     if not mask.numel() or not intervals.can_measure(mask):
@@ -215,7 +222,7 @@ def _torchs(
     scale: float | None,
     enable_gqa: bool,
 ) -> Tensor:
-    """torch's own function, whatever stands under its name in torch.nn.functional."""
+    """Calls torch's own function, whatever stands under its name in torch.nn.functional."""
     if masks.is_causal_bias(mask):  # which would know the call only by that name
         mask = mask._materialize(query.device)
     return torch._C._nn.scaled_dot_product_attention(
@@ -232,7 +239,8 @@ def read_call(
     enable_gqa: bool,
     variant: str,
 ) -> tuple[tuple[Tensor, ...], Pattern, tuple[int, ...]]:
-    """The checked inputs as [B, H, L, D], their pattern, and the output's leading dimensions."""
+    """Returns the checked inputs as [B, H, L, D], their pattern, and the output's leading
+    dimensions."""
     usual = _is_usual(query, key, value, enable_gqa)
     leading = query.shape[:2] if usual else _leading_shape(query, key, value, enable_gqa)
     pattern = Pattern(diagonal=0 if is_causal else None)
@@ -255,7 +263,10 @@ def read_call(
 def _as_batch_and_heads(
     leading: tuple[int, ...], query: Tensor, key: Tensor, value: Tensor, pattern: Pattern
 ) -> tuple[Tensor, Tensor, Tensor, Pattern]:
-    """The kernels' padding is the same for all heads. Where a mask's is not, heads become items."""
+    """Rearranges the inputs as [B, H, L, D].
+
+    The kernels' padding is the same for all heads. Where a mask's is not, heads become items.
+    """
     *batch, heads = leading or (1,)
     pattern = masks.mapped(lambda x: _with_heads(x[..., None]), pattern)
     parts = pattern[:2] if pattern.interval is None else (*pattern[:2], *pattern.interval[:2])
@@ -278,7 +289,7 @@ def _with_heads(x: Tensor) -> Tensor:
 
 
 def _leading_shape(query: Tensor, key: Tensor, value: Tensor, enable_gqa: bool) -> tuple[int, ...]:
-    """The output's dimensions in front of the last two."""
+    """Returns the output's dimensions in front of the last two."""
     shapes = []
     for name, x in (("query", query), ("key", key), ("value", value)):
         checks.tensor(name, x)

@@ -18,7 +18,10 @@ class InputError(ValueError):
 
 
 def note(text: str) -> None:
-    """With no logging set up, Python prints a warning's bare text on standard error."""
+    """Tells the user of a guess, or of something that was left out.
+
+    With no logging set up, Python prints a warning's bare text on standard error.
+    """
     if (kept := _KEPT.get()) is not None:
         kept.append(text)
     logging.getLogger("yformer").warning(text)
@@ -58,7 +61,8 @@ def on_command_line() -> Iterator[None]:
 
 
 def option(name: str, value: str | None = None) -> str:
-    """As this user would write it: `--date-order dmy`, or in Python `date_order='dmy'`."""
+    """Writes an option as this user would write it: `--date-order dmy`, or in Python
+    `date_order='dmy'`."""
     if not _ON_COMMAND_LINE.get():
         return f"{name}=" + ("True" if name in _FLAGS else "" if value is None else repr(value))
     flag = "--" + {"targets": "target"}.get(name, name).replace("_", "-")
@@ -76,7 +80,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def number(value: float, digits: int = 4) -> str:
-    """As people write it: 40,652 and 0.0001234, with at least so many digits where it has them."""
+    """Writes a number as people write it: 40,652 and 0.0001234, with at least so many digits where
+    it has them."""
     if not 1e-9 <= abs(value) < 1e18:
         return f"{value + 0.0:.{digits}g}"
     decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0)

@@ -121,12 +121,12 @@ class Forecaster:
 
     @property
     def horizon(self) -> int:
-        """How many steps a forecast has."""
+        """Returns how many steps a forecast has."""
         return self._settings.horizon
 
     @property
     def history(self) -> int:
-        """How many rows the fitted forecaster looks back."""
+        """Returns how many rows the fitted forecaster looks back."""
         return self._require_fitted().design.history
 
     def fit(
@@ -207,8 +207,8 @@ class Forecaster:
         return figures.of_forecast(table, fitted.settings.id, result, level, as_names(names))
 
     def summary(self) -> str:
-        """What the fit found: the step and seasons, each member's share, the validation error
-        beside the baselines', how much each predictor matters, and its notes.
+        """Returns what the fit found: the step and seasons, each member's share, the validation
+        error beside the baselines', how much each predictor matters, and its notes.
 
         >>> forecaster.summary().splitlines()[1]
         'step: 1 hour'
@@ -276,11 +276,11 @@ class Forecaster:
         if fitted := self._fitted:
             settings, count = fitted.settings, len(fitted.schema.series)
             state = f"fitted on {count:,} series at a step of {fitted.timeline}"
-        what = f" of {listed(map(repr, settings.targets), 3)}" * bool(settings.targets)
+        what = f" of {listed(map(repr, settings.targets), 3)}" if settings.targets else ""
         return f"<Forecaster: horizon {settings.horizon}{what}, {settings.recipe} recipe, {state}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds what a saved file does, so it names none of the classes within."""
+        """Returns what a saved file holds, so that a pickle names none of the classes within."""
         return vars(self) | {
             "version": tensor_file.VERSION,
             "_settings": dataclasses.asdict(self._settings),

@@ -174,7 +174,7 @@ class Asked:
 
     @property
     def columns(self) -> dict[str, float]:
-        """Each one's quantile, by its name."""
+        """Returns each quantile column's level, by its name."""
         bounds = {"lower": (100 - self.level) / 200, "upper": (100 + self.level) / 200}
         return bounds | {str(x): x for x in self.quantiles}
 

@@ -52,6 +52,11 @@ def finder(module: str) -> functools.partial[type]:
     return functools.partial(_find, (_GONE | _LEFT)[module.removeprefix("yformer.")])
 
 
+def restore_informer_config(config: object, state: dict[str, object]) -> None:
+    """Unpickles a config. One from 0.1.0 names no decoder, and had the one that sums."""
+    vars(config).update({"decoder": "informer"} | state)
+
+
 def install() -> None:
     for name in _GONE:
         sys.modules[f"yformer.{name}"] = module = ModuleType(f"yformer.{name}")

@@ -1,6 +1,6 @@
 """A model's real queries, keys and values. The blocks variant's work depends on them.
 
-`python -m bench.activations NAME FILE LENGTH` counts that work on a text.
+`python -m bench.attention.activations NAME FILE LENGTH` counts that work on a text.
 """
 
 import json
@@ -35,7 +35,8 @@ class Group(NamedTuple):
 
 
 def sample(sparse: Any, tokens: Tensor) -> list[Group]:
-    """From layers spread evenly over those without a window, each with another of its groups."""
+    """Returns the attention's inputs in layers spread evenly over those without a window, each with
+    another of its groups."""
     found: list[Group] = []
     blocks = variants.named("blocks")
 
@@ -54,8 +55,10 @@ def sample(sparse: Any, tokens: Tensor) -> list[Group]:
 
 
 def errors(sparse: Any, x: Tensor) -> list[float]:
-    """For each layer that drops keys, the norm of its attention's change over its norm. The model
-    goes on with the exact result."""
+    """Returns the relative change of the attention in each layer that drops keys.
+
+    The model goes on with the exact result.
+    """
     found: list[float] = []
     blocks = variants.named("blocks")
 
@@ -72,8 +75,8 @@ def errors(sparse: Any, x: Tensor) -> list[float]:
 
 
 def work(groups: list[Group]) -> Iterator[dict[str, float]]:
-    """For each stretch of causal queries, the mean count of blocks that one keeps, that a tile of
-    neighbours keeps between them, and that a group of heads does."""
+    """Yields, for each stretch of causal queries, the mean count of blocks that one keeps, that a
+    tile of neighbours keeps between them, and that a group of heads does."""
     for stop in range(STRETCH, groups[0].key.shape[2] + 1, STRETCH):
         counts = []
         for query, key, _, scale, _ in groups:

@@ -35,7 +35,7 @@ class Case:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def padding_mask(self, device: str) -> torch.Tensor | None:
-        """The items fill three quarters to all of the length."""
+        """Returns a mask under which the items fill three quarters to all of the length."""
         if not self.padding:
             return None
         kept = torch.linspace(0.75 * self.length, self.length, self.batch, device=device)
@@ -47,15 +47,19 @@ class Case:
 
     @property
     def race(self) -> str:
-        """What the cases that take turns have in common."""
+        """Names what the cases that take turns have in common."""
         kind = "layer" if self.contender in LAYERS else "kernel"
         kind = "step" if self.contender in MODELS else kind
         return f"{kind}-B{self.batch}-H{self.heads}-L{self.length}-D{self.dim}"
 
     @property
     def problem(self) -> str:
-        """What the cases that stand side by side have in common."""
-        return self.race + "-causal" * self.causal + ("-fwd+bwd" if self.backward else "-fwd")
+        """Names what the cases that stand side by side have in common."""
+        return (
+            self.race
+            + ("-causal" if self.causal else "")
+            + ("-fwd+bwd" if self.backward else "-fwd")
+        )
 
     @property
     def setting(self) -> str:
@@ -64,14 +68,14 @@ class Case:
             self.revision,
             self.backend,
             self.plan,
-            f"factor{self.factor}" * (self.factor != 5),
-            self.dtype * (self.dtype != "float32"),
-            "padding" * self.padding,
-            "dropout" * bool(self.dropout),
-            f"{self.threads}thread" * bool(self.threads),
+            f"factor{self.factor}" if self.factor != 5 else "",
+            "" if self.dtype == "float32" else self.dtype,
+            "padding" if self.padding else "",
+            "dropout" if self.dropout else "",
+            f"{self.threads}thread" if self.threads else "",
             self.isa,
-            "compiled" * self.compiled,
-            "fresh" * (not self.reuse),
+            "compiled" if self.compiled else "",
+            "" if self.reuse else "fresh",
         )
         return "-".join(filter(None, parts))
 

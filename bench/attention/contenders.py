@@ -30,7 +30,7 @@ _PACKAGES |= dict.fromkeys(("neuralforecast", "informer", "informer-converted"),
 
 
 def obstacle(case: Case) -> str | None:
-    """Why the case cannot run on this machine."""
+    """Says why the case cannot run on this machine."""
     if case.contender in _PACKAGES and not find_spec(_PACKAGES[case.contender]):
         return f"{_PACKAGES[case.contender]} is not installed"
     if case.contender in rivals.TITLES:
@@ -57,7 +57,7 @@ def obstacle(case: Case) -> str | None:
 
 @contextlib.contextmanager
 def settings(case: Case) -> Iterator[None]:
-    """What a case's step is to be run under."""
+    """Applies the settings under which a case's step runs."""
     with contextlib.ExitStack() as stack:
         if case.backend:
             stack.enter_context(probsparse.use_backend(case.backend))
@@ -181,7 +181,7 @@ def _attention(case: Case, device: str) -> Attention:
 
 
 def _huggingface(case: Case) -> Attention:
-    """Its module with the four projections taken out."""
+    """Returns Hugging Face's module, with the four projections taken out."""
     from transformers.models.informer.modeling_informer import InformerProbSparseAttention
 
     module = InformerProbSparseAttention(case.width, case.heads, is_decoder=case.causal)

@@ -1,6 +1,6 @@
 """Races the drop-in against every exact attention, on a language model's own activations.
 
-`python -m bench.drop_in NAME --text FILE --length N [--length N ...] [--results FILE]`
+`python -m bench.attention.drop_in NAME --text FILE --length N [--length N ...] [--results FILE]`
 """
 
 import argparse
@@ -22,7 +22,8 @@ from bench.rows import Row
 from probsparse.core import cpu
 
 _COLUMNS = rivals.TITLES | {"drop_in": "the drop-in"}
-_FEWEST_ROUNDS, _SECONDS = 3, 1.5  # of each race
+_FEWEST_ROUNDS = 3  # of each race, so that it has a median
+_SECONDS = 1.5  # A race takes more rounds until so much time has passed.
 _LONGEST_BOTH_WAYS = 1536  # beyond this, a causal model's activations are raced as they are
 _LONGEST_WARMED = 8192
 _TRAINED_LENGTH = 1024  # at which the backward pass is raced too
@@ -39,7 +40,7 @@ def layers_of(groups: list[Group], size: int) -> list[Group]:
 
 
 def _inputs(layer: Group, length: int, dtype: torch.dtype) -> list[Tensor]:
-    """Laid out as a model has them, with a position's heads side by side."""
+    """Returns the inputs laid out as a model has them, with a position's heads side by side."""
     by_position = (x[:, :, :length].transpose(1, 2) for x in layer[:3])
     return [x.to(dtype).contiguous().transpose(1, 2) for x in by_position]
 
@@ -60,7 +61,7 @@ def _step(
 
 
 def race(layers: list[Group], length: int, dtype: torch.dtype, causal: bool, backward: bool) -> Row:
-    """Each contender's median milliseconds for a layer. They take turns."""
+    """Returns each contender's median milliseconds for a layer. They take turns."""
     names = [x for x in rivals.TITLES if not rivals.obstacle(x, dtype, causal, backward, "cpu")]
     inputs, scale = [_inputs(x, length, dtype) for x in layers], layers[0].scale
     steps = {
@@ -82,8 +83,12 @@ def race(layers: list[Group], length: int, dtype: torch.dtype, causal: bool, bac
 
 def races(layers: list[Group], lengths: Sequence[int], dtypes: Sequence[str]) -> Iterator[Row]:
     for dtype, length in itertools.product(dtypes, lengths):
-        kinds = [(True, False)] + [(False, False)] * (length <= _LONGEST_BOTH_WAYS)
-        for causal, backward in kinds + [(True, True)] * (length == _TRAINED_LENGTH):
+        kinds = [(True, False)]
+        if length <= _LONGEST_BOTH_WAYS:
+            kinds.append((False, False))
+        if length == _TRAINED_LENGTH:
+            kinds.append((True, True))
+        for causal, backward in kinds:
             found = race(layers, length, getattr(torch, dtype), causal, backward)
             call = {"length": length, "dtype": dtype, "causal": causal, "backward": backward}
             yield call | {"ms": found}
@@ -93,7 +98,9 @@ def table(found: Sequence[Row]) -> str:
     body = []
     for row in found:
         ms, name = row["ms"], f"{row['length']:,}, {row['dtype']}"
-        name += ", not causal" * (not row["causal"]) + ", with backward" * row["backward"]
+        name += ("" if row["causal"] else ", not causal") + (
+            ", with backward" if row["backward"] else ""
+        )
         theirs = min(x for key, x in ms.items() if key not in ("exact", "drop_in"))
         times = (f"{ms[x]:,.{2 if ms[x] < 10 else 0}f}" if x in ms else "" for x in _COLUMNS)
         gains = (f"{x / ms['drop_in']:.2f}" for x in (theirs, min(theirs, ms["exact"])))

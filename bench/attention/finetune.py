@@ -1,4 +1,4 @@
-"""What conversion costs a pretrained dense model: `python -m bench.finetune`.
+"""What conversion costs a pretrained dense model: `python -m bench.attention.finetune`.
 
 DistilGPT-2 reads the help topics that ship with Python. The first nine tenths are for training and
 the last is scored. The dense model gets the same training, as the control.
@@ -11,7 +11,10 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 import probsparse
 from bench.attention.pretrained import default_text
 
-NAME, LENGTH, BATCH, STEPS = "distilbert/distilgpt2", 256, 2, 12
+NAME = "distilbert/distilgpt2"  # It is small enough to train on a CPU.
+LENGTH = 256  # tokens in a window
+BATCH = 2  # windows in a step
+STEPS = 12  # of training
 
 
 @torch.no_grad()

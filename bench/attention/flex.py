@@ -16,7 +16,10 @@ _SIDE = 128  # of its blocks, by default and at its fastest
 
 
 def attention(case: Case, device: str) -> Callable[[Tensor, Tensor, Tensor], Tensor]:
-    """Causal. The mask is made beforehand, so unlike ours it spends no time on picking."""
+    """Returns causal FlexAttention on a block mask.
+
+    The mask is made beforehand, so unlike ours it spends no time on picking.
+    """
     row, ratio = torch.arange(case.length // _SIDE), _SIDE // layout.BLOCK_KEYS
     x = torch.randn(2, 1, 1, case.length, case.dim)  # as the benchmark's inputs are
     order, reach, window = layout.lay_out(x[0], x[1], Pattern(diagonal=0))

@@ -9,7 +9,8 @@ import torch
 import transformers
 from torch import Tensor
 
-_STEPS, _ROUNDS = 6, 4
+_STEPS = 6  # tokens that are decoded in a round
+_ROUNDS = 4  # The models take turns, so that both meet the same noise.
 
 
 def _tokens(model: Any, cache: Any, tokens: Tensor) -> Iterator[float]:
@@ -21,8 +22,11 @@ def _tokens(model: Any, cache: Any, tokens: Tensor) -> Iterator[float]:
 
 
 def seconds(dense: Any, exact: Any, sparse: Any, text: Tensor, length: int) -> list[float]:
-    """For each model, and the first on its faster cache, after so many of the text's tokens. All
-    get the keys and values that the last made of those, and they take turns."""
+    """Times a decoding step after so many of the text's tokens, for each model and for the first on
+    its faster cache.
+
+    All get the keys and values that the last made of those, and they take turns.
+    """
     prompt, rest = text[None, :length], text[None, length : length + _STEPS * _ROUNDS]
     caches = [
         transformers.DynamicCache(config=dense.config),

@@ -35,14 +35,17 @@ QUADRATIC_LENGTHS = tuple(128 << i for i in range(LEAST_DOUBLINGS + 1))
 
 
 def on_its_kernels(case: Case) -> Case:
-    """A GPU hands short calls of the blocks variant to torch, whose memory is not in question."""
+    """Returns the case with our kernels forced.
+
+    A GPU hands short calls of the blocks variant to torch, whose memory is not in question.
+    """
     forced = case.but(backend="triton")
     picks = case.contender == "blocks" and contenders.DEVICE == "cuda"
     return forced if picks and not contenders.obstacle(forced) else case
 
 
 def measure(name: str, case: Case, lengths: Sequence[int]) -> Iterator[Row]:
-    """A row for each length, up to the first that does not fit."""
+    """Yields a row for each length, up to the first that does not fit."""
     for length in lengths:
         size = peak.peak_bytes(case.but(length=length))
         row: Row = {"step": "memory", "case": name, "length": length}
@@ -64,8 +67,11 @@ def fitting(curve: Curve) -> dict[int, float]:
 
 
 def too_steep(curve: Curve) -> str:
-    """Where the curve rises faster than L log L, or "". Every pair of lengths is judged, since a
-    fitted slope would hide a quadratic term that shows only at the end."""
+    """Says where the curve rises faster than L log L, or "".
+
+    Every pair of lengths is judged, since a fitted slope would hide a quadratic term that shows
+    only at the end.
+    """
     for (short, small), (long, large) in itertools.combinations(fitting(curve).items(), 2):
         allowed = long * math.log(long) / (short * math.log(short))
         if large / small > SLACK * allowed:
@@ -77,7 +83,7 @@ def too_steep(curve: Curve) -> str:
 
 
 def objection(curve: Curve) -> str:
-    """Why the curve does not prove the claim, or ""."""
+    """Says why the curve does not prove the claim, or ""."""
     lengths = list(fitting(curve))
     if steep := too_steep(curve):
         return steep
@@ -105,7 +111,7 @@ def as_table(found: dict[str, Curve]) -> str:
 
 
 def verdict(found: dict[str, Curve], device: str) -> str:
-    """What these curves prove, and what they do not."""
+    """Says what these curves prove, and what they do not."""
     ours = {name: x for name, x in found.items() if name != QUADRATIC_NAME}
     lines = [f"NOT proved for {x}: {why}." for x in ours if (why := objection(ours[x]))]
     if steep := too_steep(found.get(QUADRATIC_NAME, {})):

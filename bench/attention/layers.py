@@ -16,8 +16,11 @@ _VARIANTS = {"layer-informer": "informer", "layer-blocks": "blocks", "layer-exac
 
 
 def step(case: Case, device: str) -> Callable[[], Tensor]:
-    """In training mode, where nn.MultiheadAttention runs on fused dense attention. Its inference
-    path stores the L x L weights, and is slower."""
+    """Returns a layer's step in training mode, where nn.MultiheadAttention runs on fused dense
+    attention.
+
+    Its inference path stores the L x L weights, and is slower.
+    """
     autocast = case.dtype == "autocast"
     dtype = torch.float32 if autocast else getattr(torch, case.dtype)
     mask, module = None, _module(case).to(device, dtype)

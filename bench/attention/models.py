@@ -14,7 +14,10 @@ Loss = Callable[[], Tensor]
 
 
 def training_step(case: Case, device: str) -> Loss:
-    """The case's length is the history, and the horizon is a quarter of it."""
+    """Returns a model's training step.
+
+    The case's length is the history, and the horizon is a quarter of it.
+    """
     model, loss = (_yformer if case.contender.startswith("yformer") else _informer)(case, device)
     optimizer = torch.optim.AdamW(model.parameters(), 1e-4, fused=True)
 
@@ -46,7 +49,7 @@ def _yformer(case: Case, device: str) -> tuple[nn.Module, Loss]:
 
 
 def _informer(case: Case, device: str) -> tuple[nn.Module, Loss]:
-    """neuralforecast's, which at width 512 with 8 heads has the paper's size."""
+    """Returns neuralforecast's Informer, which at width 512 with 8 heads has the paper's size."""
     from neuralforecast.models import Informer
 
     model = Informer(

@@ -40,13 +40,19 @@ def attention(query: Tensor, key: Tensor, value: Tensor, causal: bool) -> Tensor
 
 
 def in_pieces(query: Tensor, key: Tensor, value: Tensor, causal: bool) -> Tensor:
-    """An eighth of the batch at a time. Smaller temporaries are reused, with fewer page faults."""
+    """Attends to an eighth of the batch at a time.
+
+    Smaller temporaries are reused, with fewer page faults.
+    """
     pieces = zip(query.chunk(8), key.chunk(8), value.chunk(8), strict=True)
     return torch.cat([attention(*x, causal).transpose(1, 2) for x in pieces]).transpose(1, 2)
 
 
 def _running_means(values: Tensor) -> Tensor:
-    """On the CPU, cumsum along a middle axis is far slower than products with a small triangle."""
+    """Returns the mean of the values up to each position.
+
+    On the CPU, cumsum along a middle axis is far slower than products with a small triangle.
+    """
     length = values.shape[1]
     counts = torch.arange(1, length + 1, device=values.device, dtype=values.dtype)[:, None]
     if length % _BLOCK or not values.is_cpu:

@@ -1,6 +1,6 @@
 """Quality beside speed for pretrained models under variant="blocks", with no training.
 
-`python -m bench.pretrained NAME ... [--text FILE] [--length N] [--task TASK] [--dtype DTYPE]`
+`python -m bench.attention.pretrained NAME ... [--text FILE] [--length N] [--task TASK]`
 
 A language model is scored on the text, a speech model on `--audio`, a vision model on `--image`.
 Each is loaded from the Hugging Face hub or a folder. It takes turns with a copy that runs our exact
@@ -30,7 +30,8 @@ from bench.attention import activations, generation, retrieval
 from bench.attention.contenders import DEVICE
 from probsparse.blocks.layout import LARGEST_FACTOR
 
-_LEAST_SECONDS, _FEWEST_TURNS = 5, 2
+_LEAST_SECONDS = 5  # Short inputs are timed again until so much time has passed.
+_FEWEST_TURNS = 2  # so that no time rests on one run
 _TASKS = ("perplexity", "retrieval", "generation")
 
 
@@ -48,7 +49,10 @@ class Row(NamedTuple):
 
 
 def default_text() -> str:
-    """The help topics that ship with Python. They quote each other, so a paragraph is kept once."""
+    """Returns the help topics that ship with Python.
+
+    They quote each other, so a paragraph is kept once.
+    """
     paragraphs = dict.fromkeys(x for name in sorted(topics) for x in topics[name].split("\n\n"))
     return " ".join(" ".join(paragraphs).split())
 
@@ -67,7 +71,8 @@ def in_turns(
     run: Callable[[Any, Any], Any],
     score: Callable[[Any, Any], Any],
 ) -> tuple[list[list[Any]], list[float]]:
-    """The scores of SDPA and of the drop-in, one for each input, and each model's median time."""
+    """Returns the scores of SDPA and of the drop-in, one for each input, and each model's median
+    time."""
     scores: list[list[Any]] = [[] for _ in models]
     times: list[list[float]] = [[] for _ in models]
     turn = 0
@@ -83,7 +88,7 @@ def in_turns(
 
 
 def divergence(dense: Tensor, ours: Tensor) -> Row:
-    """From the logarithms of the predictions."""
+    """Compares two models, from the logarithms of the predictions."""
     mean = F.kl_div(ours, dense, reduction="batchmean", log_target=True).clamp(min=0)
     agreement = (ours.argmax(1) == dense.argmax(1)).float().mean()
     return Row("KL divergence; same top token", "", f"{mean:.5f}; {agreement:.1%}")
@@ -98,7 +103,8 @@ def attention_error(models: Models, x: Tensor) -> Row:
 def predictions(
     models: Models, tokenizer: Any, text: str, length: int, causal: bool
 ) -> Iterator[Row]:
-    """Of the second half of each window, or of a masked seventh of it. About 16,384 tokens."""
+    """Scores the predictions of the second half of each window, or of a masked seventh of it, on
+    about 16,384 tokens in all."""
     spare = 0 if causal else 2
     tokens = torch.tensor(tokenizer(text, add_special_tokens=False, verbose=False).input_ids)
     if len(tokens) < length:
@@ -113,7 +119,7 @@ def predictions(
         windows[:, 0], windows[:, -1] = tokenizer.cls_token_id, tokenizer.sep_token_id
 
     def score(logits: Tensor, x: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        """The losses, and the last predictions. All of them would take gigabytes."""
+        """Returns the losses, and the last predictions. All of them would take gigabytes."""
         logits, wanted = logits[x[1] >= 0].float(), x[1][x[1] >= 0]
         last = logits[-length // 8 :].log_softmax(1)
         return F.cross_entropy(logits, wanted, reduction="none"), last
@@ -133,7 +139,10 @@ def predictions(
 
 
 def answers(models: Models, tokenizer: Any, text: str, length: int, texts: int) -> Iterator[Row]:
-    """Dense is the exact kernel, since SDPA would take minutes. The time is that of reading."""
+    """Scores the answers to questions on facts in a long text.
+
+    Dense is the exact kernel, since SDPA would take minutes. The time is that of reading.
+    """
     kinds: list[str] = []
     found: list[list[bool]] = [[], []]
     seconds = [0.0, 0.0]
@@ -158,7 +167,7 @@ def cosines(models: Models, inputs: list[Any], run: Callable[[Any, Any], Tensor]
 
 
 def sentences(models: Models, tokenizer: Any, text: str, length: int) -> Row:
-    """A text encoder without a head, on batches of 8."""
+    """Scores a text encoder without a head, on batches of 8."""
     tokens = torch.tensor(tokenizer(text, verbose=False).input_ids, device=DEVICE)
     batches = list(tokens.unfold(0, length, length)[:32].split(8))
     name = f"the mean vector at {length:,} tokens"
@@ -166,7 +175,10 @@ def sentences(models: Models, tokenizer: Any, text: str, length: int) -> Row:
 
 
 def images(models: Models, paths: list[Path], length: int) -> Iterator[Row]:
-    """Each image is resized to about `length` patches, and normalised as for ImageNet."""
+    """Scores an image encoder.
+
+    Each image is resized to about `length` patches, and normalised as for ImageNet.
+    """
     from PIL import Image
 
     patches = math.isqrt(length)
@@ -188,7 +200,7 @@ def read_audio(path: Path, rate: int) -> Tensor:
 
 
 def edits(a: list[str], b: list[str]) -> int:
-    """The fewest words to add, drop or change."""
+    """Returns the fewest words to add, drop or change."""
     row = list(range(len(b) + 1))
     for i, word in enumerate(a):
         above, row = row, [i + 1]
@@ -198,7 +210,7 @@ def edits(a: list[str], b: list[str]) -> int:
 
 
 def transcripts(models: Models, name: str, paths: list[Path]) -> Iterator[Row]:
-    """A speech model with a decoder, such as Whisper."""
+    """Scores a speech model with a decoder, such as Whisper."""
     processor, like = (
         transformers.AutoProcessor.from_pretrained(name),
         next(models.sdpa.parameters()),
@@ -220,7 +232,7 @@ def transcripts(models: Models, name: str, paths: list[Path]) -> Iterator[Row]:
 
 
 def letters(models: Models, name: str, paths: list[Path]) -> Iterator[Row]:
-    """A speech encoder that predicts a letter for each frame, such as wav2vec 2.0."""
+    """Scores a speech encoder that predicts a letter for each frame, such as wav2vec 2.0."""
     extractor = transformers.AutoFeatureExtractor.from_pretrained(name)
     rate, like = extractor.sampling_rate, next(models.sdpa.parameters())
     clips = (read_audio(x, rate).numpy() for x in paths)
@@ -264,7 +276,9 @@ def evaluate(name: str, options: argparse.Namespace) -> Iterator[Row]:
     if not (causal or type(dense).__name__.endswith("MaskedLM")):
         yield sentences(models, tokenizer, text, length)
         return
-    tasks = {*(options.task or ["perplexity"]), *["retrieval"] * bool(options.keys)}
+    tasks = set(options.task or ["perplexity"])
+    if options.keys:
+        tasks.add("retrieval")
     if "perplexity" in tasks:
         yield from predictions(models, tokenizer, text, length, causal)
     if causal and "retrieval" in tasks:
@@ -281,8 +295,8 @@ HEADER = ["model", "", "dense", "blocks", "over SDPA", "over our exact kernel", 
 
 
 def cells(record: dict[str, Any]) -> list[str]:
-    name = record["model"].split("/")[-1] + ", bfloat16" * (record["dtype"] == "bfloat16")
-    name += f", factor {record['factor']}" * (record["factor"] != 5)
+    name = record["model"].split("/")[-1] + (", bfloat16" if record["dtype"] == "bfloat16" else "")
+    name += f", factor {record['factor']}" if record["factor"] != 5 else ""
     *rivals, ours = record["seconds"] or (None, None, None)
     gains = (f"{x / ours:.2f}" if x else "" for x in rivals)
     seconds = f"{ours:.3g}" if ours else ""

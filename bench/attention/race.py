@@ -18,7 +18,7 @@ _LONG = 15  # seconds; such a call outlasts the drift, so its first run is its o
 # Each compiled case of a race is one more graph of the same function, and none may fall back.
 @torch._dynamo.config.patch(cache_size_limit=64)
 def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
-    """The seconds that each call took. A case that runs out of GPU memory is left out."""
+    """Returns the seconds that each call took. A case that runs out of GPU memory is left out."""
     torch.compiler.reset()
     steps, first = {}, {}
     for case in cases:
@@ -33,7 +33,7 @@ def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
             first[case], steps[case] = time.perf_counter() - start, step
 
     turn = min(max(max(first.values(), default=0) / 10, 0.02), 0.2)
-    times: dict[Case, list[float]] = {case: [x] * (x > _LONG) for case, x in first.items()}
+    times: dict[Case, list[float]] = {case: [x] if x > _LONG else [] for case, x in first.items()}
     cases = [case for case in first if not times[case]]
     order = sorted(cases, key=lambda x: (x.contender, x.causal, x.factor, x.setting, x.backward))
     rounds, deadline = 0, time.perf_counter() + _SECONDS * len(cases)
@@ -53,7 +53,7 @@ def run(cases: Sequence[Case], fewest_rounds: int) -> dict[Case, list[float]]:
 
 
 def _contradict(times: dict[Case, list[float]]) -> bool:
-    """Whether noise still has a forward pass slower than the same with its backward pass."""
+    """Tells whether noise still has a forward pass slower than the same with its backward pass."""
     medians = {case: statistics.median(x) for case, x in times.items() if x}
     return any(x > medians.get(case.but(backward=True), x) for case, x in medians.items())
 

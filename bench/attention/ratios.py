@@ -13,8 +13,8 @@ Figure = Callable[[Case], float | None]
 
 
 def floor_ms(results: Results, case: Case) -> float | None:
-    """Of a forward pass: its multiplications at the rate of the fastest large product, or its bytes
-    at the rate of an elementwise operation, whichever takes longer."""
+    """Returns the least time of a forward pass: its multiplications at the rate of the fastest
+    large product, or its bytes at the rate of an elementwise operation, whichever takes longer."""
     # The best round counts, since a library's spinning threads slow the contender after it.
     found = (results.get(case.but(contender=x, causal=False)) for x in PRODUCTS)
     times = (x.fastest_ms for x in found if x)

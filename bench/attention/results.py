@@ -31,11 +31,11 @@ class Results(dict[Case, Result]):
         return self.get(case, Result()).median_ms
 
     def best_ms(self, case: Case) -> float | None:
-        """Of a dense rival: the faster of eager and compiled."""
+        """Returns a dense rival's time: the faster of eager and compiled."""
         return min(filter(None, (self.ms(case), self.ms(case.but(compiled=True)))), default=None)
 
     def dense(self, case: Case) -> tuple[str, float | None]:
-        """The title and the time of the fastest exact attention that ran the case."""
+        """Returns the title and the time of the fastest exact attention that ran the case."""
         times = {title: self.best_ms(case.but(contender=x)) for x, title in rivals.TITLES.items()}
         ran = [(title, x) for title, x in times.items() if x]
         return min(ran, key=lambda x: x[1]) if ran else ("", None)
@@ -69,7 +69,7 @@ def write(results: Results, path: Path) -> None:
 
 
 def read(path: Path) -> tuple[Results, str]:
-    """The results, and the hardware that they came from."""
+    """Returns the results, and the hardware that they came from."""
     parsers: dict[object, object] = {bool: "True".__eq__}
     with path.open(newline="") as file:
         rows = list(csv.DictReader(file))
@@ -86,7 +86,8 @@ def read(path: Path) -> tuple[Results, str]:
 
 
 def curve(results: Results, like: Case, figure: str) -> dict[int, float]:
-    """A figure against the length, for the cases that differ from `like` in length alone."""
+    """Returns a figure against the length, for the cases that differ from `like` in
+    length alone."""
     points = {
         case.length: getattr(result, figure)
         for case, result in results.items()
@@ -96,6 +97,6 @@ def curve(results: Results, like: Case, figure: str) -> dict[int, float]:
 
 
 def slope(points: dict[int, float]) -> float:
-    """Of the least-squares line on log axes."""
+    """Returns the slope of the least-squares line on log axes."""
     logs = [[math.log(x) for x in axis] for axis in (points.keys(), points.values())]
     return statistics.linear_regression(logs[0], logs[1]).slope

@@ -57,7 +57,7 @@ def _in_two_steps(kind: str, question: str, steps: list[tuple[str, str]]) -> Que
 
 
 def haystack(tokenizer: Any, text: str, length: int, seed: int) -> tuple[Tensor, list[Question]]:
-    """Each fact lies at a random place."""
+    """Returns a prompt with each fact at a random place, and the questions on them."""
     rng = random.Random(seed)
     asked = list(questions(rng))
     facts = [_tokens(tokenizer, f"\n{fact}\n") for x in asked for fact in x.facts]
@@ -75,7 +75,7 @@ def haystack(tokenizer: Any, text: str, length: int, seed: int) -> tuple[Tensor,
 
 
 def read(model: Any, prompt: Tensor) -> Any:
-    """The cache after the prompt."""
+    """Returns the cache after the prompt."""
     return model.base_model(prompt.to(model.device), use_cache=True).past_key_values
 
 

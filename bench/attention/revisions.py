@@ -13,7 +13,7 @@ _SOURCES = ("probsparse", "yformer", "csrc", "build_support", "setup.py", "pypro
 
 
 def load(module: str, revision: str) -> ModuleType:
-    """An empty revision is the installed code."""
+    """Imports a module as it was at a revision. An empty revision is the installed code."""
     return importlib.import_module(_renamed(module, _build(revision)) if revision else module)
 
 

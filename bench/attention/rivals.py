@@ -20,7 +20,7 @@ PACKAGES = ("zentorch", "pace")
 
 
 def obstacle(name: str, dtype: torch.dtype, causal: bool, backward: bool, device: str) -> str:
-    """Why this attention cannot run such a call here."""
+    """Says why this attention cannot run such a call here."""
     if name != "sdpa" and device != "cpu":
         return "it runs on a CPU"
     if name not in PACKAGES:
@@ -39,7 +39,10 @@ def obstacle(name: str, dtype: torch.dtype, causal: bool, backward: bool, device
 def prepare(
     name: str, query: Tensor, key: Tensor, value: Tensor, causal: bool, scale: float | None = None
 ) -> Callable[[], Tensor]:
-    """What a rival needs of its inputs is done beforehand, outside its time."""
+    """Returns a call of the rival.
+
+    What a rival needs of its inputs is done beforehand, outside its time.
+    """
     if name == "zentorch":
         importlib.import_module(name)
         key, value = for_each_head(key, query), for_each_head(value, query)
@@ -61,7 +64,10 @@ def prepare(
 
 @functools.cache
 def _load_pace() -> None:
-    """Importing the package would need the version of transformers that it pins."""
+    """Loads PACE's compiled ops.
+
+    Importing the package would need the version of transformers that it pins.
+    """
     spec = find_spec("pace")
     assert spec
     assert spec.origin

@@ -30,7 +30,10 @@ class Scope(NamedTuple):
 
     @property
     def wide(self) -> bool:
-        """A GPU has time for more than a CPU's short suite."""
+        """Tells whether more than the short suite runs.
+
+        A GPU has time for more than a CPU's short suite.
+        """
         return self.sweep or self.gpu
 
 
@@ -39,8 +42,8 @@ def modes(*cases: Case) -> list[Case]:
 
 
 def ours(case: Case, scope: Scope) -> list[Case]:
-    others = [case.but(backend="cuda")] * scope.gpu
-    return [case, *others, *[case.but(revision=scope.baseline)] * bool(scope.baseline)]
+    cases = [case, case.but(backend="cuda")] if scope.gpu else [case]
+    return [*cases, case.but(revision=scope.baseline)] if scope.baseline else cases
 
 
 def dense(layer: Case) -> Case:
@@ -48,15 +51,21 @@ def dense(layer: Case) -> Case:
 
 
 def both_ways(rival: Case, scope: Scope) -> list[Case]:
-    """Eager and compiled. A GPU's compiler needs Triton, which not every card has."""
-    return [rival, *[rival.but(compiled=True)] * (not scope.gpu)]
+    """Returns the rival eager and compiled.
+
+    A GPU's compiler needs Triton, which not every card has.
+    """
+    return [rival] if scope.gpu else [rival, rival.but(compiled=True)]
 
 
 def faster_than_sdpa(case: Case, scope: Scope) -> list[Case]:
-    """The other exact attentions that can run the case."""
-    names = ["exact"] + ["zentorch"] * (not case.backward)
-    names += ["pace"] * (case.causal and case.dtype == "bfloat16" and not case.backward)
-    return [case.but(contender=name) for name in names] * (not scope.gpu)
+    """Returns the other exact attentions that can run the case."""
+    if scope.gpu:
+        return []
+    names = ["exact"] if case.backward else ["exact", "zentorch"]
+    if case.causal and case.dtype == "bfloat16" and not case.backward:
+        names.append("pace")
+    return [case.but(contender=name) for name in names]
 
 
 def kernels(scope: Scope) -> Iterator[Case]:
@@ -64,26 +73,35 @@ def kernels(scope: Scope) -> Iterator[Case]:
         main, rivalled = case.length == HEADLINE.length, scope.wide or not case.causal
         if case.causal and not main:
             continue
-        names = ["stream", *PRODUCTS] * (not (case.backward or case.causal))
-        names += ["neuralforecast"] * (scope.wide or not (case.backward or case.causal))
-        names += ["probsparse-informer", "plain"] * (main and scope.wide)
-        names += [*PLAIN[1:], "huggingface"] * (main and scope.sweep)
+        simplest = not (case.backward or case.causal)
+        names = ["stream", *PRODUCTS] if simplest else []
+        if scope.wide or simplest:
+            names.append("neuralforecast")
+        if main and scope.wide:
+            names += ["probsparse-informer", "plain"]
+        if main and scope.sweep:
+            names += [*PLAIN[1:], "huggingface"]
         yield from (*ours(case, scope), *(case.but(contender=name) for name in names))
-        for like in (case, case.but(dtype="bfloat16")) * main:
+        for like in (case, case.but(dtype="bfloat16")) if main else ():
             rivals = both_ways(like.but(contender="sdpa"), scope)[: 1 + scope.sweep]
-            yield from (like, *rivals * rivalled, *faster_than_sdpa(like, scope))
+            yield from (like, *(rivals if rivalled else []), *faster_than_sdpa(like, scope))
 
 
 def settings(scope: Scope) -> Iterator[Case]:
-    for case in modes(HEADLINE) * scope.wide:
+    if not scope.wide:
+        return
+    for case in modes(HEADLINE):
         yield from ours(case.but(dtype="bfloat16"), scope._replace(baseline=""))
         yield from (case.but(padding=True), case.but(dropout=0.1), case.but(isa="avx2"))
-        yield from [case.but(reuse=False)] * (not scope.gpu)
+        if not scope.gpu:
+            yield case.but(reuse=False)
         stages = ["attend"] if case.backward else ["measure", "select", "attend"]
         yield from (case.but(contender=name) for name in stages)
-        yield from [case.but(contender="plain", dtype="bfloat16")] * scope.gpu
-    for case in modes(ONE_HEAD) * (scope.sweep and not scope.gpu):
-        yield from (case.but(threads=1), case.but(threads=2))
+        if scope.gpu:
+            yield case.but(contender="plain", dtype="bfloat16")
+    if scope.sweep and not scope.gpu:
+        for case in modes(ONE_HEAD):
+            yield from (case.but(threads=1), case.but(threads=2))
 
 
 def short(sweep: bool) -> list[Case]:
@@ -96,16 +114,18 @@ def short(sweep: bool) -> list[Case]:
 def blocks(scope: Scope) -> Iterator[Case]:
     if not scope.wide:
         yield from (BLOCKS, BLOCKS.but(contender="sdpa"), *faster_than_sdpa(BLOCKS, scope))
-    for length in BLOCKS_LENGTHS * scope.wide:
+        return
+    for length in BLOCKS_LENGTHS:
         names = ("blocks", "sdpa", "flex")[: 3 if length < BLOCKS_LENGTHS[-1] else 1]
         for name, backward in itertools.product(names, BOTH):
             yield (case := BLOCKS.but(contender=name, length=length, backward=backward))
-            yield from faster_than_sdpa(case, scope) * (name == "sdpa")
+            if name == "sdpa":
+                yield from faster_than_sdpa(case, scope)
 
 
 def layer_shapes(sweep: bool) -> list[Case]:
     shapes = [LAYER.but(dtype=x) for x in ("float32", "bfloat16", "autocast")]
-    return shapes + [NEARBY, NEARBY.but(dtype="bfloat16"), *OTHER_LAYERS] * sweep
+    return [*shapes, NEARBY, NEARBY.but(dtype="bfloat16"), *OTHER_LAYERS] if sweep else shapes
 
 
 def layers(scope: Scope) -> Iterator[Case]:
@@ -114,14 +134,16 @@ def layers(scope: Scope) -> Iterator[Case]:
         main = case.length == LAYER.length and case.width == LAYER.width
         if case.dtype != "autocast" and (not case.causal or (scope.sweep and main)):
             yield from both_ways(dense(case), scope)
-            yield from [case.but(contender="layer-exact", factor=5)] * (not scope.gpu)
+            if not scope.gpu:
+                yield case.but(contender="layer-exact", factor=5)
         if scope.sweep and case.dtype == "float32" and case.length != NEARBY.length:
             yield case.but(contender="layer-projected")
-    yield from (x.but(reuse=False) for x in modes(LAYER) * (scope.sweep and not scope.gpu))
+    if scope.sweep and not scope.gpu:
+        yield from (x.but(reuse=False) for x in modes(LAYER))
 
 
 def random_layers() -> list[Case]:
-    """Shapes that nothing was tuned on, most of them near where the plans change."""
+    """Returns shapes that nothing was tuned on, most of them near where the plans change."""
     rng, shapes = random.Random(0), list[Case]()
     while len(shapes) < 40:
         case = LAYER.but(
@@ -153,15 +175,16 @@ def scaling(scope: Scope) -> Iterator[Case]:
 
 
 def models(scope: Scope) -> Iterator[Case]:
-    for case in MODEL_SIZES * scope.wide:
+    for case in MODEL_SIZES if scope.wide else ():
         yield from ours(case, scope)
-        names = ["informer", "informer-converted"] * (scope.sweep or case != MODEL)
-        names += ["yformer-dense"] * (scope.sweep or case == MODEL)
+        names = ["informer", "informer-converted"] if scope.sweep or case != MODEL else []
+        if scope.sweep or case == MODEL:
+            names.append("yformer-dense")
         yield from (case.but(contender=name) for name in names)
 
 
 def weighed(scope: Scope) -> set[Case]:
-    """The cases whose memory is measured too."""
+    """Returns the cases whose memory is measured too."""
     peers = ("probsparse-informer", "plain", "sdpa", "neuralforecast", "huggingface")
     cases = [*scaling(scope), *modes(HEADLINE)] if scope.wide else []
     cases += [case for case in blocks(scope) if case.contender == "blocks"]
@@ -176,11 +199,11 @@ def weighed(scope: Scope) -> set[Case]:
 
 
 def timed(scope: Scope) -> list[Case]:
-    """The cases of a race are neighbours."""
+    """Returns the cases to time, with those of a race side by side."""
     cases = [*kernels(scope), *settings(scope), *blocks(scope), *layers(scope), *models(scope)]
-    for case in short(scope.sweep) * scope.wide:
+    for case in short(scope.sweep) if scope.wide else ():
         cases += [case, case.but(contender="sdpa"), *faster_than_sdpa(case, scope)]
-    for case in random_layers() * scope.sweep:
+    for case in random_layers() if scope.sweep else ():
         cases += [*ours(case, scope), case.but(contender="layer-projected")]
     cases = list(dict.fromkeys([*cases, *scaling(scope)]))
     races = list(dict.fromkeys(case.race for case in cases))

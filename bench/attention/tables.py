@@ -102,7 +102,7 @@ class _Tables:
         times, gains = list[list[Cell]](), list[list[Cell]]()
         for shape in suite.layer_shapes(sweep=True):
             name = f"{shape.batch}, {shape.length}, {shape.width}, {shape.heads}, {shape.factor}"
-            name += f", {shape.dtype}" * (shape.dtype != "float32")
+            name += f", {shape.dtype}" if shape.dtype != "float32" else ""
             cases = suite.modes(shape)
             times.append([name, *map(self.ms, cases)])
             others = {

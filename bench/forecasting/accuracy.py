@@ -1,4 +1,6 @@
-"""`python -m bench.accuracy`: the default recipe against the ridge and the published figures.
+"""The default recipe against the ridge and the published figures.
+
+`python -m bench.forecasting.accuracy` runs it.
 
 It makes the runs that the results file lacks, a process to a core, and prints the tables.
 """

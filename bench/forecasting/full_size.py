@@ -1,4 +1,6 @@
-"""`python -m bench.full_size`: each model at its paper's width and with its paper's schedule.
+"""Each model at its paper's width and with its paper's schedule.
+
+`python -m bench.forecasting.full_size` runs it.
 
 It makes the runs that the results file lacks, a process to a core, and prints the table.
 """

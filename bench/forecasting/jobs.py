@@ -1,4 +1,4 @@
-"""`python -m bench.jobs`: seven real forecasting jobs, against Chronos-2.
+"""`python -m bench.forecasting.jobs`: seven real forecasting jobs, against Chronos-2.
 
 It makes the runs that the results file lacks, a process to a core, and prints the tables.
 """
@@ -42,7 +42,7 @@ JOBS = {
 
 
 def run(folder: Path | None, name: str, variant: str, seed: int = 0) -> Record:
-    """One fit, and a forecast from each origin that is given only the rows up to it."""
+    """Fits once, and scores a forecast from each origin that is given only the rows up to it."""
     logging.getLogger("yformer").setLevel(logging.ERROR)
     job, path = JOBS[name], Path(folder or ".", "jobs", f"{name}.csv.gz")
     if not path.is_file():

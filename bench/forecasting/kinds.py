@@ -97,7 +97,10 @@ def _payment(rng: Generator, regular: bool) -> Case:
 
 
 def _near_a_holiday(rng: Generator, years: tuple[float, float], returns: bool, told: bool) -> Case:
-    """The test has the holiday. Without `returns`, an earlier one had a glitch beside it."""
+    """Returns a series whose test rows have a holiday.
+
+    Without `returns`, an earlier one had a glitch beside it.
+    """
     choices = [("GB", "Good Friday"), ("US", "Thanksgiving"), ("CA", "Labour Day")]
     region, name = choices[rng.integers(3) if told else rng.integers(1, 3)]
     calendar = holidays.country_holidays(region, years=range(2015, 2025), language="en_CA")
@@ -130,7 +133,7 @@ def _staircase(rng: Generator, yearly: bool) -> Case:
 
 
 def _ceiling(rng: Generator, raised: bool) -> Case:
-    """Rooms sell out on the best nights. Their count has grown, and may grow at the origin."""
+    """Returns rooms that sell out on the best nights. Their count may grow at the origin."""
     rows, horizon = int(rng.integers(300, 550)), 28
     demand = _seasonal(rng, rows)
     demand *= np.linspace(70, 100, rows) / demand.mean()
@@ -174,7 +177,10 @@ def _wild_value(rng: Generator, kind: str) -> Case:
 
 
 def _recurring_peak(rng: Generator, cause: str) -> Case:
-    """A peak is in the test. It comes every so many days, or with a sale."""
+    """Returns a series with a peak in its test rows.
+
+    It comes every so many days, or with a sale.
+    """
     rows, horizon = int(rng.integers(250, 350)), 7
     y, last = _seasonal(rng, rows), rows - 1 - int(rng.integers(horizon))
     peaks = (np.arange(rows) - last) % (7 * rng.integers(8, 11)) == 0
@@ -185,7 +191,8 @@ def _recurring_peak(rng: Generator, cause: str) -> Case:
 
 
 def _panel(rng: Generator, shared: bool) -> Case:
-    """Last year's peak is in the test of all twelve series, or was a glitch of one."""
+    """Returns twelve series, of which all have last year's peak in their test rows, or one had it
+    as a glitch."""
     rows, horizon = int(rng.integers(85, 100)), 13
     times, peak = _times(rng, rows, "W"), rows - 1 - int(rng.integers(horizon))
     y = 10 ** rng.uniform(1.5, 3.5, (12, 1)) * np.exp(rng.normal(0, 0.04, (12, rows)))
@@ -198,7 +205,10 @@ def _panel(rng: Generator, shared: bool) -> Case:
 
 
 def _price(rng: Generator, matters: bool) -> Case:
-    """The price in the test is new. It lies just beyond a wide range, or far beyond a tiny one."""
+    """Returns a series whose price in the test rows is new.
+
+    It lies just beyond a wide range, or far beyond a tiny one.
+    """
     rows, horizon = int(rng.integers(150, 300)), 7
     price = rng.choice([8.0, 9.0, 10.0] if matters else [9.98, 9.99], rows)
     price[-horizon:] = 10.4 if matters else 10.99
@@ -219,7 +229,7 @@ def _counts(rng: Generator, rates: tuple[float, float]) -> Case:
 
 
 def _office(rng: Generator, zone: str) -> Case:
-    """The clock changes in the history's last days, or in the test."""
+    """Returns office hours, whose clock changes in the history's last days or in the test."""
     end = pd.Timestamp("2024-10-27", tz="UTC") + pd.Timedelta(hours=int(rng.integers(24, 96)))
     times = pd.date_range(end=end, periods=24 * 25, freq="h").tz_convert(zone)
     y = np.where((times.hour >= 8) & (times.hour < 17), 50, 10) + rng.normal(0, 2, len(times))

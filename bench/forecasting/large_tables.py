@@ -1,4 +1,6 @@
-"""`python -m bench.large_tables`: the time and memory of reading and training on large files.
+"""The time and memory of reading and training on large files.
+
+`python -m bench.forecasting.large_tables` runs it.
 
 Each figure comes from a fresh process, whose peak includes Python, torch and pandas.
 """
@@ -49,7 +51,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         file, model = Path(folder, "table.csv"), Path(folder, "model.safetensors")
         for rows, columns in _SHAPES:
-            _cost("-m", "bench.large_tables", file, rows, columns)
+            _cost("-m", "bench.forecasting.large_tables", file, rows, columns)
             read = _cost("-m", "yformer", "inspect", file)
             fit = _cost(
                 "-m", "yformer", "fit", file, "--horizon", 96, "--max-steps", _STEPS, "--out", model

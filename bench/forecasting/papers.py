@@ -1,4 +1,4 @@
-"""`python -m bench.papers`: checks the papers' tables at a width that a CPU can afford.
+"""`python -m bench.forecasting.papers`: checks the papers' tables at a width that a CPU can afford.
 
 It makes the runs that the results file lacks, a process to a core, and prints the tables.
 """
@@ -37,7 +37,7 @@ TSD_CELLS = [("ETTh1", "M", 24), ("Exchange", "M", 96), ("ILI", "M", 24)]
 
 
 def _ratios(done: Summaries, model: str, cells: list[Cell]) -> str:
-    """Of our MSE to the published one: the geometric mean, and the worst."""
+    """Returns the geometric mean and the worst of our MSE over the published one."""
     scores = [done[cell, model, None] for cell in cells]
     ratios = [x["mse"] / x["published"][model]["mse"] for x in scores]
     return f"{statistics.geometric_mean(ratios):.3f} ({max(ratios):.2f})"

@@ -1,4 +1,6 @@
-"""`python -m bench.rivals`: the default recipe against neuralforecast, on hourly bike rentals.
+"""The default recipe against neuralforecast, on hourly bike rentals.
+
+`python -m bench.forecasting.rivals` runs it.
 
 Every model is scored on the forecasts of `yformer backtest`. Each rival trains for at least as long
 as our fit took, on squared error, and on the validation rows too. It runs with its own batch size
@@ -25,7 +27,8 @@ from yformer import Forecaster, read_series
 from yformer.pipeline import backtest
 from yformer.settings import Settings
 
-_TARGET, _KNOWN = "cnt", ("holiday", "workingday")
+_TARGET = "cnt"  # the count of rentals
+_KNOWN = ("holiday", "workingday")  # the predictors that are known ahead
 _HISTORY = 336
 _SMALL: dict[str, Any] = {"windows_batch_size": 64, "learning_rate": 1e-3, "num_lr_decays": 3}
 _RIVALS: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -50,7 +53,7 @@ def _trained(name: str, rows: pd.DataFrame, horizon: int, steps: int) -> NeuralF
 def _trained_for(
     seconds: float, name: str, rows: pd.DataFrame, horizon: int
 ) -> tuple[NeuralForecast, str]:
-    """The first of ever longer runs that takes the time, and what it took."""
+    """Returns the first of ever longer runs that takes the time, and what it took."""
     steps = 1
     while True:
         start = time.perf_counter()
@@ -61,7 +64,7 @@ def _trained_for(
 
 
 def _contest(table: pd.DataFrame, horizon: int) -> Iterator[tuple[str, float, str]]:
-    """Each model's name, standardised MSE and training."""
+    """Yields each model's name, standardised MSE and training."""
     earlier = backtest.earlier_rows(table, Settings(horizon, (_TARGET,), _KNOWN))
     start = time.perf_counter()
     model = Forecaster(horizon, targets=_TARGET, known=_KNOWN).fit(earlier)

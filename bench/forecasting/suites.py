@@ -1,4 +1,6 @@
-"""`python -m bench.suites`: the default recipe on many short series, and on day-ahead prices.
+"""The default recipe on many short series, and on day-ahead prices.
+
+`python -m bench.forecasting.suites` runs it.
 
 It makes the runs that the results file lacks, a process to a core, and prints the tables.
 """
@@ -38,7 +40,7 @@ def held(rows: pd.DataFrame) -> Record:
 
 
 def _suite(table: pd.DataFrame, name: str, seed: int, ablation: str | None) -> Record:
-    """Scored here, and not by the package's own metrics."""
+    """Fits and scores a suite, without the package's own metrics."""
     suite = SUITES[name]
     ahead = suite.horizon - table.groupby("unique_id").cumcount(ascending=False)
     past, test = table[ahead < 1], table[ahead >= 1].rename(columns={"y": "actual"})

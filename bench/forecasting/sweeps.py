@@ -37,7 +37,7 @@ def run(jobs: list[Job], options: argparse.Namespace, **settings: Any) -> Summar
 def measure(
     make: Callable[..., Record], keys: list[Record], options: argparse.Namespace
 ) -> list[Record]:
-    """`make(data_dir, **key)` for each key, unless the results file has it."""
+    """Returns `make(data_dir, **key)` for each key, unless the results file has it."""
     return _on_each_core(recorded, [(make, key, options) for key in keys], options)
 
 
@@ -51,7 +51,7 @@ def _on_each_core(
 
 
 def recorded(make: Callable[..., Record], key: Record, options: argparse.Namespace) -> Record:
-    """As `measure`, for one key and in this process."""
+    """Does what `measure` does, for one key and in this process."""
     code = runs.code_checksum()
     for record in reversed(runs.read(options.results)):
         if record["run"] == key and (options.any_code or record["code"] == code):
@@ -72,5 +72,5 @@ def _summary(job: Job, options: argparse.Namespace, settings: dict[str, Any]) ->
 def print_table(
     titles: list[str], rows: Mapping[Any, Sequence[str]], corner: str = "data, features, horizon"
 ) -> None:
-    """A row's key is a tuple."""
+    """Prints a Markdown table. A row's key is a tuple."""
     markdown.stream([corner, *titles], ([", ".join(map(str, key)), *x] for key, x in rows.items()))

@@ -1,4 +1,6 @@
-"""`python -m bench.tokens`: does the default recipe's Yformer gain from a longer or finer history?
+"""Does the default recipe's Yformer gain from a longer or finer history?
+
+`python -m bench.forecasting.tokens` runs it.
 
 Each run corrects the same linear forecast, and all but the first take the same few steps. The
 whole correction is scored on validation rows. No test row is read.
@@ -33,7 +35,9 @@ DATA = ("price_np", "ETTm1")
 READINGS = [(0, 0, "standard"), (720, 24, "standard"), (720, 4, "standard"), (720, 4, "dense")]
 READINGS += [(720, 1, x) for x in ("standard", "informer", "dense")]
 READINGS += [(2016, 1, x) for x in ("standard", "blocks")]
-_STEPS, _BATCH, _SCORED = 300, 32, 1400
+_STEPS = 300  # of the short schedule, which the longest readings can afford
+_BATCH = 32  # samples in each of those steps
+_SCORED = 1400  # validation samples
 
 
 def _prepared(folder: Path | None, name: str) -> Prepared:
@@ -97,7 +101,7 @@ def main() -> None:
     table: dict[tuple[object, ...], list[str]] = {}
     for x in sweeps.measure(_run, keys, options):
         _, rows, patch, variant, short = x["run"].values()
-        own = "the recipe's" + ", with its own schedule" * (not short)
+        own = "the recipe's" + ("" if short else ", with its own schedule")
         row = table.setdefault((rows, patch, variant) if rows else (own,), [])
         row += [f"{x['tokens']:,}", f"{x['over_linear']:.3f}", f"{x['seconds']:.0f} s"]
     titles = [x for name in DATA for x in (f"{name}: tokens", "MSE", "time")]

@@ -28,7 +28,10 @@ _TAIL_LINES = 40  # of a failed step's output, which its row keeps
 
 
 def environment(rehearsal: bool) -> dict[str, str]:
-    """The checks on first use have a step of their own, so no other step waits for them."""
+    """Returns the environment of a step's process.
+
+    The checks on first use have a step of their own, so no other step waits for them.
+    """
     found = {x: y for x, y in os.environ.items() if x != "PROBSPARSE_BACKEND"}
     inherited = (str(Path(x).resolve()) for x in found.get("PYTHONPATH", "").split(os.pathsep) if x)
     found["PYTHONPATH"] = os.pathsep.join([*inherited, str(ROOT), str(ROOT / "tests")])

@@ -106,7 +106,10 @@ def without_launches(backend: str) -> Iterator[None]:
 
 @functools.cache
 def count(case: Case) -> Count:
-    """Of our own contenders, `case.backend` names the launchers."""
+    """Counts the memory of a case without running it.
+
+    Of our own contenders, `case.backend` names the launchers.
+    """
     with contextlib.ExitStack() as stack:
         if case.backend:
             stack.enter_context(without_launches(case.backend))

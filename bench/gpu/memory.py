@@ -35,7 +35,10 @@ def obstacle(case: Case) -> str | None:
 
 
 def cases(backward: bool) -> Iterator[tuple[str, Case]]:
-    """Those that can be counted here. The CUDA C++ backend has no launchers for blocks."""
+    """Returns the cases that can be counted here.
+
+    The CUDA C++ backend has no launchers for blocks.
+    """
     like = suite.SCALING.but(backward=backward)
     named = [
         (f"{title}, {BACKENDS[backend]}", like.but(contender=name, backend=backend))
@@ -48,12 +51,12 @@ def cases(backward: bool) -> Iterator[tuple[str, Case]]:
 
 
 def curve(case: Case) -> dict[int, float]:
-    """MiB beyond the inputs."""
+    """Returns the MiB beyond the inputs at each length."""
     return {n: count(case.but(length=n)).peak / 2**20 for n in LENGTHS}
 
 
 def longest(case: Case, gigabytes: int) -> int:
-    """That fits with its inputs, rounded down to two digits."""
+    """Returns the longest length that fits with its inputs, rounded down to two digits."""
     lengths = [digits * 10**power for power in range(1, 7) for digits in range(10, 100)]
     low, high = 0, len(lengths)
     while high - low > 1:

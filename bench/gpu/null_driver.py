@@ -84,7 +84,7 @@ def _on_any_tensors() -> Iterator[None]:
 
 @contextlib.contextmanager
 def compiling(target: int) -> Iterator[list[Any]]:
-    """Triton launches nothing, and the list gets each launch's compiled kernel."""
+    """Makes Triton launch nothing, and yields a list that gets each launch's compiled kernel."""
     compiled, run = [], triton.runtime.JITFunction.run
 
     def compile_only(kernel: Any, *arguments: Any, **options: Any) -> None:
@@ -100,8 +100,10 @@ def compiling(target: int) -> Iterator[list[Any]]:
 
 @contextlib.contextmanager
 def installed() -> Iterator[None]:
-    """Triton's launcher runs, against a driver that does nothing. It needs a process that has not
-    loaded a real one."""
+    """Lets Triton's launcher run against a driver that does nothing.
+
+    It needs a process that has not loaded a real one.
+    """
     driver, target = _driver(), _Target(86)
     for name in ("get_current_target", "get_current_device", "get_current_stream"):
         setattr(driver, name, getattr(target, name))

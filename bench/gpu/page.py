@@ -17,14 +17,17 @@ _BELOW_THE_TABLE = ("code", "output")  # fields of several lines
 
 
 def page(found: Sequence[Row], steps: Collection[str] = STEPS, level: int = 1) -> str:
-    """A part for each card, whose heading has this level."""
+    """Returns a page with a part for each card, whose heading has this level."""
     parts = (x for own in rows.by_card(found).values() for x in _of_a_card(own, steps, level))
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def speed_ups(found: Sequence[Row]) -> str:
-    """A table for each card, of the timed calls on any backend but CUDA C++. A cell has a call's
-    speed-up over dense attention, and in brackets the speed-up on the device alone."""
+    """Returns a table for each card, of the timed calls on any backend but CUDA C++.
+
+    A cell has a call's speed-up over dense attention, and in brackets the speed-up on the device
+    alone.
+    """
     tables = []
     for card, own in rows.by_card(x for x in found if x["step"] == "times").items():
         cells: dict[str, list[Cell]] = {}

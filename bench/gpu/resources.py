@@ -63,7 +63,7 @@ def parse_cuobjdump(text: str) -> dict[str, tuple[int, int, int]]:
 
 
 def table(title: str, usages: Iterable[Usage], dims: tuple[int, ...] = DIMS) -> str:
-    """The most registers and shared KiB over all targets and variants, and any spill."""
+    """Tabulates the most registers and shared KiB over all targets and variants, and any spill."""
     rows: dict[tuple[str, str], list[Usage]] = {}
     for usage in usages:
         bits = {"float32": "32", "any": "any"}.get(usage.dtype, "16") if usage.dim else "any"
@@ -80,5 +80,7 @@ def _cell(group: list[Usage]) -> str:
         return ""
     spilled = max(x.spilled for x in group)
     shared = max(x.shared for x in group)
-    text = f"{max(x.registers for x in group)}" + f" / {math.ceil(shared / 1024)}" * bool(shared)
+    text = f"{max(x.registers for x in group)}" + (
+        f" / {math.ceil(shared / 1024)}" if shared else ""
+    )
     return f"{text}, spills {spilled} B" if spilled else text

@@ -31,7 +31,7 @@ class Shape(NamedTuple):
 
     @property
     def sizes(self) -> list[tuple[int, int, int, int]]:
-        """Of the query, the key and the value."""
+        """Returns the shapes of the query, the key and the value."""
         key = (self.batch, self.key_heads, self.length, 128 if self.step else 64)
         return [(self.batch, 4 * self.key_heads, 1, 128) if self.step else key, key, key]
 
@@ -41,7 +41,8 @@ class Shape(NamedTuple):
 
     @property
     def work(self) -> int:
-        """What the second threshold counts: a step's bytes in 16 bits, or else the products."""
+        """Returns what the second threshold counts: a step's bytes in 16 bits, or else the
+        products."""
         query, key, _ = map(math.prod, self.sizes)
         return 4 * key if self.step else query * self.mean_keys
 
@@ -59,8 +60,10 @@ STEPS = [Shape(b, n, step=True) for n in _STEP_LENGTHS for b in (1, 4, 16) if b 
 def like_a_models(
     sizes: list[tuple[int, int, int, int]], dtype: torch.dtype, device: str
 ) -> list[Tensor]:
-    """Random queries, keys and values, in which neighbours and a group's heads pick alike.
-    Independent queries would have a tile walk nearly every block."""
+    """Returns random queries, keys and values, in which neighbours and a group's heads pick alike.
+
+    Independent queries would have a tile walk nearly every block.
+    """
     (batch, heads, length, dim), key_heads = sizes[0], sizes[1][1]
     passages = math.ceil(length / _PASSAGE)
 
@@ -77,6 +80,6 @@ def like_a_models(
 
 
 def error(actual: Tensor, expected: Tensor) -> float:
-    """The norm of the difference, over the norm of what is expected."""
+    """Returns the norm of the difference, over the norm of what is expected."""
     actual, expected = actual.detach().float(), expected.detach().float()
     return float((actual - expected).norm() / expected.norm())

@@ -12,7 +12,10 @@ LEAST_GAIN = 1.1  # picking loses some quality, so it has to gain more than the 
 
 
 def least(speed_ups: Mapping[Shape, float]) -> tuple[int, int] | None:
-    """The two sizes that admit the most shapes, if all of those gain. None if no sizes do."""
+    """Returns the two sizes that admit the most shapes, if all of those gain.
+
+    None if no sizes do.
+    """
 
     def admitted(keys: int, work: int) -> list[Shape]:
         return [x for x in speed_ups if x.mean_keys >= keys and x.work >= work]

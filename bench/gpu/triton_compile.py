@@ -128,7 +128,7 @@ def _inspect(kernel: Any, call: Call) -> resources.Usage:
 
 
 def representative() -> list[Call]:
-    """Every kernel, target, dtype and head size at least once."""
+    """Returns calls that have every kernel, target, dtype and head size at least once."""
     return [
         Call(86, "float16", 64),
         Call(80, "bfloat16", 128, 1 << 20, causal=True, extras=True, general=True),
@@ -141,7 +141,8 @@ def representative() -> list[Call]:
 
 
 def everything(targets: list[int]) -> Iterator[Call]:
-    """Each target and head size, with the least and the most that a kernel can be asked to do."""
+    """Yields each target and head size, with the least and the most that a kernel can be asked to
+    do."""
     for target in targets:
         for dim in resources.DIMS:
             for dtype in ("float16", "float32"):

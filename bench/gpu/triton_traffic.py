@@ -121,8 +121,11 @@ def _costs(
 def of_attention(
     dtype: torch.dtype, length: int = 720, dim: int = 64, **options: Any
 ) -> tuple[Cost, Cost]:
-    """Forward, the least is to read Q, K and V and write the output. Backward, it is to read K, V
-    and dO and write three gradients."""
+    """Counts the traffic of the attention.
+
+    Forward, the least is to read Q, K and V and write the output. Backward, it is to read K, V and
+    dO and write three gradients.
+    """
     q, k, v = (torch.randn(1, 1, length, dim, dtype=dtype, requires_grad=True) for _ in range(3))
     return _costs(
         lambda: probsparse.probsparse_attention(q, k, v, **options),
@@ -132,15 +135,21 @@ def of_attention(
 
 
 def of_blocks(queries: int, keys: int) -> tuple[Cost, Cost]:
-    """Here the least is to read each key and value once, and backward to write their gradients."""
+    """Counts the traffic of the blocks variant.
+
+    Here the least is to read each key and value once, and backward to write their gradients.
+    """
     q, k, v = (torch.randn(1, 1, n, 64).half().requires_grad_() for n in (queries, keys, keys))
     run = functools.partial(probsparse.probsparse_attention, q, k, v, variant="blocks")
     return _costs(run, [q, k, v], (2 * k.nbytes, 4 * k.nbytes))
 
 
 def of_a_layer(causal: bool, length: int = 720, heads: int = 4) -> tuple[Cost, Cost]:
-    """Forward, the least is to read the input and write the output. Backward, it is to read the
-    input and the output's gradient, and write the input's."""
+    """Counts the traffic of a layer.
+
+    Forward, the least is to read the input and write the output. Backward, it is to read the input
+    and the output's gradient, and write the input's.
+    """
     layer = probsparse.ProbSparseAttention(64 * heads, heads, batch_first=True)
     x = torch.randn(1, length, 64 * heads, requires_grad=True)
     leaves, least = [x, *layer.parameters()], (2 * x.nbytes, 3 * x.nbytes)
@@ -149,12 +158,15 @@ def of_a_layer(causal: bool, length: int = 720, heads: int = 4) -> tuple[Cost, C
 
 def _rows() -> Iterator[tuple[str, tuple[Cost, Cost]]]:
     for causal, name in itertools.product((False, True), ("float16", "float32")):
-        yield name + ", causal" * causal, of_attention(getattr(torch, name), is_causal=causal)
+        yield (
+            name + (", causal" if causal else ""),
+            of_attention(getattr(torch, name), is_causal=causal),
+        )
     for dim in (128, 256):
         yield f"float32, D = {dim}", of_attention(torch.float32, dim=dim)
     yield "blocks, float16: 16 queries, 8,192 keys", of_blocks(16, 8192)
     for causal in (False, True):
-        yield "a layer" + ", causal" * causal, of_a_layer(causal)
+        yield "a layer" + (", causal" if causal else ""), of_a_layer(causal)
 
 
 if __name__ == "__main__":

@@ -9,11 +9,15 @@ from yformer.models import Yformer, YformerConfig
 from yformer.models.blocks import Attention
 
 KINDS = ("dense", "sdpa", "blocks", "standard", "informer", "none")
-_WIDTH, _HEADS = 64, 2
+_WIDTH = 64  # It is small, so that attention is most of the time.
+_HEADS = 2  # of 32 columns each
 
 
 def attend(kind: str, query: Tensor, key: Tensor, value: Tensor) -> Tensor:
-    """Causal. Dense is our exact kernel. Blocks has factor 1, and the others their default."""
+    """Runs causal attention of this kind.
+
+    Dense is our exact kernel. Blocks has factor 1, and the others their default.
+    """
     if kind == "dense":
         return probsparse.dense_attention(query, key, value, is_causal=True)
     if kind == "sdpa":
@@ -101,8 +105,10 @@ class _OnSdpa(Attention):
 
 
 def yformer(kind: str, targets: int, calendar: int) -> Yformer:
-    """`kind` takes the places of its sparse attention. Its other attention is dense by design.
-    The skips are the default recipe's."""
+    """Returns a Yformer in which `kind` takes the places of the sparse attention.
+
+    Its other attention is dense by design. The skips are the default recipe's.
+    """
     config = YformerConfig(
         targets, 0, 0, calendar, width=32, heads=2, feed_forward=64, dropout=0.0, skips="added"
     )

@@ -17,7 +17,10 @@ def run(task: Task, kinds: Sequence[str], seed: int) -> dict[str, Curve]:
 
 
 def _train(task: Task, kind: str, seed: int) -> Iterator[tuple[float, float]]:
-    """Every kind gets the same weights, batches and schedule."""
+    """Trains a model, and yields its time and quality after each turn.
+
+    Every kind gets the same weights, batches and schedule.
+    """
     torch.manual_seed(seed)
     model, draws, seconds = task.model(kind), torch.Generator().manual_seed(seed), 0.0
     task.loss(model, torch.Generator()).backward()  # a first call has more to do

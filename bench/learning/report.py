@@ -28,7 +28,8 @@ MEASURES = {
 
 
 def time_to(curve: NDArray[np.float64], goal: float, sign: int) -> float | None:
-    """The time from which on the quality is at least `goal`, between two points by a line."""
+    """Returns the time from which on the quality is at least `goal`, between two points
+    by a line."""
     seconds, excess = curve[:, 0], sign * (curve[:, 1] - goal)
     if excess[-1] > 0:
         return None
@@ -50,7 +51,7 @@ def table(results: dict[tuple[str, int], Curves]) -> str:
             sooner = f"{(time_to(dense, goals[1], sign) or 0) / times[1]:.2f}" if times[1] else ""
             rows.append(
                 [
-                    f"{task}, {length:,}: {unit}" * (kind == "dense"),
+                    f"{task}, {length:,}: {unit}" if kind == "dense" else "",
                     kind,
                     f"{mean[-1, 1]:.3f}",
                     f"{finals.min():.3f} to {finals.max():.3f}",

@@ -26,7 +26,8 @@ class Task(NamedTuple):
 
 
 def text(folder: Path | None, length: int) -> Task:
-    """The next byte of WikiText-2's validation file, of which the last tenth is held out."""
+    """Returns the task of predicting the next byte of WikiText-2's validation file, of which the
+    last tenth is held out."""
     path = (folder or Path()) / "text" / "wikitext2-valid.txt"
     if not path.is_file():
         raise SystemExit(f"the language model needs {path}; name its folder with --data-dir")
@@ -50,8 +51,11 @@ def text(folder: Path | None, length: int) -> Task:
 
 
 def recall(folder: Path | None, length: int) -> Task:
-    """The first half lists keys, each with a random value. The second asks for each key, shuffled.
-    Each sequence has values of its own."""
+    """Returns a task of recall.
+
+    The first half lists keys, each with a random value. The second asks for each key, shuffled.
+    Each sequence has values of its own.
+    """
     pairs = length // 2
 
     def answered(model: Any, count: int, draws: Generator) -> tuple[Tensor, Tensor]:
@@ -74,7 +78,8 @@ def recall(folder: Path | None, length: int) -> Task:
 
 
 def forecast(folder: Path | None, length: int) -> Task:
-    """All of ETTm1's columns, a quarter of the history ahead, scored on its test rows."""
+    """Returns the task of forecasting all of ETTm1's columns, a quarter of the history ahead,
+    scored on its test rows."""
     data, horizon = datasets.load("ETTm1", "M", folder), length // 4
     times, first = data.table.iloc[:, 0].dt, data.validation.start
     values = torch.tensor(data.table.iloc[:, 1:].to_numpy(), dtype=torch.float32)

@@ -83,7 +83,10 @@ def attend(
 
 
 def _with_log_sums(call: AttendBlocksCall, mode: tracing.Mode) -> Attended:
-    """The sinks are added here, so that autograd sees their part in both results."""
+    """Attends, and also returns each row's log-sum-exp.
+
+    The sinks are added here, so that autograd sees their part in both results.
+    """
     sinks, call = call.sinks, call._replace(sinks=None)
     output, bits = ops.attend_blocks(call, mode)
     sums = log_sums.of_call(call, bits, mode)
@@ -131,7 +134,10 @@ def _why_exact(key: Tensor, pattern: Pattern, factor: int) -> str:
 
 
 def _may_be_dense(query: Tensor, options: Options, mode: tracing.Mode) -> bool:
-    """torch's dropout takes no generator, and on a CPU it makes torch's attention quadratic."""
+    """Tells whether torch's attention may take the call.
+
+    torch's dropout takes no generator, and on a CPU it makes torch's attention quadratic.
+    """
     dropout = options.dropout_p and (query.is_cpu or options.generator is not None)
     more_results = options.need_weights or options.need_log_sums
     special = dropout or more_results or mode.transformed or mode.jit

@@ -20,7 +20,8 @@ from .layout import BLOCK_KEYS, LEVELS_PER_BIT, NUDGE, ceil_div, in_order
 
 LARGEST_CODE = 63  # the sum of four products then fits in 16 bits, which AVX2 and NEON need
 KEY_OFFSET = 64  # the kernels store a key's code with this added, since x86 wants one side unsigned
-SMALLEST_ROW, LARGEST_ROW = 1e-30, 1e30  # beyond these, the arithmetic would overflow
+SMALLEST_ROW = 1e-30  # The inverse of a smaller spread would overflow.
+LARGEST_ROW = 1e30  # The arithmetic on a larger element would overflow.
 LEVELS_PER_SCORE = math.log2(math.e) * LEVELS_PER_BIT
 # Times a query's size and a key's, this turns a product of codes into levels.
 LEVEL_GAIN = LEVELS_PER_SCORE / LARGEST_CODE**2
@@ -31,8 +32,9 @@ MOST_TRUST = 0.75
 LEAST_SPREAD = 1 / 32
 # If more of the columns are that steady, as under a repeated token, the first block tells nothing.
 MOST_STEADY = 1 / 8
-# In bits: so far a column's spread may lie from the usual one, and the most that a unit makes up.
-FREE_SHIFT, MOST_SHIFT = 2, 5
+# The next two are in bits.
+FREE_SHIFT = 2  # So far a spread may lie from the usual one and keep the unit 1.
+MOST_SHIFT = 5  # A unit makes up for no more than this.
 _COLUMNS = 16
 
 
@@ -41,13 +43,16 @@ def stored_width(dim: int) -> int:
 
 
 def trusted_size(dim: int) -> float:
-    """Where a query's size times a key's is this, rounding moves their score by about a half."""
+    """Returns the product of a query's size and a key's at which rounding moves their score by
+    about a half."""
     return float(200 / dim**0.5)
 
 
 def frames(key: Tensor, origin: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """For keys in order and in whole blocks, the centres and the units, from the first block of
-    each block's sequence. Both are [B, H, blocks or 1, D]."""
+    """Returns the centres and the units of keys that are in order and in whole blocks.
+
+    They come from the first block of each block's sequence. Both are [B, H, blocks or 1, D].
+    """
     blocks = in_blocks(key[:, :, :BLOCK_KEYS] if origin is None else key)
     means = blocks.sum(3) / BLOCK_KEYS
     centres = means.masked_fill(~means.isfinite(), 0)
@@ -56,7 +61,10 @@ def frames(key: Tensor, origin: Tensor | None = None) -> tuple[Tensor, Tensor]:
 
 
 def _units(rows: Tensor) -> Tensor:
-    """Powers of two, so that they round nothing. A column of zeros, or with a NaN, gets 1."""
+    """Returns each column's unit: a power of two, so that it rounds nothing.
+
+    A column of zeros, or with a NaN, gets 1.
+    """
     spread, least = rows.amax(3) - rows.amin(3), rows.abs().amax(3) * LEAST_SPREAD
     steady, spread = spread < least, spread.maximum(least)
     usable = (spread > SMALLEST_ROW) & (rows.abs() < LARGEST_ROW).all(3)
@@ -75,7 +83,7 @@ def in_frame(key: Tensor, centres: Tensor, units: Tensor) -> Tensor:
 
 
 def of_queries(by_block: Tensor, query: Tensor, start: Tensor | None) -> Tensor:
-    """Each query's centre or units: [B, H, Lq or 1, D]."""
+    """Returns each query's centre or units: [B, H, Lq or 1, D]."""
     if start is not None:
         first = (start.long() // BLOCK_KEYS).clamp(max=by_block.shape[2] - 1)
         by_block = in_order(by_block, first)
@@ -87,12 +95,16 @@ def in_blocks(key: Tensor) -> Tensor:
 
 
 def offsets(query: Tensor, centres: Tensor, start: Tensor | None, scale: float) -> Tensor:
-    """What centring takes off each query's scores, which a soft cap must have back: [B, H, Lq]."""
+    """Returns what centring takes off each query's scores, which a soft cap must have back: [B, H,
+    Lq]."""
     return ((widen(query) * of_queries(centres, query, start)).sum(3) * scale).float().contiguous()
 
 
 def encode(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The codes and the sizes, in float32. A row that is not finite has an infinite size."""
+    """Returns the codes and the sizes, in float32.
+
+    A row that is not finite has an infinite size.
+    """
     size = torch.where(rows.abs() < LARGEST_ROW, rows.abs(), math.inf).amax(3, keepdim=True)
     usable = (size > SMALLEST_ROW) & (size < math.inf)
     to_halves = torch.full_like(size, 2 * LARGEST_CODE) / size

@@ -34,7 +34,8 @@ _LEAST_SHARE_SEEN = 4
 
 
 def is_slower_than_ours(query: Tensor, key: Tensor) -> bool:
-    """For a call that keeps every key, against the CPU's exact kernel."""
+    """Tells whether torch is slower than the CPU's exact kernel, for a call that keeps
+    every key."""
     if not query.is_cpu or is_small(query, key):
         return False
     fills_the_lanes = query.shape[1] * query.shape[2] >= _LANES * key.shape[1]
@@ -42,13 +43,16 @@ def is_slower_than_ours(query: Tensor, key: Tensor) -> bool:
 
 
 def is_small(query: Tensor, key: Tensor) -> bool:
-    """Whether torch is done before our Python is. Its 16-bit products take twice as long."""
+    """Tells whether torch is done before our Python is. Its 16-bit products take twice as long."""
     least, products = _LEAST_CPU_PRODUCTS * query.dtype.itemsize // 4, query.numel() * key.shape[2]
     return bool(products < least and key.numel() * _LANES < least)
 
 
 def spoils_earlier_rows(output: Tensor) -> bool:
-    """Unlike our kernels, torch's let a NaN reach earlier rows. On a GPU, looking would wait."""
+    """Tells whether a NaN may have reached rows that do not see it.
+
+    Unlike our kernels, torch's let a NaN reach earlier rows. On a GPU, looking would wait.
+    """
     if not (output.is_cpu and tracing.can_read(output)):
         return False
     return not math.isfinite(tracing.unwrapped(output.detach()).sum(dtype=torch.float32))
@@ -57,7 +61,10 @@ def spoils_earlier_rows(output: Tensor) -> bool:
 def is_faster(
     query: Tensor, key: Tensor, pattern: Pattern, options: Options, on_a_gpu: bool
 ) -> bool:
-    """For intervals torch's attention needs a mask, and scores the keys that the mask hides."""
+    """Tells whether dense attention is faster than picking.
+
+    For intervals torch's attention needs a mask, and scores the keys that the mask hides.
+    """
     keys, interval = key.shape[2], pattern.interval
     if interval is not None:
         narrow = interval.widest is not None and interval.widest * _LEAST_SHARE_SEEN < keys
@@ -79,7 +86,7 @@ def is_faster_on_a_gpu(query: Tensor, key: Tensor, pattern: Pattern) -> bool:
 
 
 def is_too_small_to_pick(query: Tensor, key: Tensor, pattern: Pattern) -> bool:
-    """Whether an RTX card's dense attention is faster, in 16 bits."""
+    """Tells whether an RTX card's dense attention is faster, in 16 bits."""
     queries, keys, diagonal = query.shape[2], key.shape[2], pattern.diagonal
     seen = keys if diagonal is None else torch.sym_min(keys, diagonal + queries // 2 + 1)
     if queries == 1:
@@ -92,7 +99,7 @@ def is_too_small_to_pick(query: Tensor, key: Tensor, pattern: Pattern) -> bool:
 def attend(
     query: Tensor, key: Tensor, value: Tensor, pattern: Pattern, options: Options
 ) -> Tensor | None:
-    """None where our own kernels must serve."""
+    """Runs torch's attention, or returns None where our own kernels must serve."""
     (batch, heads, queries, dim), keys, diagonal = query.shape, key.shape[2], pattern.diagonal
     if 0 in (batch, heads, queries, keys):
         return None
@@ -131,7 +138,10 @@ def attend(
 
 
 def is_fused(query: Tensor, key: Tensor, value: Tensor, dropout_p: float, masked: bool) -> bool:
-    """Whether torch has a CUDA kernel for the call. Without one, it stores all the weights."""
+    """Tells whether torch has a CUDA kernel for the call.
+
+    Without one, it stores all the weights.
+    """
     if not query.is_cuda:
         return False
     cuda = torch.backends.cuda
@@ -164,7 +174,7 @@ def _masked(
 
 
 def _ends(query: Tensor, key: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]:
-    """Each query's interval, with the diagonal: two of [B or 1, Lq]."""
+    """Returns each query's interval, with the diagonal: two of [B or 1, Lq]."""
     last = key.shape[2] if pattern.diagonal is None else pattern.diagonal
     stop = torch.arange(query.shape[2], device=query.device)[None] + (last + 1)
     return intervals.both(pattern.interval, Interval(torch.zeros_like(stop), stop))[:2]
@@ -192,7 +202,7 @@ def _in_chunks(
     options: Options,
     pattern: Pattern,
 ) -> Tensor:
-    """The backward pass makes each chunk's mask again."""
+    """Attends a chunk of queries at a time. The backward pass makes each chunk's mask again."""
     run = functools.partial(checkpoint, _within, use_reentrant=False, determinism_check="none")
     run, parts = run if torch.is_grad_enabled() else functools.partial(_within), []
     starts, stops = (x.split(_MASK_ROWS, 1) for x in _ends(query, key, pattern))

@@ -8,7 +8,10 @@ from .spans import Spans
 
 
 def add_keys(index: Tensor, spans: Spans, keys: range) -> Tensor:
-    """They get slots of their own and no boost. Every other pick keeps the chance that it had."""
+    """Adds these keys' blocks to the picks, in slots of their own and with no boost.
+
+    Every other pick keeps the chance that it had.
+    """
     order, reach, _ = spans.layout
     first, stop = reach.new_full((1, 1), keys.start), reach.new_full((1, 1), keys.stop)
     if order is not None:

@@ -21,10 +21,12 @@ KEEP_ALL = 16
 MOST = 20  # times `factor`: no query keeps more blocks
 CHANCE_PER_SHARE = 30  # times `factor` and a block's share, this is its chance of being kept
 # A block's level says how far its estimate lies below the best, in eighths of a bit.
-LEVELS_PER_BIT, LAST_LEVEL = 8, 255
+LEVELS_PER_BIT = 8
+LAST_LEVEL = 255  # All that lie further below share this one.
 SPOILT_LEVEL = -128  # that of a block with a key that is not finite, which must show in the output
 # A block's draw has 16 bits, and lies the golden section further than that of the block before.
-DRAWS, DRAW_STEP = 1 << 16, 40503
+DRAWS = 1 << 16
+DRAW_STEP = 40503  # DRAWS over the golden ratio
 # A pick is a block's number plus this times its boost. A block with a boost of j was kept with the
 # chance 2^(-j / LEVELS_PER_BIT), and its keys' weights are divided by that.
 BOOST_UNIT = 1 << 23
@@ -55,7 +57,7 @@ def keeps_all(key_length: int, factor: int) -> bool:
 
 
 def slots(key_length: int, factor: int) -> int:
-    """The most blocks that any query keeps."""
+    """Returns the most blocks that any query keeps."""
     least = min if isinstance(key_length, int) else torch.sym_min  # the latter is slow
     return least(ceil_div(key_length, BLOCK_KEYS), MOST * factor)
 
@@ -63,9 +65,12 @@ def slots(key_length: int, factor: int) -> int:
 def lay_out(
     query: Tensor, key: Tensor, pattern: Pattern, concrete: bool = False, windows: bool = True
 ) -> Layout:
-    """Without a diagonal, a query has a block of its own only where there are as many queries as
-    keys, and the pattern does not say that it is cross attention. `concrete` says that the lengths
-    are numbers, which no graph has to stand for."""
+    """Returns the order of the keys, and each query's reach and window.
+
+    Without a diagonal, a query has a block of its own only where there are as many queries as keys,
+    and the pattern does not say that it is cross attention. `concrete` says that the lengths are
+    numbers, which no graph has to stand for.
+    """
     query_padding, key_padding, diagonal = pattern[:3]
     batch, queries, keys = query.shape[0], query.shape[2], key.shape[2]
     if concrete and (known := pattern.derived) is not None:
@@ -110,7 +115,7 @@ def lay_out(
 
 
 def _lay_out_plainly(query: Tensor, keys: int, pattern: Pattern, windows: bool) -> Layout:
-    """The usual calls, in few launches."""
+    """Lays out the usual calls, in few launches."""
     shape, blocks = (query.shape[0], query.shape[2]), ceil_div(keys, BLOCK_KEYS)
 
     def counting(start: int) -> Tensor:
@@ -130,7 +135,7 @@ def _lay_out_plainly(query: Tensor, keys: int, pattern: Pattern, windows: bool) 
 
 
 def in_order(x: Tensor, order: Tensor | None) -> Tensor:
-    """The unpadded rows of a [B, H, Lk, D] tensor, and then zeros."""
+    """Returns the unpadded rows of a [B, H, Lk, D] tensor, and then zeros."""
     if order is None:
         return x
     index = order[:, None, :, None]

@@ -22,7 +22,10 @@ def _new_index(c: PickCall) -> Tensor:
 
 
 def run_pick(c: PickCall, kept: Summaries | None = None) -> Tensor:
-    """With a cache's summaries, only the keys that they lack are encoded."""
+    """Encodes the keys, and picks each query's blocks.
+
+    With a cache's summaries, only the keys that they lack are encoded.
+    """
     kernels, key = backends.load(FAMILY, c.backend), c.key
     if key.shape[2] > (most := (layout.BOOST_UNIT - 1) * layout.BLOCK_KEYS):
         raise ValueError(f"variant='blocks' takes at most {most} keys, not {key.shape[2]}")
@@ -53,7 +56,10 @@ def run_pick(c: PickCall, kept: Summaries | None = None) -> Tensor:
 
 
 def _encode(kernels: Any, key: Tensor, order: Tensor | None, kept: Summaries) -> list[Tensor]:
-    """The frame, the codes and the sizes. The frame is [B, H, 2, D]: the centre, and the units."""
+    """Returns the frame, the codes and the sizes.
+
+    The frame is [B, H, 2, D]: the centre, and the units.
+    """
     batch, heads, length, dim = key.shape
     if kept.tensors:
         old_frame, *encoded = kept.tensors
@@ -72,8 +78,11 @@ def _encode(kernels: Any, key: Tensor, order: Tensor | None, kept: Summaries) ->
 
 
 def _encode_sequences(kernels: Any, key: Tensor, origin: Tensor) -> list[Tensor]:
-    """The kernel finds each block's frame, so that a sequence has the one that it has alone, to
-    the last bit. An order without keys then has it take no frame of its own."""
+    """Encodes packed sequences, each in its own frame.
+
+    The kernel finds each block's frame, so that a sequence has the one that it has alone, to the
+    last bit. An order without keys then has it take no frame of its own.
+    """
     blocks = codes.in_blocks(key)
     own = _encode(kernels, blocks.flatten(1, 2), None, Summaries(layout.BLOCK_KEYS))[0]
     frames = layout.in_order(own.view(*blocks.shape[:3], -1), origin).unflatten(3, own.shape[2:])
@@ -95,7 +104,10 @@ def _run_attend(c: AttendBlocksCall) -> tuple[Tensor, Tensor]:
 
 
 def _for_kernel(c: AttendBlocksCall) -> tuple[Any, ...]:
-    """The index may have been expanded, over the heads or by vmap."""
+    """Returns a kernel's leading arguments.
+
+    The index may have been expanded, over the heads or by vmap.
+    """
     index = None if c.block_index is None else c.block_index.contiguous()
     return (
         c.query,
@@ -113,7 +125,10 @@ def _for_kernel(c: AttendBlocksCall) -> tuple[Any, ...]:
 
 
 def _gradients(c: AttendBlocksCall, *saved: Tensor) -> Gradients:
-    """The kernels add to the gradients of key and value, in the dtype that sums are kept in."""
+    """Returns the gradients of the query, the key and the value.
+
+    The kernels add to the gradients of key and value, in the dtype that sums are kept in.
+    """
     dtype = c.query.dtype
     grad_query = memory.empty_rows(c.query, c.query.shape[3])
     sums = [memory.empty_rows(x, x.shape[3], None, ACCUMULATOR[dtype]) for x in (c.key, c.value)]

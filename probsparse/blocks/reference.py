@@ -22,7 +22,7 @@ _CHUNK = 256
 
 
 def pick(c: PickCall) -> Tensor:
-    """Each query's picks, ascending by their block, and then -1: [B, H, Lq, slots]."""
+    """Returns each query's picks, ascending by their block, and then -1: [B, H, Lq, slots]."""
     slots, factor = layout.slots(c.key.shape[2], c.factor), min(c.factor, layout.LARGEST_FACTOR)
     if not slots:
         return c.reach.new_empty(*c.query.shape[:3], 0)
@@ -70,8 +70,11 @@ def pick(c: PickCall) -> Tensor:
 
 
 def _trust(size: Tensor, sizes: Tensor, start: Tensor, reach: Tensor, dim: int) -> Tensor:
-    """The more that rounding moves a query's estimates, the less they count, so it keeps more
-    blocks. The smaller of its middle key and its last one stands for all its keys."""
+    """Returns how far each query's estimates count.
+
+    The more that rounding moves a query's estimates, the less they count, so it keeps more blocks.
+    The smaller of its middle key and its last one stands for all its keys.
+    """
     middle, last = (
         sizes.mT.gather(2, x.long().clamp(min=0).clamp(max=sizes.shape[3] - 1).expand_as(size))
         for x in ((start + reach) // 2, reach - 1)
@@ -93,8 +96,11 @@ def _select(
     factor: int,
     slots: int,
 ) -> Tensor:
-    """A query keeps its fixed blocks, and those whose level is at most its cut. A draw lowers a
-    block's level by j or more with the chance 2^(-j / 8), so any block may be kept."""
+    """Selects each query's blocks.
+
+    A query keeps its fixed blocks, and those whose level is at most its cut. A draw lowers a
+    block's level by j or more with the chance 2^(-j / 8), so any block may be kept.
+    """
     block = torch.arange(levels.shape[3], device=levels.device)
     seen = (block >= start // BLOCK_KEYS) & (block * BLOCK_KEYS < reach) & (start < reach)
     keeps_all = ceil_div(reach - start, BLOCK_KEYS) <= layout.KEEP_ALL * factor
@@ -118,15 +124,17 @@ def _select(
 
 
 def boosts_of_blocks(index: Tensor, blocks: int) -> Tensor:
-    """From picks to each block's boost, or -1 if it was not picked: [B, H, Lq, blocks]."""
+    """Turns picks into each block's boost, or -1 if it was not picked: [B, H, Lq, blocks]."""
     blank, index = index.new_full((*index.shape[:3], blocks + 1), -1), index.long()
     place = torch.where(index < 0, blocks, index % BOOST_UNIT)
     return blank.scatter(3, place, (index // BOOST_UNIT).int())[..., :-1]
 
 
 def attend_blocks(c: AttendBlocksCall, log_sums: bool = False) -> Tensor:
-    """Softmax attention over the keys that a query sees in its blocks, with their boosts. Or else
-    the logarithm of each softmax's sum, as [B, H, Lq, 1]."""
+    """Computes softmax attention over the keys that a query sees in its blocks, with their boosts.
+
+    With `log_sums` it returns the logarithm of each softmax's sum instead, as [B, H, Lq, 1].
+    """
     query = widen(c.query).masked_fill((c.reach <= _start(c))[:, None, :, None], 0)
     key, value = (for_each_head(in_order(widen(x), c.order), query) for x in (c.key, c.value))
     # A weight of 0 would not cancel a NaN, so these stay out of the matmuls and are put back.

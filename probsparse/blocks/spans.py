@@ -25,7 +25,10 @@ class Spans(NamedTuple):
 def lay_out(
     query: Tensor, key: Tensor, pattern: Pattern, factor: int, concrete: bool, picks: bool = True
 ) -> Spans:
-    """As `layout.lay_out`, for any pattern. Without `picks`, it leaves out what only they need."""
+    """Does what `layout.lay_out` does, for any pattern.
+
+    Without `picks`, it leaves out what only they need.
+    """
     if (interval := pattern.interval) is None:
         return Spans(layout.lay_out(query, key, pattern, concrete, picks))
     batch, queries, keys = query.shape[0], query.shape[2], key.shape[2]
@@ -77,7 +80,7 @@ def _every_block(start: Tensor, reach: Tensor, slots: int) -> Tensor:
 def _align(
     start: Tensor, reach: Tensor, order: Tensor | None, keys: int, factor: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """How far each query's keys move, the new order, and the origins."""
+    """Returns how far each query's keys move, the new order, and the origins."""
     rank = torch.arange(keys + 1, device=start.device).expand(len(start), -1)
     blank, joins = torch.zeros_like(rank), (start < reach).long()
     # A sequence begins at each key that no span joins to the one before it.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import memory
-from .ops import NO_SECOND_DERIVATIVE, Gradient, Op, backward_mode, call_type
+from .ops import NO_SECOND_DERIVATIVE, Gradient, Op, backward_mode, call_type, narrowed
 from .tensors import widen
 
 Gradients = tuple[Tensor, Tensor, Tensor]  # of the query, the key and the value
@@ -25,8 +25,10 @@ def attention_op(
     definition: Callable[[Any], Tensor],
     scores: Callable[[Any], int],
 ) -> Op:
-    """The op gives the output and each computed row's `log_sum`: the base-2 logarithm of its
-    softmax's sum, or 0 for an unused slot. The definition gives None for that.
+    """Builds the op and its backward op.
+
+    The op gives the output and each computed row's `log_sum`: the base-2 logarithm of its softmax's
+    sum, or 0 for an unused slot. The definition gives None for that.
 
     Its call starts with the query, key and value, and may have `sinks`. `gradients` takes the call,
     both results and the output's gradient. `scores` counts the scores of a call.
@@ -36,8 +38,8 @@ def attention_op(
     saved = [(x, Tensor) for x in ("output", "log_sum", "grad_output")]
     backward_kind = call_type([*fields[:at], *saved, *fields[at:]], kind._field_defaults.values())
 
-    def run_backward(b: Any) -> Gradients:
-        return gradients(kind(*b[:at], *b[at + 3 :]), b.output, b.log_sum, b.grad_output)
+    def run_backward(call: Any) -> Gradients:
+        return gradients(narrowed(call, kind), call.output, call.log_sum, call.grad_output)
 
     backward = Op(
         f"{name}_backward",
@@ -49,14 +51,16 @@ def attention_op(
     )
 
     def differentiate(c: Any, results: list[Tensor], given: list[Tensor], wanted: list[int]) -> Any:
-        if (mode := backward_mode(results[0], given[0])).eager:
-            found = dict(enumerate(gradients(c, *results, *given)))
+        (output, log_sum), (grad_output,) = results, given
+        if (mode := backward_mode(output, grad_output)).eager:
+            found = dict(enumerate(gradients(c, output, log_sum, grad_output)))
         else:
-            found = dict(
-                enumerate(backward(backward_kind(*c[:at], *results, *given, *c[at:]), mode))
+            call = backward_kind(
+                **c._asdict(), output=output, log_sum=log_sum, grad_output=grad_output
             )
+            found = dict(enumerate(backward(call, mode)))
         if sinks is not None and sinks in wanted:
-            grad_sinks = _gradient_of_sinks(c.sinks, *results, *given)
+            grad_sinks = _gradient_of_sinks(c.sinks, output, log_sum, grad_output)
             # The sum of nothing ties it to the backward op, which refuses a second derivative.
             found[sinks] = (
                 grad_sinks + found[0][:0].sum() if torch.is_grad_enabled() else grad_sinks
@@ -75,8 +79,11 @@ def attention_op(
 
 
 def add_sinks(sinks: Tensor, output: Tensor, log_sum: Tensor) -> None:
-    """A sink is one more score in each row, with a value of 0. Since both results then count it,
-    the backward kernels need not know of it."""
+    """Adds the sinks to both results, in place.
+
+    A sink is one more score in each row, with a value of 0. Since both results then count it, the
+    backward kernels need not know of it.
+    """
     bits = sinks[..., None] * math.log2(math.e)
     output.mul_(((log_sum - bits) * math.log(2)).sigmoid()[..., None])
     log_sum.copy_(log_sum.logaddexp2(bits))

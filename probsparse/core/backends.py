@@ -56,7 +56,7 @@ def use_backend(name: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def reference_in_this_thread() -> Iterator[None]:
-    """For a trial of a model, which must not slow the other threads."""
+    """Puts this thread alone on the reference backend, so that a model's trial slows no other."""
     _threads_on_the_reference.add(threading.get_ident())
     try:
         yield
@@ -78,8 +78,10 @@ def choose(
     form_of_call: Callable[[], Form] = tuple,
     last_resort: str = "",
 ) -> str:
-    """The backend for a call on tensors like this one. `last_resort` names what the caller will
-    run in place of the reference, for the warning."""
+    """Returns the backend for a call on tensors like this one.
+
+    `last_resort` names what the caller will run in place of the reference, for the warning.
+    """
     form = tuple(form_of_call()) if on_accelerator(like) else ()
     obstacle = ""
     if mode.onnx:
@@ -92,18 +94,21 @@ def choose(
 
 
 def on_accelerator(x: Tensor) -> bool:
-    """A GPU backend that is run on CPU tensors, as by Triton's interpreter, counts as one."""
+    """Tells whether a call on this tensor is a GPU's.
+
+    A GPU backend that is run on CPU tensors, as by Triton's interpreter, counts as one.
+    """
     return not x.is_cpu or _chosen in ("triton", "cuda")
 
 
 def is_named() -> bool:
-    """Whether a backend was asked for by name."""
+    """Tells whether a backend was asked for by name."""
     return bool(_requested() or _named_in_environment())
 
 
 @functools.cache
 def load(family: str, name: str) -> Any:
-    """A namespace with a function for each stage of the family."""
+    """Returns a namespace with a function for each stage of the family."""
     if name not in COMPILED:
         raise ValueError(f"backend must be one of {', '.join(COMPILED)}, not {name!r}")
     return COMPILED[name].load(FAMILIES[family])
@@ -117,7 +122,7 @@ def failure(
     dtype: torch.dtype = torch.float32,
     form: Form = (),
 ) -> str | None:
-    """What the family's self-check finds wrong on this backend, or None."""
+    """Returns what the family's self-check finds wrong on this backend, or None."""
     # A new thread is free of the caller's no_grad, inference mode, autocast and tracing.
     with ThreadPoolExecutor(1) as pool:
         error = pool.submit(FAMILIES[family].self_check, name, device, dtype, form).exception()
@@ -147,7 +152,10 @@ def _choose(
     form: Form = (),
     last_resort: str = "",
 ) -> str:
-    """`obstacle` is the reason that no compiled backend takes this call, if there is one."""
+    """Returns the backend of that name, or else the fastest.
+
+    `obstacle` is the reason that no compiled backend takes this call, if there is one.
+    """
     if not (name := name or os.environ.get("PROBSPARSE_BACKEND")):
         return _fastest(family, device, dtype, obstacle, form, last_resort)
     _known(name, "PROBSPARSE_BACKEND")
@@ -191,7 +199,7 @@ def _warn_once(message: str) -> None:
 def _refusal(
     family: str, name: str, device: torch.device, dtype: torch.dtype, form: Form
 ) -> str | None:
-    """Why the backend cannot run the family here, or None if it can."""
+    """Says why the backend cannot run the family here, or None if it can."""
     try:
         COMPILED[name].require(device, dtype)
         load(family, name)

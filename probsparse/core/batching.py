@@ -11,7 +11,10 @@ _LEVEL = 1  # of the outermost vmap
 
 
 def vmap_rule(op: Callable[..., Any], batched: bool) -> Callable[..., tuple[Any, Any]]:
-    """With `batched`, vmap's items join the op's own batch. Otherwise each gets its own call."""
+    """Returns an op's rule for vmap.
+
+    With `batched`, vmap's items join the op's own batch. Otherwise each gets its own call.
+    """
 
     def rule(info: Any, dims: tuple[Any, ...], *arguments: Any) -> tuple[Any, Any]:
         count = info.batch_size
@@ -38,7 +41,10 @@ def vmap_rule(op: Callable[..., Any], batched: bool) -> Callable[..., tuple[Any,
 
 
 def over_batched_gradients(backward: Callable[[list[Tensor]], Any], gradients: list[Tensor]) -> Any:
-    """`is_grads_batched=True` uses torch's older vmap, for which no rule can be registered."""
+    """Runs a backward pass for each of a batch of gradients.
+
+    `is_grads_batched=True` uses torch's older vmap, for which no rule can be registered.
+    """
     if not any(map(torch._C._functorch.is_legacy_batchedtensor, gradients)):
         return backward(gradients)
     rows = [torch._remove_batch_dim(x, _LEVEL, 1, 0) for x in gradients]
@@ -51,5 +57,8 @@ def _stacked(items: list[Any]) -> Any:
 
 
 def _packed(x: Tensor) -> Tensor:
-    """The kernels take any strides in the four-dimensional tensors alone."""
+    """Makes a tensor contiguous where the kernels need that.
+
+    The kernels take any strides in the four-dimensional tensors alone.
+    """
     return x if x.dim() == 4 else x.contiguous()

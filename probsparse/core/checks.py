@@ -11,11 +11,15 @@ from .tensors import ACCUMULATOR, autocast_dtype, autocasting
 
 MAX_HEAD_DIM = 256
 INTERVALS = "a sliding window, chunks or packed sequences"
-_NAMES, _AXES = ("query", "key", "value"), ("batch", "heads", "length", "dim")
+_NAMES = ("query", "key", "value")
+_AXES = ("batch", "heads", "length", "dim")
 
 
 def tensor(name: str, x: object, like: Tensor | None = None, axes: tuple[str, ...] = ()) -> None:
-    """With `axes`, the tensor must have those, and a floating dtype."""
+    """Checks that an argument is a tensor that we can take.
+
+    With `axes`, the tensor must have those, and a floating dtype.
+    """
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} must be a tensor, not {type(x).__name__}")
     if x.is_nested or x.layout != torch.strided:
@@ -56,7 +60,7 @@ def inputs(*tensors: Tensor, grouped: bool = False) -> tuple[Tensor, ...]:
 
 
 def sinks(x: Tensor, query: Tensor, heads: int) -> Tensor:
-    """As [1, H], in the dtype that sums are kept in."""
+    """Checks the sinks, and returns them as [1, H] in the dtype that sums are kept in."""
     tensor("sinks", x, query, ("heads",))
     if x.shape[0] != heads:
         raise ValueError(f"sinks must be [{heads}], one for each head, not {list(x.shape)}")
@@ -64,7 +68,7 @@ def sinks(x: Tensor, query: Tensor, heads: int) -> Tensor:
 
 
 def too_wide(head_dim: int) -> str:
-    """Why a model's layer with such heads stays dense, if it must."""
+    """Says why a model's layer with such heads stays dense, if it must."""
     return f"it has head size {head_dim}, above {MAX_HEAD_DIM}" if head_dim > MAX_HEAD_DIM else ""
 
 
@@ -73,7 +77,10 @@ def needs_blocks(feature: str) -> str:
 
 
 def broadcast(*shapes: tuple[int, ...]) -> tuple[int, ...] | None:
-    """As torch.broadcast_shapes, whose first call takes a second, and None for a mismatch."""
+    """Returns the broadcast shape, or None for a mismatch.
+
+    torch.broadcast_shapes takes a second on its first call.
+    """
     result = []
     for sizes in itertools.zip_longest(*[shape[::-1] for shape in shapes], fillvalue=1):
         real = [n for n in sizes if n != 1] or [1]

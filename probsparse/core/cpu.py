@@ -35,19 +35,19 @@ def load(family: Family) -> Any:
 
 @tracing.constant
 def has_bfloat16_matmul() -> bool:
-    """Whether the processor has instructions that multiply bfloat16 numbers."""
+    """Tells whether the processor has instructions that multiply bfloat16 numbers."""
     return bool(core().instruction_set() == "avx512bf16")
 
 
 @tracing.constant
 def has_matrix_units() -> bool:
-    """Whether torch multiplies bfloat16 matrices on AMX."""
+    """Tells whether torch multiplies bfloat16 matrices on AMX."""
     return has_bfloat16_matmul() and _has_tiles()
 
 
 @tracing.constant
 def outruns_torch(dtype: torch.dtype) -> bool:
-    """Whether our matrix products use the best instructions that torch's attention does."""
+    """Tells whether our matrix products use the best instructions that torch's attention does."""
     try:
         instruction_set = core().instruction_set()
     except UnavailableError:
@@ -68,7 +68,7 @@ def require(device: torch.device, dtype: torch.dtype) -> None:
 
 
 def openmp_entry() -> int:
-    """The address of GOMP_parallel among the libraries that torch links to, or 0.
+    """Returns the address of GOMP_parallel among the libraries that torch links to, or 0.
 
     The GNU, LLVM and Intel runtimes all have it. Borrowing torch's means one pool of threads.
     """

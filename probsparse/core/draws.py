@@ -16,7 +16,7 @@ LARGEST = 1 << 62
 def integers(
     high: int, count: int, device: torch.device, options: Options, mode: tracing.Mode
 ) -> Tensor:
-    """`count` numbers below `high`, on the options' generator's device if there is one."""
+    """Draws `count` numbers below `high`, on the options' generator's device if there is one."""
     if (generator := options.generator) is not None:
         return torch.randint(high, (count,), device=generator.device, generator=generator)
     if not mode.recomputed:

@@ -15,7 +15,7 @@ def scramble(x: Tensor) -> Tensor:
 
 
 def dropout_threshold(dropout_p: float) -> int:
-    """A weight is kept when its 24-bit draw is at least this."""
+    """Returns the least 24-bit draw at which a weight is kept."""
     return int(dropout_p * (1 << 24))
 
 
@@ -24,8 +24,10 @@ def dropout_gain(dropout_p: float) -> float:
 
 
 def dropout_streams(seed: Tensor, query_index: Tensor) -> Tensor:
-    """The bits that each active row draws from: [B, H, u]. Such a result may serve as `seed`, where
-    query_index does not hold the rows' true positions."""
+    """Returns the bits that each active row draws from: [B, H, u].
+
+    Such a result may serve as `seed`, where query_index does not hold the rows' true positions.
+    """
     if seed.dim():
         return seed
     batch, heads, _ = query_index.shape
@@ -34,7 +36,7 @@ def dropout_streams(seed: Tensor, query_index: Tensor) -> Tensor:
 
 
 def dropped(weights: Tensor, streams: Tensor, dropout_p: float) -> Tensor:
-    """The [..., Lk] weights after dropout, given each row's stream."""
+    """Returns the [..., Lk] weights after dropout, given each row's stream."""
     key = torch.arange(weights.shape[-1], device=streams.device) * 0x61C88647
     keep = scramble(key ^ streams[..., None]) >> 8 >= dropout_threshold(dropout_p)
     return weights * keep * dropout_gain(dropout_p)

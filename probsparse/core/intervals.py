@@ -42,7 +42,7 @@ def both(a: Interval | None, b: Interval) -> Interval:
 def _of_window(
     window: Window, diagonal: int | None, queries: int, keys: int, device: torch.device
 ) -> list[Interval]:
-    """It is empty where the window hides nothing."""
+    """Returns a window's interval in a list, which is empty where the window hides nothing."""
     if not isinstance(window, (tuple, list)) or len(window) != 2:
         raise TypeError(f"window must be a pair (before, after), not {window!r}")
     before, after = (
@@ -81,7 +81,7 @@ def _of_segments(ids: Tensor) -> Interval:
 
 
 def of_runs(ids: Tensor) -> Interval:
-    """Each token sees those of its run of equal ids, in a [B, L] tensor."""
+    """Returns the intervals in which each token sees its run of equal ids, for a [B, L] tensor."""
     run = (ids != ids.roll(1, 1)).cumsum(1)
     lengths = run.new_zeros(len(run), run.shape[1] + 1).scatter_add(1, run, torch.ones_like(run))
     stop = lengths.cumsum(1).gather(1, run)
@@ -89,14 +89,17 @@ def of_runs(ids: Tensor) -> Interval:
 
 
 def of_mask(hides: Tensor) -> Interval:
-    """From the first key that each row of a mask shows to its last. A row of none has no keys."""
+    """Returns the intervals from the first key that each row of a mask shows to its last.
+
+    A row of none has no keys.
+    """
     start = hides.to(torch.uint8).argmin(-1)
     stop = hides.shape[-1] - hides.flip(-1).to(torch.uint8).argmin(-1)
     return Interval(start, torch.where(hides.all(-1), start, stop), packed=True)
 
 
 def outside(interval: Interval, keys: Tensor) -> Tensor:
-    """True where a query does not see one of these positions: [..., Lq, len(keys)]."""
+    """Marks where a query does not see one of these positions: [..., Lq, len(keys)]."""
     return (keys < interval.start[..., None]) | (keys >= interval.stop[..., None])
 
 

@@ -46,7 +46,8 @@ def _padding(name: str, mask: Tensor, rows: Tensor) -> Tensor:
 
 
 def hidden(name: str, mask: Tensor) -> Tensor:
-    """A mask of nn.MultiheadAttention, boolean or additive, as booleans that are True to hide."""
+    """Turns a mask of nn.MultiheadAttention, boolean or additive, into booleans that are True to
+    hide."""
     checks.tensor(name, mask)
     if mask.dtype == torch.bool:
         return mask
@@ -145,7 +146,7 @@ def read(
 
 
 def beyond(diagonal: int, like: Tensor) -> Tensor:
-    """True where a key lies beyond the diagonal, for the last two sizes of `like`."""
+    """Marks the keys that lie beyond the diagonal, for the last two sizes of `like`."""
     row, column = (torch.arange(n, device=like.device) for n in like.shape[-2:])
     return column > row[:, None] + diagonal
 
@@ -179,7 +180,7 @@ def mapped(function: Callable[[Tensor], Tensor], pattern: Pattern) -> Pattern:
 
 
 def _fits(hides: Tensor, interval: Interval) -> Tensor:
-    """Whether the mask hides no more than whole keys and what lies outside the intervals."""
+    """Tells whether the mask hides no more than whole keys and what lies outside the intervals."""
     keys = torch.arange(hides.shape[-1], device=hides.device)
     return hides == (intervals.outside(interval, keys) | hides.all(-2, keepdim=True))
 

@@ -33,7 +33,8 @@ def empty(
     dtype: torch.dtype | None = None,
     strides: Sequence[int] = (),
 ) -> Tensor:
-    """As like.new_empty, or as like.new_empty_strided for strides that leave no gaps."""
+    """Allocates as like.new_empty does, or as like.new_empty_strided does for strides that leave no
+    gaps."""
     dtype = dtype or like.dtype
     if (
         type(like) not in tracing.PLAIN_TYPES
@@ -56,7 +57,10 @@ def empty(
 
 
 def fresh(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """As like.new_empty, for a tensor that lives long. A large one on the CPU gets huge pages."""
+    """Allocates a tensor that lives long, as like.new_empty does.
+
+    A large one on the CPU gets huge pages.
+    """
     result = like.new_empty(shape)
     if result.is_cpu and result.nbytes >= _SMALLEST:
         with contextlib.suppress(UnavailableError):
@@ -67,7 +71,8 @@ def fresh(like: Tensor, shape: Sequence[int]) -> Tensor:
 def empty_rows(
     like: Tensor, dim: int, heads: int | None = None, dtype: torch.dtype | None = None
 ) -> Tensor:
-    """[B, H, L, dim] in the layout of `like`, so that merging the heads again needs no copy."""
+    """Allocates [B, H, L, dim] in the layout of `like`, so that merging the heads again needs no
+    copy."""
     (batch, own_heads, length, _), (_, head_stride, row_stride, _) = like.shape, like.stride()
     heads = own_heads if heads is None else heads
     strides = (length * heads * dim, dim, heads * dim, 1) if head_stride < row_stride else ()
@@ -93,8 +98,11 @@ def _fresh(size: int) -> UntypedStorage:
 
 
 def _forget_spent() -> None:
-    """Another process may read a storage in shared memory, which also holds a file descriptor. And
-    `numpy()` fixes a storage's size. This runs before each allocation, and as a result is freed."""
+    """Forgets the storages that cannot be reused.
+
+    Another process may read a storage in shared memory, which also holds a file descriptor. And
+    `numpy()` fixes a storage's size. This runs before each allocation, and as a result is freed.
+    """
     if _lock.acquire(blocking=False):
         try:
             _recent[:] = [x for x in _recent if x.resizable() and not x.is_shared()]
@@ -103,7 +111,10 @@ def _forget_spent() -> None:
 
 
 def _holders(storages: list[UntypedStorage], i: int) -> tuple[int, int]:
-    """Tensors hold a storage in C++, and Python code may hold it by itself."""
+    """Counts a storage's holders.
+
+    Tensors hold a storage in C++, and Python code may hold it by itself.
+    """
     return torch._C._storage_Use_Count(storages[i]._cdata), sys.getrefcount(storages[i])
 
 

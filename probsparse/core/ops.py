@@ -173,14 +173,23 @@ class Op:
 
 
 def call_type(fields: Sequence[tuple[str, Any]], defaults: Iterable[Any] = ()) -> Any:
-    """A backward op's call, whose fields follow from those of its forward op."""
+    """Returns the type of a backward op's call, whose fields follow from those of its
+    forward op."""
     kind = collections.namedtuple("BackwardCall", list(dict(fields)), defaults=defaults)  # type: ignore[misc]
     kind.__annotations__ = dict(fields)
     return kind
 
 
+def narrowed(call: Any, kind: Any) -> Any:
+    """Returns a call of that kind, from a wider call's fields of the same names."""
+    return kind._make(getattr(call, name) for name in kind._fields)
+
+
 def backward_mode(*tensors: Tensor) -> tracing.Mode:
-    """The mode of a backward op. With create_graph, the dispatcher refuses a second derivative."""
+    """Returns the mode of a backward op.
+
+    With create_graph, the dispatcher refuses a second derivative.
+    """
     mode = tracing.mode(*tensors)
     return mode._replace(eager=False) if torch.is_grad_enabled() else mode
 
@@ -194,8 +203,11 @@ def _taking_fields(function: Callable[[Any], Any], kind: Any) -> Callable[..., A
 
 
 def _register_flop_formulas() -> None:
-    """Importing torch's counter imports Triton, so this waits until someone else has done that. A
-    counter that is already running has its own copy of the formulas."""
+    """Tells torch's flop counter of our ops.
+
+    Importing torch's counter imports Triton, so this waits until someone else has done that. A
+    counter that is already running has its own copy of the formulas.
+    """
     if counter := sys.modules.get("torch.utils.flop_counter"):
         running = [getattr(x, "counter", None) for x in _get_current_dispatch_mode_stack()]
         for owner in (counter, *running):

@@ -17,7 +17,10 @@ _answers = WeakIdKeyDictionary()
 
 
 def ask(mask: Tensor, question: Hashable, answer: Callable[[], Tensor]) -> int:
-    """`answer` computes one number from the mask's values, and `question` tells it from others."""
+    """Returns a number that depends on a mask's values, and keeps it for later calls.
+
+    `answer` computes one number from the mask's values, and `question` tells it from others.
+    """
     known, key = _known(mask, question)
     if (found := known.get(key)) is None or mask.is_inference():
         found = known[key] = int(answer())
@@ -27,7 +30,10 @@ def ask(mask: Tensor, question: Hashable, answer: Callable[[], Tensor]) -> int:
 def require(
     mask: Tensor, message: str, condition: Callable[[], Tensor], error: type[Exception] = ValueError
 ) -> None:
-    """As `checks.holds`. A mask without a version that has passed is then checked on its device."""
+    """Checks a condition on a mask, as `checks.holds` does.
+
+    A mask without a version that has passed is then checked on its device.
+    """
     if not tracing.can_read(mask):
         return checks.holds(condition(), message)
     known, key = _known(mask, message)
@@ -39,7 +45,7 @@ def require(
 
 
 def _known(mask: Tensor, question: Hashable) -> tuple[dict[Hashable, int], Hashable]:
-    """The answers about this mask's memory, and the question's key among them."""
+    """Returns the answers about this mask's memory, and the question's key among them."""
     if mask.is_cpu or (mode := tracing.mode(mask)).transformed or mode.jit or mode.subclassed:
         return {}, question
     if mask.is_inference():

@@ -12,7 +12,8 @@ from .options import Pattern
 
 
 def resolve(query: Tensor, key: Tensor, pattern: Pattern, may_decode: bool) -> Pattern:
-    """The pattern for [B, L, E] inputs, of which an item is self-attention if query equals key.
+    """Returns the pattern for [B, L, E] inputs, of which an item is self-attention if query equals
+    key.
 
     There the key's padding covers the queries too. With `may_decode` the queries of any other item
     may be a decoder's, so no row of it may depend on a later one.
@@ -50,7 +51,8 @@ def _differ_in_shape(query: Tensor, key: Tensor) -> bool:
 
 
 def _equal_at_a_glance(query: Tensor, key: Tensor) -> bool | Tensor:
-    """As `_equal`, but one boolean for all items where that takes no pass and no wait for a GPU."""
+    """Returns what `_equal` does, or one boolean for all items where that takes no pass and no wait
+    for a GPU."""
     mode = tracing.mode()
     if tracing.can_read(query) and not mode.transformed:
         if query.is_set_to(key):
@@ -61,5 +63,5 @@ def _equal_at_a_glance(query: Tensor, key: Tensor) -> bool | Tensor:
 
 
 def _equal(query: Tensor, key: Tensor) -> Tensor:
-    """Whether each item's query equals its key. NaN equals NaN, since padding may hold it."""
+    """Tells whether each item's query equals its key. NaN equals NaN, since padding may hold it."""
     return ((query == key) | (query.isnan() & key.isnan())).flatten(1).all(1)

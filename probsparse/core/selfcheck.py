@@ -17,7 +17,10 @@ _runs = itertools.count()
 
 
 def new_generator() -> torch.Generator:
-    """Each check has other inputs, so that freed memory cannot hold the right results."""
+    """Returns a generator with a new seed.
+
+    Each check has other inputs, so that freed memory cannot hold the right results.
+    """
     return torch.Generator().manual_seed(next(_runs))
 
 
@@ -26,7 +29,7 @@ def moved(call: Any, device: torch.device) -> Any:
 
 
 def require_close(name: str, ours: Tensor, theirs: Tensor) -> None:
-    """Integers must be equal."""
+    """Raises an error unless the results agree. Integers must be equal."""
     allowed = 0.0
     if theirs.is_floating_point():
         ours, theirs = ours.float(), theirs.float()
@@ -52,5 +55,5 @@ def compare(op: Op, call: Any, device: torch.device) -> Tensor:
     # the second cannot find the first's in its memory.
     for actual in [results(moved(call, device)) for _ in range(2)]:
         for i, pair in enumerate(zip(actual, expected, strict=True)):
-            require_close(op.name + "_backward" * bool(i), *pair)
+            require_close(op.name + ("_backward" if i else ""), *pair)
     return expected[0].detach()

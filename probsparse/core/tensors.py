@@ -22,7 +22,7 @@ def autocasting(x: Tensor) -> bool:
 
 
 def autocast_dtype(x: Tensor) -> torch.dtype:
-    """The dtype that autocast would give x for a matmul."""
+    """Returns the dtype that autocast would give x for a matmul."""
     lowered = autocasting(x) and x.is_floating_point() and x.dtype != torch.float64
     return torch.get_autocast_dtype(x.device.type) if lowered else x.dtype
 
@@ -49,13 +49,13 @@ def zero_padding(x: Tensor, padding: Tensor | None) -> Tensor:
 
 
 def identity_values(key: Tensor) -> Tensor:
-    """The values with which attention gives its own [B, H, Lq, Lk] weights."""
+    """Returns the values with which attention gives its own [B, H, Lq, Lk] weights."""
     identity = torch.eye(key.shape[2], dtype=key.dtype, device=key.device)
     return identity.expand(*key.shape[:2], -1, -1)
 
 
 def largest(x: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """As topk, with NaN first and ties to the lower index."""
+    """Returns what topk does, with NaN first and ties to the lower index."""
     if tracing.mode().onnx:  # which has no stable sort, but whose TopK breaks ties so
         return x.topk(count)
     top, index = x.sort(dim=-1, descending=True, stable=True)

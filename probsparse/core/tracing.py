@@ -33,7 +33,7 @@ EAGER = Mode(eager=True)
 
 
 def mode(*tensors: Tensor) -> Mode:
-    """How a call on these tensors is being run."""
+    """Tells how a call on these tensors is being run."""
     compiled, forward = torch.compiler.is_compiling(), forward_ad._current_level >= 0
     transformed = forward or torch._C._are_functorch_transforms_active()
     jit = not compiled and torch._C._is_tracing()
@@ -54,7 +54,8 @@ def mode(*tensors: Tensor) -> Mode:
 
 
 def constant(function: Function) -> Function:
-    """As torch.compiler.assume_constant_result, which would import Dynamo and Triton."""
+    """Marks a function as torch.compiler.assume_constant_result does, without importing Dynamo and
+    Triton."""
     vars(function)["_dynamo_marked_constant"] = True
     return function
 
@@ -79,14 +80,18 @@ def _exporting_onnx() -> bool:
 
 
 def can_read(x: Tensor) -> bool:
-    """Whether Python may look at the values: not while a graph is being compiled or captured."""
+    """Tells whether Python may look at the values: not while a graph is being compiled or
+    captured."""
     if mode().compiled or x.is_meta or isinstance(x, FakeTensor):
         return False
     return not (x.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 def unwrapped(x: Tensor) -> Tensor:
-    """The values of x, for all the items of any vmap together. They are only for reading."""
+    """Returns the values of x, for all the items of any vmap together.
+
+    They are only for reading.
+    """
     while _functorch.is_functorch_wrapped_tensor(x):
         x = _functorch.get_unwrapped(x)
     return x

@@ -50,7 +50,10 @@ def wants_dense() -> bool:
 
 
 def call(module: nn.Module, like: Tensor) -> contextlib.AbstractContextManager[None]:
-    """An adapter runs each attention call within this."""
+    """Returns a context that times one attention call, if anyone is watching.
+
+    An adapter runs each attention call within this.
+    """
     if torch.compiler.is_compiling():
         return contextlib.nullcontext()
     watcher = _watcher.get()

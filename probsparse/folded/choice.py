@@ -31,8 +31,11 @@ class Projection(NamedTuple):
 
 
 def may_gain(query: Tensor, key: Tensor) -> bool:
-    """A first look, so quick that even the smallest layer does not feel it. On a GPU the folded
-    plans' many launches would take longer than the matmuls that they save."""
+    """Tells at a glance whether folding may gain, so quickly that even the smallest layer does not
+    feel it.
+
+    On a GPU the folded plans' many launches would take longer than the matmuls that they save.
+    """
     mode = tracing.mode(query, key)
     if mode.transformed or mode.jit or mode.subclassed or backends.on_accelerator(query):
         return False
@@ -42,7 +45,7 @@ def may_gain(query: Tensor, key: Tensor) -> bool:
 def is_plain(
     module: nn.Module, kinds: tuple[type, ...] = (nn.Linear, NonDynamicallyQuantizableLinear)
 ) -> bool:
-    """Whether a call of it may be left out: nobody hooks, wraps or replaces it."""
+    """Tells whether a call of it may be left out: nobody hooks, wraps or replaces it."""
     hooked = any(getattr(module, x) or getattr(all_modules, f"_global{x}") for x in _HOOKS)
     return type(module) in kinds and "forward" not in module.__dict__ and not hooked
 
@@ -58,7 +61,7 @@ def layer(
     batch_first: bool = True,
     mixed: bool = False,
 ) -> Tensor | None:
-    """The layer's output, or None where the caller should form all four projections itself.
+    """Returns the layer's output, or None where the caller should form all four projections itself.
 
     `inputs` are the query, key and value, each [B, L, E], and `projections` are theirs and the
     output's. Without `batch_first` the output is [L, B, E]. With `mixed` the output's projection
@@ -142,8 +145,11 @@ def layer(
 
 
 def _merged(weight: Tensor, value: Projection) -> Projection:
-    """The value's projection followed by the output's weight, multiplied in float32 or wider.
-    torch's 16-bit matmul is many times slower on a processor without instructions for it."""
+    """Returns the value's projection followed by the output's weight, multiplied in float32 or
+    wider.
+
+    torch's 16-bit matmul is many times slower on a processor without instructions for it.
+    """
     wide = weight.to(ACCUMULATOR[weight.dtype])
     bias = None if value.bias is None else (wide @ value.bias.to(wide.dtype)).to(weight.dtype)
     return Projection((wide @ value.weight.to(wide.dtype)).to(weight.dtype), bias)
@@ -166,7 +172,7 @@ def _plan(
     training: bool,
     foldable: bool,
 ) -> Plan:
-    """Shapes that do not fit together go to the projected plan, which has the errors."""
+    """Chooses the plan. Shapes that do not fit go to the projected one, which has the errors."""
     query, key, value = inputs
     rows, widths = [x[0] for x in weights], [x[-1] for x in weights]
     if not (
@@ -207,7 +213,10 @@ _remembered_plan = functools.lru_cache(maxsize=1024)(_plan)
 def _output(
     c: HeadsCall, index: Tensor, correction: Tensor, lazy: Tensor, projection: Projection
 ) -> _PutTensors:
-    """Each row is its projected lazy row, and each active one adds its head's correction."""
+    """Returns the tensors that `put` makes the output of.
+
+    Each row is its projected lazy row, and each active one adds its head's correction.
+    """
     weight, bias = projection
     if not c.causal:  # causal ones come projected
         lazy = F.linear(lazy, weight)
@@ -220,8 +229,11 @@ def _output(
 def _mixed_output(
     c: HeadsCall, index: Tensor, correction: Tensor, lazy: Tensor, projection: Projection
 ) -> _PutTensors:
-    """Head h's result at position l is piece (h L + l) % H of row (h L + l) // H. So a lazy row
-    holds one head throughout, or it is the row in which a head begins: 2 H kinds in all."""
+    """Does what `_output` does, for a layer that mixes its heads with time.
+
+    Head h's result at position l is piece (h L + l) % H of row (h L + l) // H. So a lazy row holds
+    one head throughout, or it is the row in which a head begins: 2 H kinds in all.
+    """
     length, heads = c.query.shape[1], c.heads
     head = torch.arange(heads, device=lazy.device)
     where_it_begins = ((head * length // heads * heads)[:, None] + head) // length

@@ -12,7 +12,7 @@ Term = tuple[Tensor, Tensor]
 
 
 def scratch(like: Tensor, *shape: int) -> Tensor:
-    """An empty tensor in the dtype that sums are kept in."""
+    """Returns an empty tensor in the dtype that sums are kept in."""
     return memory.empty(like, shape, ACCUMULATOR[like.dtype])
 
 
@@ -25,7 +25,10 @@ def matmul(
     depth_spans: Tensor | None = None,
     depth_padding: Tensor | None = None,
 ) -> Tensor:
-    """start + the sum of the terms' batched matmuls. csrc/cpu/folded/problem.h has the rest."""
+    """Returns start + the sum of the terms' batched matmuls.
+
+    csrc/cpu/folded/problem.h has the rest.
+    """
     if output is None:
         left, right = terms[0]
         output = scratch(left, *left.shape[:2], right.shape[2])
@@ -35,7 +38,8 @@ def matmul(
 
 
 def linear_sum(terms: Sequence[Term], output: Tensor, start: Tensor | None = None) -> Tensor:
-    """output = start + the sum of x @ matrix, for [B, L, n] inputs that all share each matrix."""
+    """Computes output = start + the sum of x @ matrix, for [B, L, n] inputs that all share each
+    matrix."""
     batch, length, _ = output.shape
     if all(x.stride(0) == length * x.stride(1) for x, _ in terms) and (
         start is None or start.dim() == 1
@@ -51,7 +55,10 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 
 def weight_gradient(gradient: Tensor, x: Tensor, padding: Tensor | None = None) -> Tensor:
-    """The gradient of `linear`'s weight. Each item's is formed apart if that is smaller than x."""
+    """Returns the gradient of `linear`'s weight.
+
+    Each item's is formed apart if that is smaller than x.
+    """
     if x.shape[1] < gradient.shape[2]:
         gradient, x = gradient.flatten(0, 1)[None], x.flatten(0, 1)[None]
         padding = None if padding is None else padding.view(1, -1)
@@ -60,14 +67,15 @@ def weight_gradient(gradient: Tensor, x: Tensor, padding: Tensor | None = None) 
 
 
 def per_head(rows: Tensor, matrices: Tensor, output: Tensor | None = None) -> Tensor:
-    """[B, u, H, n] times [H, n, m]."""
+    """Multiplies [B, u, H, n] by [H, n, m]."""
     output = scratch(rows, *rows.shape[:3], matrices.shape[2]) if output is None else output
     matmul([(_heads_first(rows), matrices)], _heads_first(output))
     return output
 
 
 def per_head_gradient(narrow: Tensor, wide: Tensor) -> Tensor:
-    """[H, n, m], from [B, u, H, n] and [B, u, H, m]."""
+    """Returns the gradient of `per_head`'s matrices, [H, n, m], from [B, u, H, n] and [B,
+    u, H, m]."""
     return matmul([(_heads_first(narrow).mT, _heads_first(wide))])
 
 
@@ -76,7 +84,7 @@ def _heads_first(rows: Tensor) -> Tensor:
 
 
 def gather(x: Tensor, index: Tensor) -> Tensor:
-    """x[b, index[b, ...]], with zeros for -1."""
+    """Returns x[b, index[b, ...]], with zeros for -1."""
     output = scratch(x, *index.shape, x.shape[2])
     cpu.core().place(x, index.flatten(1), None, None, None, output.flatten(1, -2))
     return output
@@ -90,7 +98,10 @@ def place(
     choice: Tensor | None = None,
     bias: Tensor | None = None,
 ) -> Tensor:
-    """As reference.put, for rows that are already projected. `base` may be `output` itself."""
+    """Does what reference.put does, for rows that are already projected.
+
+    `base` may be `output` itself.
+    """
     bias = None if bias is None else bias[None, None]
     cpu.core().place(base, choice, bias, rows.flatten(1, -2), index.flatten(1), output)
     return output

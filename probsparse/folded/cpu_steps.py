@@ -171,7 +171,7 @@ def put_backward(
 
 
 def _base_rows(c: PutCall) -> Tensor:
-    """The row of the base that each position takes, or -1: [B, L]."""
+    """Returns the row of the base that each position takes, or -1: [B, L]."""
     batch, count, _ = c.base.shape
     choice = torch.arange(count, device=c.base.device) if c.choice is None else c.choice
     choice = choice.expand(batch, c.length)
@@ -188,7 +188,7 @@ class _ActiveRows:
         self.streams = None if c.seed is None else shared.streams(c, index).flatten(1).contiguous()
 
     def scores(self, rows: Tensor, x: Tensor) -> Tensor:
-        """[B, u * H, L]"""
+        """Returns the active rows' scores, [B, u * H, L]."""
         return kernels.matmul([(rows.flatten(1, 2), x.mT)], column_spans=self.spans)
 
     def softmax(self, scores: Tensor, totals: Tensor, gradient: Tensor | None = None) -> None:
@@ -196,14 +196,15 @@ class _ActiveRows:
         cpu.core().softmax(scores, *options, totals.flatten(1), gradient)
 
     def mix(self, weights: Tensor, x: Tensor, start: Tensor | None = None) -> Tensor:
-        """start + weights @ x: [B, u, H, E]"""
+        """Returns start + weights @ x, as [B, u, H, E]."""
         output = kernels.scratch(weights, *self.shape, x.shape[2])
         limits = {"depth_spans": self.spans, "depth_padding": self.c.key_padding}
         kernels.matmul([(weights, x)], output.flatten(1, 2), start=start, **limits)
         return output
 
     def spread(self, terms: list[kernels.Term], x: Tensor, lazy: Tensor | None) -> Tensor:
-        """The gradient of x, from the terms of the active rows and the gradient of the lazy."""
+        """Returns the gradient of x, from the terms of the active rows and the gradient of the
+        lazy."""
         output, spans = memory.empty(x, x.shape), None
         if self.c.causal:
             position = torch.arange(x.shape[1], device=x.device).repeat(len(x), 1)
@@ -227,7 +228,8 @@ def _measure_folded(c: HeadsCall) -> Tensor:
 
 
 def _lazy_problem(c: HeadsCall, x: Tensor) -> AttendCall:
-    """Attention with no active row gives the lazy rows of x, cut into heads that it can take."""
+    """Returns a call with no active row, which gives the lazy rows of x, cut into heads that it can
+    take."""
     batch, length, width = x.shape
     dim = next(n for n in range(min(width, MAX_HEAD_DIM), 0, -1) if width % n == 0)
     value = x.unflatten(2, (-1, dim)).transpose(1, 2)
@@ -244,7 +246,7 @@ def _lazy_rows(c: HeadsCall, x: Tensor) -> Tensor:
 def _lazy_rows_backward(
     c: HeadsCall, index: Tensor, grad_lazy: Tensor, grad_context: Tensor
 ) -> Tensor:
-    """What each unpadded value gets through the lazy rows: [B, 1 or L, E]."""
+    """Returns what each unpadded value gets through the lazy rows: [B, 1 or L, E]."""
     value, weight = sources(c)[2], lazy_projection(c)[0]
     grad_mean = kernels.scratch(value, *grad_lazy.shape[:2], value.shape[2])
     kernels.linear_sum([(grad_lazy, weight)], grad_mean)
@@ -281,7 +283,7 @@ def _add_query_gradients(
 
 
 def _names(c: HeadsCall) -> tuple[str, str]:
-    """The arguments that serve as key and as value."""
+    """Names the arguments that serve as key and as value."""
     key = "query" if c.key is None else "key"
     return key, key if c.value is None else "value"
 
@@ -291,11 +293,11 @@ def _add(found: Gradients, name: str, gradient: Tensor) -> None:
 
 
 def _flat(index: Tensor) -> Tensor:
-    """Where the active rows lie in a [B, L * H, D] tensor."""
+    """Returns where the active rows lie in a [B, L * H, D] tensor."""
     heads = index.shape[2]
     return (index * heads + torch.arange(heads, device=index.device)).clamp(min=-1)
 
 
 def _active(x: Tensor, index: Tensor) -> Tensor:
-    """[B, u, H, D] of a [B, H, L, D] tensor."""
+    """Gathers the active rows of a [B, H, L, D] tensor: [B, u, H, D]."""
     return kernels.gather(x.transpose(1, 2).flatten(1, 2), _flat(index))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.ops import NO_SECOND_DERIVATIVE, Gradient, Op, backward_mode, call_type
+from ..core.ops import NO_SECOND_DERIVATIVE, Gradient, Op, backward_mode, call_type, narrowed
 from ..core.tensors import ACCUMULATOR
 from . import cpu_steps, flops, reference
 from .calls import HeadsCall, PutCall, lazy_projection, sources
@@ -24,8 +24,11 @@ def _step(
     count: Callable[[Any, bool], int],
     results: int,
 ) -> Op:
-    """The first `results` tensors that `forward` returns have gradients, and the others are kept
-    for `backward`. `count` gives the multiplications, forward or backward."""
+    """Builds a step's op and its backward op.
+
+    The first `results` tensors that `forward` returns have gradients, and the others are kept for
+    `backward`. `count` gives the multiplications, forward or backward.
+    """
     leading = [("kept", list[Tensor]), ("gradients", list[Tensor]), ("wanted", list[int])]
     fields = [*leading, *typing.get_type_hints(kind).items()]
     backward_kind = call_type(fields, kind._field_defaults.values())
@@ -35,17 +38,18 @@ def _step(
             return [x.contiguous() for x in forward(c)]
 
     def run_backward(b: Any) -> list[Tensor]:
-        c = kind(*b[len(leading) :])
+        c = narrowed(b, kind)
         dtypes = {kind._fields[i]: c[i].dtype for i in b.wanted}
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
             found = backward(c, b.kept, b.gradients, dtypes)
         return [found[name].to(dtype).contiguous() for name, dtype in dtypes.items()]
 
     def fake_backward(b: Any) -> list[Tensor]:
-        return [x.new_empty(x.shape) for x in (b[len(leading) + i] for i in b.wanted)]
+        return [x.new_empty(x.shape) for x in (getattr(b, kind._fields[i]) for i in b.wanted)]
 
     def differentiate(c: Any, kept: list[Tensor], given: list[Tensor], wanted: list[int]) -> Any:
-        found = backward_op(backward_kind(kept, given, wanted, *c), backward_mode(*given))
+        call = backward_kind(kept=kept, gradients=given, wanted=wanted, **c._asdict())
+        found = backward_op(call, backward_mode(*given))
         return dict(zip(wanted, found, strict=True))
 
     backward_op = Op(

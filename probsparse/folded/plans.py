@@ -46,13 +46,15 @@ CPU_TORCH = Prices(element=40, score=300, call=2_400_000)
 
 
 def is_small(multiplications: int) -> bool:
-    """Whether four projections of this size are over too soon to be worth a count."""
+    """Tells whether four projections of this size are over too soon to be worth a count."""
     return 4 * multiplications < 50 * CPU_KERNELS.call
 
 
 def choose(shape: Shape, batch: int, prices: Prices, training: bool, foldable: bool) -> Plan:
-    """The cheapest plan whose forward pass alone is no dearer than the projected one. A count is
-    rough, so a gain of a few percent is not taken."""
+    """Returns the cheapest plan whose forward pass alone is no dearer than the projected one.
+
+    A count is rough, so a gain of a few percent is not taken.
+    """
     projected = _projected(shape, batch, prices)
     costs = [(Plan.PARTLY_FOLDED, _partly_folded(shape, batch, prices))]
     if foldable:
@@ -65,7 +67,7 @@ def choose(shape: Shape, batch: int, prices: Prices, training: bool, foldable: b
 
 
 def _projections(s: Shape, prices: Prices) -> tuple[int, int, int, int]:
-    """The cost of one row of Q, K, V and the output."""
+    """Returns the cost of one row of Q, K, V and the output."""
     inner, inner_value = s.heads * s.key_dim, s.heads * s.value_dim
     return (
         inner * (s.query_width + prices.element),
@@ -76,7 +78,7 @@ def _projections(s: Shape, prices: Prices) -> tuple[int, int, int, int]:
 
 
 def _seen(s: Shape) -> float:
-    """The share of the keys that an active row sees."""
+    """Returns the share of the keys that an active row sees."""
     return 0.55 if s.causal else 1
 
 
@@ -87,12 +89,12 @@ def _kernels(s: Shape) -> tuple[float, float]:
 
 
 def _measure(s: Shape) -> float:
-    """How many scores the measure takes."""
+    """Counts how many scores the measure takes."""
     return s.heads * s.queries * s.samples * (2 if s.informer else _seen(s))
 
 
 def _corrections(s: Shape, prices: Prices) -> float:
-    """The active rows' part of the output matmul."""
+    """Returns the cost of the active rows' part of the output matmul."""
     depth = s.value_dim * (s.heads if s.mixed else 1)
     return s.heads * s.active * s.output_width * (depth + 2 * prices.element)
 

@@ -54,8 +54,11 @@ def attend_folded(c: HeadsCall) -> list[Tensor]:
 
 
 def attend_partly(c: HeadsCall) -> list[Tensor]:
-    """With `compact` the kernels get only the active queries and one lazy one. Without it, `lazy`
-    is the heads' whole result, and `correction` is empty."""
+    """Attends under the partly folded plan.
+
+    With `compact` the kernels get only the active queries and one lazy one. Without it, `lazy` is
+    the heads' whole result, and `correction` is empty.
+    """
     c = c._replace(backend=backends.choose(ops.FAMILY, c.query, tracing.mode(c.query)))
     query, key, value = sources(c)
     key = split_heads(c, F.linear(key, c.key_weight, c.key_bias))
@@ -107,7 +110,7 @@ def _active_queries(c: HeadsCall, index: Tensor) -> Tensor:
 
 
 def _replaced(lazy: Tensor, c: HeadsCall, index: Tensor) -> Tensor:
-    """The lazy row at each active query."""
+    """Returns the lazy row at each active query."""
     return shared.rows_at(lazy, index.flatten(1)) if c.causal else lazy
 
 

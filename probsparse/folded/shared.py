@@ -20,7 +20,8 @@ def rows_at(x: Tensor, index: Tensor) -> Tensor:
 
 
 def lazy_share(c: HeadsCall) -> Tensor:
-    """The sum of a lazy row's weights, which the value's bias is multiplied by: [B, 1 or L, 1]."""
+    """Returns the sum of a lazy row's weights, which the value's bias is multiplied by: [B, 1 or L,
+    1]."""
     batch, length, _ = sources(c)[1].shape
     valid = c.query.new_ones((1, length), dtype=torch.int64)
     valid = valid if c.key_padding is None else valid * ~c.key_padding
@@ -29,8 +30,8 @@ def lazy_share(c: HeadsCall) -> Tensor:
 
 
 def sampled_keys(c: HeadsCall, linear: Linear) -> tuple[Tensor, Tensor, Tensor]:
-    """The scaled keys [B, U, H, D], what the query's bias adds to their scores [B, U, H], and the
-    first query that sees each [B, U]."""
+    """Returns the scaled keys [B, U, H, D], what the query's bias adds to their scores [B, U, H],
+    and the first query that sees each [B, U]."""
     query, key, _ = sources(c)
     sample = c.sample_index
     if c.stratified:
@@ -78,7 +79,7 @@ def select(c: HeadsCall, measure: Tensor) -> Tensor:
 
 
 def reach(c: HeadsCall, index: Tensor) -> Tensor:
-    """How many leading keys each active row sees: [B, u * H]."""
+    """Counts how many leading keys each active row sees: [B, u * H]."""
     return (index + 1 if c.causal else (index >= 0) * sources(c)[1].shape[1]).flatten(1)
 
 
@@ -88,7 +89,7 @@ def streams(c: HeadsCall, index: Tensor) -> Tensor:
 
 
 def attend_call(c: HeadsCall, heads: Sequence[Tensor], index: Tensor) -> AttendCall:
-    """The attention of the partly folded plan, on its projected query, key and value."""
+    """Returns the attention of the partly folded plan, on its projected query, key and value."""
     query, key, value = heads
     padding, seed = c.query_padding, c.seed
     if c.compact:

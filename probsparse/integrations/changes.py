@@ -35,7 +35,7 @@ def change(module: nn.Module, kind: type | None = None, **attributes: object) ->
 
 
 def undo(module: nn.Module, ours: type | None = None) -> None:
-    """`ours` is the class that `change` gave the module, if it gave one."""
+    """Undoes `change`. `ours` is the class that `change` gave the module, if it gave one."""
     for name, value in vars(module).pop(BEFORE, {}).items():
         if name == "__class__":
             replace_class(module, ours or type(module), value)
@@ -46,8 +46,11 @@ def undo(module: nn.Module, ours: type | None = None) -> None:
 
 
 def replace_class(module: nn.Module, old: type, new: type) -> None:
-    """torch gives a module a subclass of its own for a parametrization, or for FSDP. Such a
-    subclass is made again on the new class, so that what it added stays."""
+    """Gives the module the class `new` in place of `old`.
+
+    torch gives a module a subclass of its own for a parametrization, or for FSDP. Such a subclass
+    is made again on the new class, so that what it added stays.
+    """
 
     def rebased(kind: type) -> type:
         if kind is old or not issubclass(kind, old):
@@ -60,7 +63,7 @@ def replace_class(module: nn.Module, old: type, new: type) -> None:
 
 
 def own_class(module: nn.Module) -> type:
-    """The module's class, without the subclasses that torch lays over it."""
+    """Returns the module's class, without the subclasses that torch lays over it."""
     kind = type(module)
     while kind.__module__.startswith(("torch.nn.utils.parametrize", "torch.distributed.fsdp")):
         if (base := kind.__bases__[-1]) is nn.Module or not issubclass(base, nn.Module):
@@ -86,7 +89,7 @@ def is_skipped(module: nn.Module) -> bool:
 
 
 def keep_dense(module: nn.Module, reason: str) -> None:
-    """An empty reason lets the module run sparse again."""
+    """Records why the module stays dense. An empty reason lets the module run sparse again."""
     vars(module).pop(DENSE, None)
     vars(module).update({DENSE: reason} if reason else {})
 

@@ -100,8 +100,11 @@ class _Runner:
 
     @contextlib.contextmanager
     def borrowing(self) -> Iterator[None]:
-        """The model is run itself, since one that is offloaded cannot be copied. It is not
-        compiled meanwhile, and it gets back all that is changed, its buffers too."""
+        """Borrows the model for the comparison.
+
+        The model is run itself, since one that is offloaded cannot be copied. It is not compiled
+        meanwhile, and it gets back all that is changed, its buffers too.
+        """
         restore = changes.snapshot(self.model.modules())
         for module in self.model.modules():
             module.training, module._compiled_call_impl = False, None
@@ -114,7 +117,10 @@ class _Runner:
             restore()
 
     def once(self) -> _Run:
-        """Each run has inputs of its own, since a model may write to them or fill a cache."""
+        """Runs the model once.
+
+        Each run has inputs of its own, since a model may write to them or fill a cache.
+        """
         args, kwargs = tree_map(_fresh, self.call[1:])
         torch.default_generator.manual_seed(0)
         for card in self.cards:
@@ -130,7 +136,10 @@ class _Runner:
         return min(times)
 
     def judged(self, output: Any, places: list[int]) -> list[Tensor]:
-        """Padded rows are left out, since nothing defines them."""
+        """Returns the tensors of the output that are compared.
+
+        Padded rows are left out, since nothing defines them.
+        """
         found = [x for _, x in measures.tensors_in(output)]
         given = (x for x in (self.call.kwargs, *self.call.args) if isinstance(x, Mapping))
         names = ("decoder_attention_mask", "attention_mask")

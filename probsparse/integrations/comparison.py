@@ -33,18 +33,21 @@ class Comparison:
 
     @property
     def factor(self) -> int | None:
-        """The one to use: of those that are about the fastest, the most exact."""
+        """Returns the factor to use: of those that are about the fastest, the most exact."""
         good = [x for x in self.rows[1:] if self._gains(x) and not self._loss(x)]
         limit = _ABOUT_AS_FAST * min((x.seconds for x in good), default=0)
         return max((x.factor or 0 for x in good if x.seconds <= limit), default=None)
 
     def _gains(self, row: Row) -> bool:
-        """Where every layer is dense, a difference in time is noise."""
+        """Tells whether the row is faster than dense attention.
+
+        Where every layer is dense, a difference in time is noise.
+        """
         saves_work = {"", layout.SHORT_INTERVALS} & set(row.layers.values())
         return bool(saves_work) and self.rows[0].seconds >= _LEAST_GAIN * row.seconds
 
     def _loss(self, row: Row) -> str:
-        """The bound that the row breaks, or ""."""
+        """Returns the bound that the row breaks, or ""."""
         if not row.error <= self.measure.most:
             return f"within {self._bound}"
         if row.agreement is not None and row.agreement < _LEAST_AGREEMENT:

@@ -85,7 +85,10 @@ class ProbAttention(nn.Module):
         return output.contiguous(), None if sample is None else self._weights(query, key, sample)
 
     def _weights(self, query: Tensor, key: Tensor, sample: Tensor) -> Tensor:
-        """[B, H, Lq, Lk]. Informer shows every lazy row as 1 / Lk, causal or not."""
+        """Returns the weights, [B, H, Lq, Lk].
+
+        Informer shows every lazy row as 1 / Lk, causal or not.
+        """
         scale, length = self.scale or query.shape[3] ** -0.5, key.shape[2]
         measure = functional.sparsity_measure(query, key, sample, scale=scale, variant="informer")
         count = sparse_count(query.shape[2], self.factor)

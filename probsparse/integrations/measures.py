@@ -14,7 +14,7 @@ _PIECE = 1 << 22  # elements; the logits of a long input are large, so they are 
 
 
 class Measure(enum.Enum):
-    """Each has its title, and the largest error at which a factor is advised."""
+    """A way to compare outputs: its title, and the largest error at which a factor is advised."""
 
     KL = "KL", 0.02
     COSINE = "1 - cosine", 0.01
@@ -33,7 +33,7 @@ class Difference(NamedTuple):
 
 
 def tensors_in(output: Any, name: str = "") -> Iterator[tuple[str, Tensor]]:
-    """Each floating-point tensor, with the innermost name that it has."""
+    """Yields each floating-point tensor, with the innermost name that it has."""
     if isinstance(output, Tensor):
         if output.is_floating_point() and output.numel():
             yield name, output
@@ -48,7 +48,8 @@ def tensors_in(output: Any, name: str = "") -> Iterator[tuple[str, Tensor]]:
 
 
 def choose(model: nn.Module, output: Any) -> tuple[Measure, list[int]]:
-    """The measure, and the places among `tensors_in(output)` of the tensors that it judges."""
+    """Returns the measure, and the places among `tensors_in(output)` of the tensors that
+    it judges."""
     found = list(tensors_in(output))
     if not found:
         raise TypeError(f"the model's {type(output).__name__} holds no floating-point tensor")
@@ -73,7 +74,8 @@ def choose(model: nn.Module, output: Any) -> tuple[Measure, list[int]]:
 
 
 def difference(measure: Measure, actual: Tensor, expected: Tensor) -> Difference:
-    """The mean over the rows, or for the norm that of the change over that of `expected`."""
+    """Returns the mean over the rows, or for the norm that of the change over that of
+    `expected`."""
     if actual.shape != expected.shape:
         return Difference(math.inf)
     width = expected.shape[-1] if expected.dim() else 1
@@ -98,8 +100,10 @@ def difference(measure: Measure, actual: Tensor, expected: Tensor) -> Difference
 
 
 def drift(actual: Tensor, expected: Tensor) -> float:
-    """How far a typical row has moved, over how far it lies from the mean row. So what all rows
-    have in common cannot hide a change, as it does from the norm and the cosine."""
+    """Measures how far a typical row has moved, over how far it lies from the mean row.
+
+    So what all rows have in common cannot hide a change, as it does from the norm and the cosine.
+    """
     spread = (expected - expected.nanmean(0)).norm(dim=1).nanmedian()
     moved = (actual - expected).norm(dim=1).nan_to_num(math.inf).median()
     return float(moved / spread.clamp(min=1e-3 * float(expected.norm(dim=1).nanmedian()) + 1e-30))

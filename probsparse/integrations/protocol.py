@@ -59,7 +59,7 @@ class Adapter:
     met one of its objects."""
 
     def matches(self, module: nn.Module) -> bool:
-        """Whether to offer it the module, unless an earlier adapter has given its outcome."""
+        """Tells whether to offer it the module, unless an earlier adapter has given its outcome."""
         return False
 
     def convert(self, module: Any, request: Request) -> Outcomes:
@@ -78,31 +78,32 @@ class Adapter:
         """Undoes its own changes. It gets every module, the outer ones first."""
 
     def make_dense(self, module: nn.Module) -> None:
-        """As `revert`, but also for a module that was built sparse."""
+        """Does what `revert` does, but also for a module that was built sparse."""
         self.revert(module)
 
     def settings(self, module: nn.Module) -> Settings | None:
-        """Those of a module that runs sparse, and has a choice of variant."""
+        """Returns the settings of a module that runs sparse, and has a choice of variant."""
         return None
 
     def is_sparse_by_design(self, module: nn.Module) -> bool:
-        """Whether the library's own attention is ProbSparse, and so has no dense form."""
+        """Tells whether the library's own attention is ProbSparse, and so has no dense form."""
         return False
 
     def models_in(self, holder: object) -> list[nn.Module]:
-        """The models of an object that is no nn.Module, such as a pipeline."""
+        """Returns the models of an object that is no nn.Module, such as a pipeline."""
         return []
 
     def call_of(self, holder: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call | None:
-        """The model's own call, where a user gives the holder texts or other raw inputs."""
+        """Returns the model's own call, where a user gives the holder texts or other raw inputs."""
         return None
 
     def saved_model(self, model: nn.Module) -> nn.Module | None:
-        """The model within a wrapper whose weights the wrapper saves."""
+        """Returns the model within a wrapper whose weights the wrapper saves."""
         return None
 
     def forgetful_files(self, model: nn.Module) -> str:
-        """The name of the library's files for this model, if they would not record the variant."""
+        """Returns the name of the library's files for this model, if they would not record the
+        variant."""
         return ""
 
 
@@ -110,7 +111,7 @@ ADAPTERS: list[Adapter] = []  # `adapters` fills this, in the order in which the
 
 
 def settings_of(model: nn.Module) -> Settings | None:
-    """Those of the first module within it that runs sparse."""
+    """Returns the settings of the first module within it that runs sparse."""
     found = (adapter.settings(x) for x in model.modules() for adapter in ADAPTERS)
     return next(filter(None, found), None)
 
@@ -131,6 +132,6 @@ def models_in(holder: object) -> list[nn.Module]:
 
 
 def is_instance(x: object, library: str, name: str) -> bool:
-    """As isinstance, without importing the library."""
+    """Does what isinstance does, without importing the library."""
     kinds = type(x).__mro__
     return any(k.__name__ == name and k.__module__.partition(".")[0] == library for k in kinds)

@@ -13,7 +13,7 @@ _NUMBER = re.compile(r"(?<![^.])\d+(?![^.])")
 
 
 def by_reason(reasons: dict[str, str]) -> list[str]:
-    """A line for each reason, with the modules that it holds for."""
+    """Returns a line for each reason, with the modules that it holds for."""
     names = collections.defaultdict(list)
     for name, reason in reasons.items():
         names[reason].append(name)
@@ -46,8 +46,11 @@ def watch_saving(model: nn.Module) -> None:
 
 
 def warn_of_saving(model: nn.Module, prefix: str, keep_vars: bool) -> None:
-    """Some libraries save weights alone, and build a dense model to load them into. Pickled models
-    name this hook."""
+    """Warns when the weights are saved without the variant.
+
+    Some libraries save weights alone, and build a dense model to load them into. Pickled models
+    name this hook.
+    """
     for files in filter(None, (x.forgetful_files(model) for x in protocol.ADAPTERS)):
         tell_what_to_call(model, f"{files} do")
 

@@ -24,8 +24,10 @@ _ATTENTION = re.compile(r"att(n|en|\b)|quer|\bq\b", re.IGNORECASE)
 
 
 def methods(kind: type) -> list[tuple[str, FunctionType]]:
-    """The functions of a class, without those that it has from torch or from us. An overridden one
-    counts only if its replacement may call it."""
+    """Returns the functions of a class, without those that it has from torch or from us.
+
+    An overridden one counts only if its replacement may call it.
+    """
     found, replaced = [], set()
     for base in kind.__mro__:
         if "_probsparse_methods" in vars(base) or base.__module__.startswith(_LIBRARIES):
@@ -45,7 +47,7 @@ def names(code: CodeType) -> set[str]:
 
 
 def calling_methods(module: nn.Module) -> tuple[str, ...]:
-    """The methods within which the module calls torch's attention, if there are any."""
+    """Returns the methods within which the module calls torch's attention, if there are any."""
     own = _calling_methods(type(module))  # type: ignore[arg-type]
     if not own and not any(map(_is_a_call, _held(module))):
         return ()
@@ -62,7 +64,8 @@ def _calling_methods(kind: type) -> tuple[str, ...]:
 
 
 def _held(module: nn.Module) -> Iterator[Any]:
-    """The functions and callable objects that are its attributes, such as diffusers' processors."""
+    """Yields the functions and callable objects that are its attributes, such as diffusers'
+    processors."""
     for x in vars(module).values():
         x = x.func if isinstance(x, functools.partial) else x
         if inspect.isfunction(x) or inspect.isbuiltin(x):
@@ -90,7 +93,10 @@ def _reaches_a_call(function: FunctionType, depth: int) -> bool:
 
 
 def _reads_the_name(code: CodeType) -> bool:
-    """Of another object than `self`: many models give this name to a method of their own."""
+    """Tells whether the code reads the name from another object than `self`.
+
+    Many models give this name to a method of their own.
+    """
     if any(_reads_the_name(x) for x in code.co_consts if isinstance(x, CodeType)):
         return True
     steps = dis.get_instructions(code) if _NAME in code.co_names else ()
@@ -101,7 +107,8 @@ def _reads_the_name(code: CodeType) -> bool:
 
 
 def _named(function: FunctionType) -> list[Any]:
-    """The functions that a function names: as globals, or as attributes of a global module."""
+    """Returns the functions that a function names: as globals, or as attributes of a
+    global module."""
     used, scope = names(function.__code__), function.__globals__
     found = [scope[name] for name in used if name in scope]
     within = [vars(x).get(name) for x in found if issubclass(type(x), ModuleType) for name in used]
@@ -111,7 +118,8 @@ def _named(function: FunctionType) -> list[Any]:
 
 
 def written_by_hand(module: nn.Module) -> str:
-    """The advice for a module with a softmax between two products, which names that line."""
+    """Returns the advice for a module with a softmax between two products, which names
+    that line."""
     held = [x for x in _held(module) if inspect.isfunction(x)]
     own = [*(x for _, x in methods(type(module))), *held]
     helpers = [x for function in own for x in _named(function) if inspect.isfunction(x)]

@@ -10,7 +10,7 @@ from ..core.diagonal import on_main_diagonal
 from ..core.options import Attended, Options, Pattern
 from ..core.tensors import identity_values
 from . import ops, reference, sampling
-from .calls import AttendCall, MeasureAndSelectCall
+from .calls import AttendCall, MeasureAndSelectCall, Scoring
 from .selfcheck import form
 
 
@@ -26,20 +26,21 @@ def attend(
     causal, informer = pattern.diagonal is not None, options.variant.informer_rules
     if causal and (pattern.diagonal != 0 or query.shape[2] != key.shape[2]):
         return on_main_diagonal(query, key, value, pattern, options)
-    mode, padding = tracing.mode(query, key, value), (pattern.query_padding, pattern.key_padding)
+    mode = tracing.mode(query, key, value)
     query_index, seed, backend = _choose_active(query, key, value, pattern, options, mode)
     call = AttendCall(
-        query,
-        key,
-        value,
-        query_index,
-        *padding,
-        seed,
-        options.scale,
-        options.dropout_p,
-        causal,
-        informer,
-        backend,
+        query=query,
+        key=key,
+        value=value,
+        query_index=query_index,
+        query_padding=pattern.query_padding,
+        key_padding=pattern.key_padding,
+        seed=seed,
+        scale=options.scale,
+        dropout_p=options.dropout_p,
+        causal=causal,
+        informer=informer,
+        backend=backend,
     )
     output = ops.attend(call, mode)[0]
     if not options.need_weights:
@@ -55,17 +56,19 @@ def _choose_active(
     options: Options,
     mode: tracing.Mode,
 ) -> tuple[Tensor, Tensor | None, str]:
-    """The active queries, the dropout's seed, and the backend. Informer's sample may be as large as
-    the output, and is freed on return."""
+    """Returns the active queries, the dropout's seed, and the backend.
+
+    Informer's sample may be as large as the output, and is freed on return.
+    """
     sample_index, stratified, seed = sampling.draw(query, key, pattern, options, mode)
-    scoring = (
-        sample_index,
-        pattern.query_padding,
-        pattern.key_padding,
-        options.scale,
-        pattern.diagonal is not None,
-        options.variant.informer_rules,
-        stratified,
+    scoring = Scoring(
+        sample_index=sample_index,
+        query_padding=pattern.query_padding,
+        key_padding=pattern.key_padding,
+        scale=options.scale,
+        causal=pattern.diagonal is not None,
+        informer=options.variant.informer_rules,
+        stratified=stratified,
     )
     online = selects_online(pattern, options)
     count = sampling.sparse_count(query.shape[2], options.factor)
@@ -79,7 +82,15 @@ def _choose_active(
     )
     if backend == "reference" or not mode.eager:  # a kernel that is called directly leaves no graph
         query, key = query.detach(), key.detach()
-    both = MeasureAndSelectCall(query, key, *scoring, online is not False, count, backend, factor)
+    both = MeasureAndSelectCall(
+        query,
+        key,
+        *scoring,
+        online=online is not False,
+        count=count,
+        backend=backend,
+        factor=factor,
+    )
     if not apart:
         return ops.measure_and_select(both, mode)[1], seed, backend
     selecting = both.selecting(ops.measure(both.measuring(), mode))
@@ -99,14 +110,14 @@ def _choose_active(
 
 
 def _with_rows(index: Tensor, more: Tensor) -> Tensor:
-    """Where there is a slot for every query, those that `more` marks take theirs too."""
+    """Adds the queries that `more` marks, where there is a slot for every query."""
     position = torch.arange(index.shape[2], device=index.device).expand_as(index)
     marks = more.new_zeros((*index.shape[:2], index.shape[2] + 1)).scatter(2, index + 1, True)
     return position.where(marks[..., 1:] | more[:, None], -1)
 
 
 def selects_online(pattern: Pattern, options: Options) -> bool | Tensor:
-    """Whether the selection may look at no later query: for all items, or for each."""
+    """Tells whether the selection may look at no later query: for all items, or for each."""
     if options.variant.informer_rules:
         return False
     return pattern.diagonal is not None or pattern.causal_queries

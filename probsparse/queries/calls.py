@@ -5,6 +5,18 @@ from typing import NamedTuple
 from torch import Tensor
 
 
+class Scoring(NamedTuple):
+    """How the queries are scored. These are the fields of a `MeasureCall` after the key."""
+
+    sample_index: Tensor
+    query_padding: Tensor | None
+    key_padding: Tensor | None
+    scale: float
+    causal: bool
+    informer: bool
+    stratified: bool
+
+
 class MeasureCall(NamedTuple):
     query: Tensor  # [B, H, Lq, D]
     key: Tensor  # [B, H or a divisor of it, Lk, D]

@@ -19,7 +19,8 @@ def _new_measure(c: MeasureCall) -> Tensor:
     return c.query.new_empty(c.query.shape[:3], dtype=ACCUMULATOR[c.query.dtype])
 
 
-# A kernel's leading arguments.
+# The kernels take a call's fields, apart from the backend, and then the tensors that they fill.
+_attending = operator.attrgetter(*(x for x in AttendCall._fields if x != "backend"))
 _scoring = operator.attrgetter(*(x for x in MeasureCall._fields if x != "backend"))
 
 
@@ -67,21 +68,33 @@ def _new_output(c: AttendCall) -> tuple[Tensor, Tensor]:
 
 
 def _run_attend(c: AttendCall) -> tuple[Tensor, Tensor]:
-    backends.load(FAMILY, c.backend).attend(*c[:-1], *(results := _new_output(c)))
-    return results
+    output, log_sum = _new_output(c)
+    backends.load(FAMILY, c.backend).attend(*_attending(c), output, log_sum)
+    return output, log_sum
 
 
 def gradients(c: AttendCall, output: Tensor, log_sum: Tensor, grad_output: Tensor) -> Gradients:
-    """The kernels give each query head's share of a grouped key or value apart."""
-    inputs, shapes = c[:3], (c.query.shape, c.key.shape, c.value.shape)
-    heads = shapes[0][1]
-    shares = [memory.empty_rows(inputs[i], shapes[i][3], heads) for i in range(3)]
-    backends.load(FAMILY, c.backend).attend_backward(*c[:-1], output, log_sum, grad_output, *shares)
-    for i in (1, 2):
-        if shapes[i][1] != heads:
-            groups = shares[i].unflatten(1, (shapes[i][1], -1))
-            shares[i] = torch.sum(groups, 2, out=memory.empty_rows(inputs[i], shapes[i][3]))
-    return shares[0], shares[1], shares[2]
+    """Returns the gradients of the query, the key and the value.
+
+    The kernels give each query head's share of a grouped key or value apart.
+    """
+    _, heads, _, dim = c.query.shape
+    grad_query = memory.empty_rows(c.query, dim, heads)
+    grad_key = memory.empty_rows(c.key, dim, heads)
+    grad_value = memory.empty_rows(c.value, c.value.shape[3], heads)
+    backends.load(FAMILY, c.backend).attend_backward(
+        *_attending(c), output, log_sum, grad_output, grad_query, grad_key, grad_value
+    )
+    if c.key.shape[1] != heads:
+        grad_key = _summed_over_groups(grad_key, c.key)
+    if c.value.shape[1] != heads:
+        grad_value = _summed_over_groups(grad_value, c.value)
+    return grad_query, grad_key, grad_value
+
+
+def _summed_over_groups(shares: Tensor, grouped: Tensor) -> Tensor:
+    groups = shares.unflatten(1, (grouped.shape[1], -1))
+    return torch.sum(groups, 2, out=memory.empty_rows(grouped, grouped.shape[3]))
 
 
 measure = Op(

@@ -18,7 +18,7 @@ from .sampling import own_counts, stratify, unpadded_first
 
 
 def algorithm(query: Tensor, key: Tensor, value: Tensor, sample: Tensor, u: int) -> Tensor:
-    """Informer's Algorithm 1 for one head, [L, D], with the keys at `sample` as its sample."""
+    """Runs Informer's Algorithm 1 for one head, [L, D], with the keys at `sample` as its sample."""
     query = query / math.sqrt(query.shape[1])
     scores = query @ key[sample].T
     sparsity = scores.amax(1) - scores.mean(1)  # measure
@@ -30,7 +30,7 @@ def algorithm(query: Tensor, key: Tensor, value: Tensor, sample: Tensor, u: int)
 
 
 def measure(c: MeasureCall) -> Tensor:
-    """The largest sampled score of each query minus its mean sampled score: [B, H, Lq]."""
+    """Returns the largest sampled score of each query minus its mean sampled score: [B, H, Lq]."""
     query, key = widen(c.query) * c.scale, widen(for_each_head(c.key, c.query))
     index = c.sample_index
     if c.stratified:
@@ -56,7 +56,10 @@ def measure(c: MeasureCall) -> Tensor:
 def max_minus_mean(
     scores: Tensor, visible: Tensor, query_padding: Tensor | None, divisor: int | None = None
 ) -> Tensor:
-    """The measure, from the visible [B, H, Lq, U] scores. `divisor` replaces their count."""
+    """Returns the measure, from the visible [B, H, Lq, U] scores.
+
+    `divisor` replaces their count.
+    """
     scores, seen = widen(scores), visible.sum(-1)
     top = scores.masked_fill(~visible, -math.inf).amax(-1)
     mean = scores.masked_fill(~visible, 0).sum(-1) / (seen if divisor is None else divisor)
@@ -64,7 +67,7 @@ def max_minus_mean(
 
 
 def select(c: SelectCall) -> Tensor:
-    """The active queries, ascending, with -1 for an unused slot: [B, H, count]."""
+    """Returns the active queries, ascending, with -1 for an unused slot: [B, H, count]."""
     measure, count = c.measure, c.count
     if count == 0:
         return measure.new_empty((*measure.shape[:2], 0), dtype=torch.int64)
@@ -84,7 +87,8 @@ def _ascending(index: Tensor, unused: Tensor, length: int) -> Tensor:
 
 
 def _select_unpadded(c: SelectCall) -> Tensor:
-    """Each head has the count and the online blocks of its unpadded queries alone."""
+    """Selects so that each head has the count and the online blocks of its unpadded
+    queries alone."""
     padding, length = c.measure == -math.inf, c.measure.shape[-1]
     unpadded = (~padding).sum(-1, keepdim=True)
     own, slot = own_counts(unpadded, c.factor, c.count), _positions(c.measure)[: c.count]
@@ -98,7 +102,7 @@ def _select_unpadded(c: SelectCall) -> Tensor:
 
 
 def _select_online(measure: Tensor, edges: Tensor, longest: int) -> Tensor:
-    """From each block, the first query to beat the whole block before, or else its last."""
+    """Selects from each block the first query to beat the whole block before, or else its last."""
     length = measure.shape[-1]
     position = edges[..., :-1, None] + torch.arange(longest, device=measure.device)
     blocks = measure.gather(-1, position.clamp(max=length - 1).flatten(2)).view_as(position)
@@ -113,7 +117,8 @@ def _select_online(measure: Tensor, edges: Tensor, longest: int) -> Tensor:
 
 
 def attend(c: AttendCall) -> Tensor:
-    """Softmax attention for the active rows, and the mean of the visible values for the lazy."""
+    """Computes softmax attention for the active rows, and the mean of the visible values for the
+    lazy."""
     dtype, (batch, heads, length, _) = c.query.dtype, c.query.shape
     query = zero_padding(widen(c.query), c.query_padding)
     key, value = (
@@ -147,7 +152,10 @@ def attend(c: AttendCall) -> Tensor:
 
 
 def lazy_rows(value: Tensor, key_padding: Tensor | None, causal: bool, informer: bool) -> Tensor:
-    """[B, H, 1, Dv], or [B, H, L, Dv] when causal. Padded values must be 0."""
+    """Returns the lazy rows: [B, H, 1, Dv], or [B, H, L, Dv] when causal.
+
+    Padded values must be 0.
+    """
     valid = _valid(value, key_padding)
     if causal:
         return value.cumsum(2) if informer else value.cumsum(2) / valid.cumsum(2).clamp(min=1)
@@ -155,7 +163,8 @@ def lazy_rows(value: Tensor, key_padding: Tensor | None, causal: bool, informer:
 
 
 def exact_measure(query: Tensor, key: Tensor, pattern: Pattern, scale: float) -> Tensor:
-    """The log-sum-exp of all visible scores minus their mean, a block of queries at a time."""
+    """Returns the log-sum-exp of all visible scores minus their mean, a block of queries
+    at a time."""
     query, key = widen(query.detach()) * scale, widen(key.detach())
     valid, causal = _valid(key, pattern.key_padding).mT > 0, pattern.diagonal is not None
     parts = []
@@ -173,7 +182,7 @@ def _positions(x: Tensor) -> Tensor:
 
 
 def _rows(x: Tensor, index: Tensor) -> Tensor:
-    """x[b, h, index[b, h or 0, i]]"""
+    """Returns x[b, h, index[b, h or 0, i]]."""
     return x.gather(2, index[..., None].expand(-1, x.shape[1], -1, x.shape[3]))
 
 

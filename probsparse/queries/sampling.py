@@ -16,7 +16,8 @@ LARGEST_FACTOR = 1 << 26  # which makes every row active, and cannot overflow in
 
 
 def sparse_count(length: int, factor: int) -> int:
-    """clamp(factor * ceil(ln length), 1, length): U of the keys' length, u of the queries'."""
+    """Returns clamp(factor * ceil(ln length), 1, length): U of the keys' length, u of the
+    queries'."""
     if isinstance(length, Tensor):  # as sizes are in torch.jit.trace, which records no branch
         return _sparse_counts(length, factor)
     # A logarithm would tie a compiled graph to a single length, and comparisons do not.
@@ -32,13 +33,17 @@ def _sparse_counts(lengths: Tensor, factor: int) -> Tensor:
 
 
 def own_counts(lengths: Tensor, factor: int, most: int) -> Tensor:
-    """How many of `most` samples or slots each item has, given its length without the padding."""
+    """Counts how many of `most` samples or slots each item has, given its length without the
+    padding."""
     counts = _sparse_counts(lengths, factor) if factor else torch.full_like(lengths, most)
     return counts.clamp(max=most)
 
 
 def factor_for_padding(pattern: Pattern, options: Options) -> int:
-    """A call's `factor`. It is 0 without padding, and where Informer's rules count the padding."""
+    """Returns a call's `factor`.
+
+    It is 0 without padding, and where Informer's rules count the padding.
+    """
     unpadded = pattern.query_padding is None and pattern.key_padding is None
     if options.variant.informer_rules or (unpadded and pattern.unimportant is None):
         return 0
@@ -46,7 +51,8 @@ def factor_for_padding(pattern: Pattern, options: Options) -> int:
 
 
 def unpadded_first(padding: Tensor) -> Tensor:
-    """Along the last dimension, the unpadded positions in their order, and then the padded."""
+    """Returns the unpadded positions in their order and then the padded, along the last
+    dimension."""
     position = torch.arange(padding.shape[-1], device=padding.device).expand_as(padding)
     so_far, unpadded = (~padding).long().cumsum(-1), (~padding).sum(-1, keepdim=True)
     place = torch.where(padding, unpadded + position - so_far, so_far - 1)
@@ -56,7 +62,7 @@ def unpadded_first(padding: Tensor) -> Tensor:
 def draw(
     query: Tensor, key: Tensor, pattern: Pattern, options: Options, mode: tracing.Mode
 ) -> tuple[Tensor, bool, Tensor | None]:
-    """A MeasureCall's `sample_index` and `stratified`, and the dropout's seed.
+    """Returns a MeasureCall's `sample_index` and `stratified`, and the dropout's seed.
 
     On a GPU each tensor operation is a launch. So one draw serves the dropout too, and the backend
     itself turns the draws into keys. Query and key are [B, ..., L, D].
@@ -82,7 +88,7 @@ def draw(
 
 
 def stratify(draws: Tensor, key_length: int, key_padding: Tensor | None, factor: int) -> Tensor:
-    """A key from each of U equal stretches of the unpadded keys: [B or 1, 1, U].
+    """Picks a key from each of U equal stretches of the unpadded keys: [B or 1, 1, U].
 
     With a factor, each item has the U of its own length. Its other samples name a padded key.
     """
@@ -102,7 +108,8 @@ def stratify(draws: Tensor, key_length: int, key_padding: Tensor | None, factor:
 def _fixed_draws(
     count: int, device: torch.device, mode: tracing.Mode, high: int | None = None
 ) -> Tensor:
-    """These stand in for random draws where the result must not depend on any generator."""
+    """Returns numbers that stand in for random draws, where the result must not depend on any
+    generator."""
     if mode.eager and count <= _MOST_REMEMBERED:
         if device.type == "cpu":
             return _remembered_draws(count, device, high, None)
@@ -117,7 +124,10 @@ def _fixed_draws(
 def _remembered_draws(
     count: int, device: torch.device, high: int | None, stream: int | None
 ) -> Tensor:
-    """Each stream has its own, since it would not wait for another to finish making them."""
+    """Returns the fixed draws from a cache.
+
+    Each stream has its own, since it would not wait for another to finish making them.
+    """
     with torch.inference_mode(False):  # a later call may save them for its backward pass
         return _quadratic_draws(count, device, high)
 
@@ -134,7 +144,7 @@ def _quadratic_draws(count: int, device: torch.device, high: int | None) -> Tens
 def _sample_per_query(
     queries: int, keys: int, count: int, device: torch.device, options: Options, mode: tracing.Mode
 ) -> Tensor:
-    """Informer's sample, drawn as its code draws it, so that seeds carry over: [1, Lq, U]."""
+    """Draws Informer's sample as its code does, so that seeds carry over: [1, Lq, U]."""
     keys, size = keys if keys else 1, queries * count
     if options.fixed_sample:
         return _fixed_draws(size, device, mode, keys).view(1, queries, count)

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core import tracing
 from ..core.selfcheck import compare, moved, new_generator, require_close
 from . import ops, reference
-from .calls import AttendCall, MeasureAndSelectCall, SelectCall
+from .calls import AttendCall, MeasureAndSelectCall, Scoring, SelectCall
 
 
 class Form(NamedTuple):
@@ -40,16 +40,16 @@ SELECTING = Form(query_length=0, apart=True, dropout=False, backward=False)
 
 def form(
     inputs: tuple[Tensor, Tensor, Tensor],
-    scoring: tuple[Any, ...],
+    scoring: Scoring,
     slots: int,
     online: bool,
     apart: bool,
     seed: Tensor | None,
     mode: tracing.Mode,
 ) -> tuple[int, ...]:
-    """A Form's fields. Each size stands for all those that get the same kernels."""
+    """Returns a Form's fields. Each size stands for all those that get the same kernels."""
     query, key, value = inputs
-    sample, query_padding, key_padding, _, causal, informer, stratified = scoring
+    sample, causal, informer = scoring.sample_index, scoring.causal, scoring.informer
     wanted = query.requires_grad or key.requires_grad or value.requires_grad
     (_, _, queries, dim), keys, samples = query.shape, key.shape[2], sample.shape[2]
     if mode.compiled or mode.jit:  # a graph may serve any length, and must not branch on it
@@ -63,12 +63,12 @@ def form(
         operator.index(dim),
         operator.index(value.shape[3]),
         *sizes,
-        query_padding is not None,
-        key_padding is not None,
+        scoring.query_padding is not None,
+        scoring.key_padding is not None,
         causal,
         informer,
         own_samples,
-        stratified,
+        scoring.stratified,
         online,
         apart,
         seed is not None,
@@ -94,20 +94,21 @@ def self_check(backend: str, device: torch.device, dtype: torch.dtype, fields: A
     sample = torch.randint(
         keys, (1, queries if f.own_samples else 1, f.samples), generator=generator
     )
-    modes = f.dim**-0.5, f.causal, f.informer
     factor = 0 if f.informer or not (f.query_padding or f.key_padding) else 2
     both = MeasureAndSelectCall(
-        query,
-        key,
-        sample,
-        padding[0],
-        padding[1],
-        *modes,
-        f.stratified,
-        f.online,
-        f.slots,
-        backend,
-        factor,
+        query=query,
+        key=key,
+        sample_index=sample,
+        query_padding=padding[0],
+        key_padding=padding[1],
+        scale=f.dim**-0.5,
+        causal=f.causal,
+        informer=f.informer,
+        stratified=f.stratified,
+        online=f.online,
+        count=f.slots,
+        backend=backend,
+        factor=factor,
     )
     if f.apart:
         measure = compare(ops.measure, both.measuring(), device)
@@ -122,16 +123,17 @@ def self_check(backend: str, device: torch.device, dtype: torch.dtype, fields: A
     query, key, value = (x.clone().requires_grad_(f.backward) for x in (query, key, value))
     seed, dropout_p = (torch.tensor(2**40 + 5), 0.25) if f.dropout else (None, 0.0)
     call = AttendCall(
-        query,
-        key,
-        value,
-        index,
-        padding[0],
-        padding[1],
-        seed,
-        modes[0],
-        dropout_p,
-        *modes[1:],
-        backend,
+        query=query,
+        key=key,
+        value=value,
+        query_index=index,
+        query_padding=both.query_padding,
+        key_padding=both.key_padding,
+        seed=seed,
+        scale=both.scale,
+        dropout_p=dropout_p,
+        causal=f.causal,
+        informer=f.informer,
+        backend=backend,
     )
     compare(ops.attend, call, device)

@@ -20,6 +20,7 @@ from torch.testing import assert_close
 import probsparse
 from support import saved
 from yformer import Forecaster, read_series
+from yformer.models import InformerConfig
 
 HERE = Path(__file__).parent
 FORMATS = HERE.parent / "forecasting" / "formats"
@@ -99,6 +100,13 @@ def test_pickled_forecasters(path, tmp_path):
     expected = pd.read_csv(FORMATS / f"{path.stem}.csv", parse_dates=["time"])
     for opened in (forecaster, Forecaster.load(tmp_path / "again", device="cpu")):
         assert_frame_equal(opened.predict(table), expected, check_dtype=False, rtol=1e-4)
+
+
+def test_a_pickled_informer_config_keeps_its_decoder():
+    config = InformerConfig(targets=1)
+    assert pickle.loads(pickle.dumps(config)).decoder == "standard"
+    del vars(config)["decoder"]  # as in 0.1.0
+    assert pickle.loads(pickle.dumps(config)).decoder == "informer"
 
 
 def test_a_pickle_finds_its_moved_classes_in_a_new_process():

@@ -22,7 +22,9 @@ class Source:
     sha256: str | None = None  # of the download
 
 
-_HOURLY, _QUARTERLY, _USUAL = (8640, 2880, 2880), (34560, 11520, 11520), (7, 1, 2)
+_HOURLY = (8640, 2880, 2880)  # Informer's split: 12, 4 and 4 months of 30 days
+_QUARTERLY = (34560, 11520, 11520)  # the same months, in quarters of an hour
+_USUAL = (7, 1, 2)  # shares
 _ETTH1 = "f18de3ad269cef59bb07b5438d79bb3042d3be49bdeecf01c1cd6d29695ee066"
 _ETTH2 = "a3dc2c597b9218c7ce1cd55eb77b283fd459a1d09d753063f944967dd6b9218b"
 SOURCES = {

@@ -16,7 +16,8 @@ def _rows(name: str) -> list[tuple[Cell, dict[str, Any]]]:
     return list(zip(table.index, table.to_dict("records"), strict=True))  # type: ignore[arg-type]
 
 
-PRESETS, _FIGURES = dict(_rows("presets.csv")), _rows("published.csv")
+PRESETS = dict(_rows("presets.csv"))
+_FIGURES = _rows("published.csv")
 
 
 def figures(cell: Cell) -> dict[str, dict[str, float]]:
@@ -24,7 +25,7 @@ def figures(cell: Cell) -> dict[str, dict[str, float]]:
 
 
 def cells(model: str) -> list[Cell]:
-    """The cells that the model has a figure for."""
+    """Returns the cells that the model has a figure for."""
     return [cell for cell, x in _FIGURES if x["model"] == model]
 
 

@@ -183,7 +183,10 @@ class Sweep:
         return prepared
 
     def _search(self, settings: Settings, fixed: Tuning) -> Settings:
-        """Each candidate is trained with the first seed, and none sees the test rows."""
+        """Returns the settings in the paper's grid that have the least validation error.
+
+        Each candidate is trained with the first seed, and none sees the test rows.
+        """
         grid = {
             name: x for name, x in _GRIDS[settings.model].items() if getattr(fixed, name) is None
         }
@@ -202,7 +205,7 @@ class Sweep:
 
 @functools.cache
 def code_checksum() -> str:
-    """Of both packages' source, the compiled core and torch's version."""
+    """Returns a checksum of both packages' source, the compiled core and torch's version."""
     checksum = hashlib.sha256(torch.__version__.encode())
     for name in ("yformer", "probsparse", "_probsparse_cpu"):
         if (spec := importlib.util.find_spec(name)) and spec.origin:
@@ -213,7 +216,7 @@ def code_checksum() -> str:
 
 
 def read(path: Path | None) -> list[Record]:
-    """The file has a JSON object on each line."""
+    """Reads a file that has a JSON object on each line."""
     records = []
     lines = path.read_bytes().splitlines() if path and path.is_file() else []
     for number, line in enumerate(lines, 1):
@@ -248,7 +251,7 @@ def _test_windows(prepared: Prepared, history: int) -> Windows:
 
 
 def _score(windows: Windows, forecast: Callable[[Windows], Tensor]) -> Record:
-    """Every window, a part at a time."""
+    """Scores every window, a part at a time."""
     totals = torch.zeros(3, dtype=torch.float64)
     size = max(_VALUES_AT_ONCE // (windows.horizon * windows.panel.targets.shape[1]), 1)
     for origins in windows.origins.split(size):

@@ -14,7 +14,7 @@ def main() -> None:
     said: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
-        """A fit and its forecast often find the same in a table."""
+        """Tells whether a note is new. A fit and its forecast often find the same in a table."""
         new = record.msg not in said
         said.add(record.msg)
         return new

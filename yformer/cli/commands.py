@@ -46,7 +46,7 @@ def inspect(file: Path, as_csv: bool, options: Options) -> None:
     series = Series.of(table, id)
     show(
         f"{counted(len(table), 'row')} from {table[TIME].min()} to {table[TIME].max()}"
-        + f", in {len(series):,} series" * bool(id)
+        + (f", in {len(series):,} series" if id else "")
     )
     show(describe_columns(table.drop(columns=TIME)))
     with about(file):
@@ -72,7 +72,10 @@ def fit(file: Path, out: Path, resume: bool, options: Options) -> None:
     interrupted = fitted.outcome.interrupted
     if leads():
         fitted.save(out.expanduser())
-        print(f"saved {out}" + "; add --resume to go on training" * interrupted, file=sys.stderr)
+        print(
+            f"saved {out}" + ("; add --resume to go on training" if interrupted else ""),
+            file=sys.stderr,
+        )
         if not interrupted:
             checkpoint.unlink(missing_ok=True)
     if interrupted:
@@ -185,7 +188,7 @@ def _is_a_model(path: Path) -> bool:
 def _shown(
     table: pd.DataFrame, settings: Settings, plot: Path | None, options: Options
 ) -> tuple[str, ...]:
-    """The series to plot, checked before any training."""
+    """Returns the series to plot, checked before any training."""
     if series := as_names(options["series"]):
         from ..plots import figures
 
@@ -212,7 +215,7 @@ def _reading_options(options: Options) -> Options:
 
 
 def _given(options: Options) -> Options:
-    """The settings among them that the user chose."""
+    """Returns the settings among them that the user chose."""
     options = options | {
         "targets": options.get("target"),
         "missing": as_values(options.get("missing") or None),

@@ -41,7 +41,10 @@ def _option(panel: str | None, text: str, metavar: str | None = None, *names: st
 
 
 def _panel(title: str, **options: tuple[Any, ...]) -> dict[str, Any]:
-    """Each option is its type, its help and perhaps its placeholder."""
+    """Declares a panel of options.
+
+    Each option is its type, its help and perhaps its placeholder.
+    """
     return {
         x: Annotated[kind | None, _option(title, *rest)] for x, (kind, *rest) in options.items()
     }
@@ -132,7 +135,7 @@ def demo(
     out: Annotated[Path, Option(help="The folder for the forecast and the plots.")] = Path("demo"),
     **options: Any,
 ) -> None:
-    """Fit, score, forecast and plot a built-in synthetic series."""
+    """Train with ProbSparse and with dense attention, and then forecast, on a built-in series."""
     from .demo import run
 
     run(out, **options)

@@ -68,7 +68,7 @@ def describe_backtest(summary: dict[str, Any], model: str) -> str:
 
 
 def _describe_series(summary: dict[str, Any]) -> str:
-    """Those that fare worst against their best baseline."""
+    """Describes the series that fare worst against their best baseline."""
     rows, names = pd.DataFrame(summary["series"]), [f"mae_{x}" for x in summary["baselines"]]
     best = rows[names].min(axis=1)
     table = rows[[x for x in ("series", "target") if rows[x].nunique() > 1]].assign(
@@ -82,7 +82,11 @@ def _describe_series(summary: dict[str, Any]) -> str:
     return "\n".join(
         [
             "By series, in its units, from the worst against its best baseline"
-            + f" ({len(worst)} of {len(rows):,}; --json has all)" * (len(worst) < len(rows))
+            + (
+                f" ({len(worst)} of {len(rows):,}; --json has all)"
+                if len(worst) < len(rows)
+                else ""
+            )
             + ":",
             table.loc[worst].to_string(index=False, col_space=9),
             f"A baseline has the lower MAE on {listed(wins)}."

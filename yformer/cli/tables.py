@@ -19,11 +19,15 @@ _UNWRITTEN = (".xls", ".xlsm", ".ods", ".zip", ".feather", ".pdf", ".png")
 _SHEET_ROWS = 2**20
 _PLAIN = re.compile(r"[+-]?[0-9]*\.?[0-9]+")
 _EXTRA_DECIMALS = 2  # a mean lies between the data's own values
-_FEWEST_DIGITS, _MOST_DIGITS = 4, 6  # of a series' deviation. Beyond 6 is float32's rounding
+_FEWEST_DIGITS = 4  # of a series' deviation, so that rounding adds no error
+_MOST_DIGITS = 6  # Further digits are float32's rounding.
 
 
 def rounded(result: pd.DataFrame, table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
-    """Digits count from each series' variation and not from its level, which may be far larger."""
+    """Rounds a forecast to the digits that the data supports.
+
+    Digits count from each series' variation and not from its level, which may be far larger.
+    """
     decimals, series = np.zeros(len(result)), series_numbers(table, id)
     labels = table[list(id)].iloc[np.unique(series, return_index=True)[1]]
     own = np.zeros(len(result), int)
@@ -95,7 +99,10 @@ def _suffixes(path: Path) -> tuple[str, Any]:
 
 
 def _write_workbook(table: pd.DataFrame, file: Any, path: Path) -> None:
-    """A workbook has no time zones, so a time that has one is written as text."""
+    """Writes an xlsx file in which text stays text.
+
+    A workbook has no time zones, so a time that has one is written as text.
+    """
     from openpyxl.utils.exceptions import IllegalCharacterError
 
     if len(table) >= _SHEET_ROWS:
@@ -124,7 +131,7 @@ def _for_csv(column: pd.Series) -> pd.Series:
 
 
 def _inert(text: pd.Series) -> pd.Series:
-    """A spreadsheet would run text that starts like a formula."""
+    """Puts a quote before text that starts like a formula, which a spreadsheet would run."""
     codes, distinct = pd.factorize(text)
     risky = [
         x.startswith(("=", "+", "-", "@", "\t", "\r")) and not _PLAIN.fullmatch(x) for x in distinct
@@ -135,5 +142,5 @@ def _inert(text: pd.Series) -> pd.Series:
         for i in clashing:
             risky[i] = True
             marked.add("'" + distinct[i])
-    safe = ["'" * marks + x for x, marks in zip(distinct, risky, strict=True)]
+    safe = [("'" if marks else "") + x for x, marks in zip(distinct, risky, strict=True)]
     return pd.Series(pd.Categorical.from_codes(codes, pd.Index(safe)), text.index)

@@ -78,7 +78,10 @@ class CalendarEffects:
         timeline: Timeline,
         region: str,
     ) -> "CalendarEffects":
-        """An occasion that a `known` predictor follows too is left to that predictor."""
+        """Learns the effects of days of the month and of days around holidays.
+
+        An occasion that a `known` predictor follows too is left to that predictor.
+        """
         if timeline.unit != "time" or timeline.days > _LONGEST_STEP:
             return cls.none()
         days, slots = _days_and_slots(series.times, timeline)
@@ -138,7 +141,7 @@ def _step(timeline: Timeline) -> int:
 
 
 def _days_and_slots(times: pd.Index, timeline: Timeline) -> tuple[np.ndarray, np.ndarray]:
-    """A row's slot is the count of steps since midnight."""
+    """Returns each row's day and slot. A row's slot is the count of steps since midnight."""
     days, since = np.divmod(timeline.local_clock(times), DAY)
     return days, np.rint(since / timeline.step).astype(np.int64) * (timeline.days < 1)
 

@@ -11,8 +11,10 @@ _DAYS_AHEAD = range(0, 730, 7)
 
 
 def zone_of(utc: np.ndarray, offsets: np.ndarray) -> str:
-    """Both are in microseconds. Of the zones that have these offsets, it is one whose next changes
-    most of them share; or "" if there is none."""
+    """Returns a time zone that has these offsets at these times, or "" if there is none.
+
+    Both are in microseconds. Of several zones, it takes one whose next changes most of them share.
+    """
     order = np.argsort(utc, kind="stable")
     changes = np.flatnonzero(np.diff(offsets[order]))[-_MOST_CHANGES:]
     rows = order[[0, *changes, *(changes + 1), -1]]

@@ -14,7 +14,7 @@ from .timeline import Timeline, advice_on_steps
 def evenly_spaced(
     table: pd.DataFrame, series: Series, id: tuple[str, ...], timeline: Timeline
 ) -> tuple[pd.DataFrame, Series]:
-    """Without the series whose times do not fit the step, which would stop the others."""
+    """Leaves out the series whose times do not fit the step, which would stop the others."""
     faults = timeline.placed(series).faults
     if not faults:
         return table, series
@@ -38,7 +38,7 @@ class Grid:
 
     @classmethod
     def of(cls, series: Series, timeline: Timeline) -> "Grid":
-        """The series are `evenly_spaced`."""
+        """Lays out series that are `evenly_spaced`."""
         positions, restarts, _ = timeline.placed(series)
         rows = len(positions)
         goes_on = series.follows & (np.diff(positions) <= timeline.longest_fill + 1)
@@ -71,7 +71,7 @@ class Grid:
         return np.searchsorted(self.edges, places, side="right") - 1
 
     def gaps(self) -> list[str]:
-        """Sentences on the rows that are missing."""
+        """Describes the rows that are missing."""
         lines = []
         if len(missing := np.flatnonzero(self.source < 0)):
             lines.append(

@@ -14,7 +14,7 @@ _MOST_ROWS = 0.5  # the share that a step must fit
 
 
 def infer_timeline(series: Series) -> Timeline:
-    """The likeliest that fits every series, or else all but a few."""
+    """Returns the likeliest timeline that fits every series, or else all but a few."""
     if not series.follows.any():
         raise InputError("at least 2 rows of one series are needed to find the step")
     candidates, tried = list(_candidates(series)), []
@@ -34,7 +34,8 @@ def infer_timeline(series: Series) -> Timeline:
 
 
 def completeness(microseconds: np.ndarray) -> float:
-    """The share of the steps from the first time to the last that have a row; 0 if irregular."""
+    """Returns the share of the steps from the first time to the last that have a row; 0 if
+    irregular."""
     series = Series.one(pd.DatetimeIndex(np.unique(microseconds).astype("M8[us]")))
     try:
         positions, _, faults = infer_timeline(series).placed(series, strict=True)
@@ -50,7 +51,7 @@ def _mode(values: np.ndarray) -> float:
 
 
 def _candidates(series: Series) -> Iterator[Timeline]:
-    """The likeliest first."""
+    """Yields the timelines to try, the likeliest first."""
     times, follows = series.times, series.follows
     if not isinstance(times, pd.DatetimeIndex):
         gaps = np.diff(times.to_numpy(np.float64))[follows]
@@ -86,7 +87,10 @@ def _candidates(series: Series) -> Iterator[Timeline]:
 
 
 def _within_months(days: np.ndarray, count: int, zone: str) -> Iterator[Timeline]:
-    """Twice a month, or three times. A row may have moved to a working day nearby."""
+    """Yields a timeline of two or three days in each month, if the rows have one.
+
+    A row may have moved to a working day nearby.
+    """
     dates = pd.DatetimeIndex(days.astype("M8[D]"))
     usual = pd.Series(np.where(dates.is_month_end, 31, dates.day)).value_counts().index[:count]
     rule = ",".join("end" if day == 31 else str(day) for day in sorted(usual))
@@ -97,7 +101,7 @@ def _within_months(days: np.ndarray, count: int, zone: str) -> Iterator[Timeline
 
 
 def _steps(gaps: np.ndarray, usual: float, rounded: bool = True) -> list[float]:
-    """The usual gap; the mean of those near it, if times may be `rounded`; and a short one,
+    """Returns the usual gap; the mean of those near it, if times may be `rounded`; and a short one,
     for a series that lacks most of its rows."""
     near = gaps[(np.abs(gaps - usual) <= JITTER * usual) & rounded]
     common = gaps[gaps <= np.quantile(gaps, 0.05, method="lower")].max()
@@ -106,7 +110,7 @@ def _steps(gaps: np.ndarray, usual: float, rounded: bool = True) -> list[float]:
 
 
 def _closures(clock: np.ndarray, step: int) -> tuple[str, tuple[int, ...]] | None:
-    """The weekdays and hours that have rows, if others regularly have none."""
+    """Returns the weekdays and hours that have rows, if others regularly have none."""
     days = np.unique(clock // DAY)
     weekdays, hours = EVERY_DAY, ()
     seen = np.bincount((days + 3) % 7, minlength=7)

@@ -31,7 +31,10 @@ def blanked(
 
 
 def _ends(stretch: str, timeline: Timeline) -> tuple[object, object]:
-    """An end includes the whole of the year, month or day that it names."""
+    """Returns the first and the last time of a stretch.
+
+    An end includes the whole of the year, month or day that it names.
+    """
     texts = [x.strip() for x in stretch.split("..")]
     try:
         if len(texts) > 2:

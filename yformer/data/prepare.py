@@ -31,8 +31,11 @@ class Prepared:
 
 
 def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = None) -> Prepared:
-    """`validation` fixes those rows in a table that is one recording, as a benchmark does. Later
-    ones are then not used, and every value is used as it is."""
+    """Turns a tidy table into all that a fit needs.
+
+    `validation` fixes those rows in a table that is one recording, as a benchmark does. Later ones
+    are then not used, and every value is used as it is.
+    """
     roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
     settings = dataclasses.replace(settings, **dataclasses.asdict(roles))
     if roles.known:
@@ -83,8 +86,11 @@ def prepare(table: pd.DataFrame, settings: Settings, validation: range | None = 
 def without_future_rows(
     table: pd.DataFrame, id: tuple[str, ...], targets: tuple[str, ...]
 ) -> pd.DataFrame:
-    """Rows after a series' last target value only carry the known predictors' future. A series with
-    no such value is kept, so that it is reported and not lost."""
+    """Drops the rows after a series' last target value, which only carry the known predictors'
+    future.
+
+    A series with no such value is kept, so that it is reported and not lost.
+    """
     valued = table[list(targets)].notna().any(axis=1)[::-1]
     groups = valued.groupby(series_numbers(table, id)[::-1], sort=False)
     keep = (groups.cummax() | ~groups.transform("any"))[::-1]

@@ -24,7 +24,10 @@ class Roles:
         past: Sequence[str],
         known: Sequence[str],
     ) -> "Roles":
-        """By the table's own names. With no targets, every numeric column without a role is one."""
+        """Assigns the roles by the table's own names.
+
+        With no targets, every numeric column without a role is one.
+        """
         free = [name for name in table.columns[1:] if name not in id]
         targets, past, known = (
             tuple(dict.fromkeys(require(name, free) for name in names))
@@ -47,16 +50,16 @@ class Roles:
 
 
 def blank_is_a_category(column: pd.Series) -> bool:
-    """As in a column of events, on most days of which nothing happens."""
+    """Tells whether it is like a column of events, on most days of which nothing happens."""
     return is_text(column) and 2 * int(column.isna().sum()) > len(column)
 
 
 def blanks(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    """Sentences on the cells that are blank, if any are."""
+    """Describes the cells that are blank, if any are."""
     events = [name for name in names if blank_is_a_category(table[name])]
     counts = {x: count for x in names if x not in events and (count := int(table[x].isna().sum()))}
     where = listed(f"{name} {count:,}" for name, count in counts.items())
     cells = counted(sum(counts.values()), "blank or infinite cell")
-    return [f"{cells} ({where}): filled from the past as inputs, and never scored"] * bool(
-        counts
-    ) + [f"{name!r} is mostly blank, so blank is one of its categories" for name in events]
+    filled = f"{cells} ({where}): filled from the past as inputs, and never scored"
+    categories = [f"{name!r} is mostly blank, so blank is one of its categories" for name in events]
+    return [filled, *categories] if counts else categories

@@ -46,7 +46,10 @@ class Predictor:
         return cls(name, categories=tuple(categories))
 
     def encode(self, column: pd.Series) -> np.ndarray:
-        """A category becomes its number, and one that the fit never saw -1."""
+        """Returns a column as the network reads it.
+
+        A category becomes its number, and one that the fit never saw -1.
+        """
         if not self.categories:
             return (self._supported(numeric(column)) - self.mean) / self.deviation
         if not is_text(column):  # a few rows, in which each category looks like a number or a flag
@@ -65,7 +68,7 @@ class Predictor:
         return number(round(code * self.deviation + self.mean, 9), 6)
 
     def _supported(self, values: np.ndarray) -> np.ndarray:
-        """An effect is extrapolated only a little beyond the values that it was learned from."""
+        """Clips values to a little beyond those that their effect was learned from."""
         low, high = self.seen or (-np.inf, np.inf)
         if not len(outside := values[(values < low) | (values > high)]):
             return values
@@ -98,7 +101,7 @@ class Schema:
     spikes: np.ndarray  # see Spikes.records
     capacities: np.ndarray  # [series, targets]
     flags: tuple[tuple[int, float], ...]  # each is a known predictor and an encoded value
-    shut: np.ndarray  # [series, targets, flags]: whether a flag has always meant zero
+    means_zero: np.ndarray  # [series, targets, flags]: whether a flag has always meant zero
     region: str  # whose holidays are predictors
     holidays: tuple[str, ...]  # those with an effect of their own
     occasions: tuple[str, ...]  # these two are the fields of CalendarEffects
@@ -115,21 +118,24 @@ class Schema:
         calendar: CalendarEffects,
         found: Spikes,
     ) -> "Schema":
-        """`training` marks the rows that the targets' scaling may look at."""
+        """Learns the columns' scaling, categories and bounds.
+
+        `training` marks the rows that the targets' scaling may look at.
+        """
         targets = [table[name] for name in settings.targets]
         scaling = np.stack([_scaling(numeric(x), series.edges[:-1], training) for x in targets], 2)
         past, known = (
             tuple(Predictor.learn(table[name]) for name in names)
             for names in (settings.past, settings.known)
         )
-        shut: dict[tuple[int, float], np.ndarray] = {}
+        means_zero: dict[tuple[int, float], np.ndarray] = {}
         for i, predictor in enumerate(known if any((x == 0).any() for x in targets) else ()):
             codes = predictor.encode(table[predictor.name])
             values = pd.unique(codes[~np.isnan(codes)]).tolist()
             for value in values if predictor.categories or len(values) <= _FLAG_VALUES else ():
                 zeros = [bounds.always_zero(x, codes == value, series) for x in targets]
                 if np.any(zeros):
-                    shut[i, value] = np.stack(zeros, 1)
+                    means_zero[i, value] = np.stack(zeros, 1)
         return cls(
             targets=settings.targets,
             past=past,
@@ -141,8 +147,10 @@ class Schema:
             largest_steps=found.largest_steps,
             spikes=found.records,
             capacities=np.stack([bounds.capacities(x, series) for x in targets], 1),
-            flags=tuple(shut),
-            shut=np.stack([*shut.values(), np.zeros(scaling[0].shape, bool)], 2)[..., :-1],
+            flags=tuple(means_zero),
+            means_zero=np.stack([*means_zero.values(), np.zeros(scaling[0].shape, bool)], 2)[
+                ..., :-1
+            ],
             region=settings.holidays or "",
             holidays=holidays,
             occasions=calendar.occasions,
@@ -150,7 +158,7 @@ class Schema:
         )
 
     def owners(self, names: list[str]) -> np.ndarray:
-        """Each series' place among those of the fit, or -1."""
+        """Returns each series' place among those of the fit, or -1."""
         return pd.Index(self.series).get_indexer(pd.Index(names))
 
     def owners_of(self, windows: Windows) -> np.ndarray:
@@ -176,12 +184,15 @@ class Schema:
         return [*self.targets, *(x.name for x in (*self.past, *self.known))]
 
     def select(self, table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
-        """The forecaster's columns, under the names that it knows them by."""
+        """Returns the forecaster's columns, under the names that it knows them by."""
         names = [TIME, *id, *self.columns]
         return table[[require(name, table.columns) for name in names]].set_axis(names, axis=1)
 
     def panel(self, table: pd.DataFrame, grid: Grid, timeline: Timeline, history: int) -> Panel:
-        """A series that the fit never saw is scaled by its first `history` places."""
+        """Lays the table out on the grid, in standardised values.
+
+        A series that the fit never saw is scaled by its first `history` places.
+        """
         limits.check_table(len(grid), len(self.columns))
         missing = grid.source < 0
 
@@ -224,7 +235,9 @@ class Schema:
         categories = tuple(len(x.categories) for x in self.known)
         if self.region:
             days = public_holidays.predictors(self.region, self.holidays, timeline, grid.times)
-            categories += (0,) * (days.shape[1] - 1) + (len(self.holidays),) * bool(self.holidays)
+            categories += (0,) * (days.shape[1] - 1)
+            if self.holidays:
+                categories += (len(self.holidays),)
             known = torch.cat([known, torch.from_numpy(days).float()], 1)[:, : len(categories)]
         offsets = timeline.offsets(grid.times)
         return Panel(
@@ -245,8 +258,8 @@ class Schema:
 
 
 def _scaling(values: np.ndarray, starts: np.ndarray, preferred: np.ndarray) -> np.ndarray:
-    """[2, stretches]: the mean and deviation of the preferred rows from each start on, or of all
-    if those do not vary."""
+    """Returns the mean and deviation of the preferred rows from each start on, or of all if those
+    do not vary: [2, stretches]."""
     present = np.abs(values) < 1e150  # the squares of more overflow, and are refused later
     lengths, found = np.diff(starts, append=len(values)), []
     for rows in (present & preferred, present):

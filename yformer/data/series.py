@@ -37,12 +37,12 @@ class Series:
 
     @functools.cached_property
     def owner(self) -> np.ndarray:
-        """Each row's series."""
+        """Returns each row's series."""
         return np.arange(len(self)).repeat(self.lengths)
 
     @property
     def follows(self) -> np.ndarray:
-        """For each row but the first, whether the one before it is of the same series."""
+        """Tells for each row but the first whether the one before it is of the same series."""
         same: np.ndarray = self.owner[1:] == self.owner[:-1]
         return same
 
@@ -62,10 +62,10 @@ def label(name: str) -> str | None:
 
 
 def subject(column: str, series: str) -> str:
-    return repr(column) + f" of {label(series)}" * bool(series)
+    return repr(column) + (f" of {label(series)}" if series else "")
 
 
 def counting(lengths: np.ndarray) -> np.ndarray:
-    """From 0 up to each length, one after another."""
+    """Counts from 0 up to each length, one after another."""
     counts: np.ndarray = np.arange(lengths.sum()) - (lengths.cumsum() - lengths).repeat(lengths)
     return counts

@@ -63,7 +63,10 @@ def find(
     effects: Effects | None,
     known: np.ndarray | None = None,
 ) -> Spikes:
-    """`known` has a fit's `largest_steps` for these series. Their like is no spike."""
+    """Finds the spikes in the targets, and blanks them.
+
+    `known` has a fit's `largest_steps` for these series. Their like is no spike.
+    """
     targets, peaks = settings.targets, []
     ordinary = _without_occasions(table, targets, effects)
     if not settings.keep_all:

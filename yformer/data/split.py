@@ -21,7 +21,10 @@ def rows_needed(horizon: int, history: int | None) -> int:
 
 
 def require_rows(lengths: np.ndarray, settings: Settings) -> None:
-    """The default and quick recipes forecast even where nothing can be trained."""
+    """Refuses a table that has too few rows.
+
+    The default and quick recipes forecast even where nothing can be trained.
+    """
     horizon, history = settings.horizon, settings.history
     needed, purpose = SHORTEST_HISTORY, "a forecast"
     if history or settings.recipe == "paper":
@@ -35,8 +38,10 @@ def require_rows(lengths: np.ndarray, settings: Settings) -> None:
 
 
 def valued_spans(grid: Grid, valued: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each recording from its first place with a target's value up to its last. A column may
-    begin years after its file does."""
+    """Returns each recording's span, from its first place with a target's value up to its last.
+
+    A column may begin years after its file does.
+    """
     places = np.flatnonzero(valued)
     bounds = np.searchsorted(places, grid.edges)
     some = bounds[1:] > bounds[:-1]
@@ -48,7 +53,10 @@ def valued_spans(grid: Grid, valued: np.ndarray) -> tuple[np.ndarray, np.ndarray
 def validation_starts(
     starts: np.ndarray, stops: np.ndarray, horizon: int, history: int | None
 ) -> np.ndarray:
-    """A recording gives its last 15%, or up to two horizons. One that is too short only trains."""
+    """Returns where each recording's validation rows start.
+
+    A recording gives its last 15%, or up to two horizons. One that is too short only trains.
+    """
     lengths = stops - starts
     spare = lengths - rows_needed(horizon, history)
     wanted = np.maximum(_VALIDATION_SHARE * lengths - horizon, np.minimum(horizon, spare // 4))
@@ -66,9 +74,11 @@ def windows_between(
     horizon: int,
     fewest: tuple[int, int] | None = None,
 ) -> Windows:
-    """Those whose forecast steps lie from `first` up to `stop` in a recording, and whose history
-    lies in it too; or of which the `fewest` steps before and after the origin do. A window needs a
-    target's value on both sides of its origin."""
+    """Returns the windows whose forecast steps lie from `first` up to `stop` in a recording, and
+    whose history lies in it too; or of which the `fewest` steps before and after the origin do.
+
+    A window needs a target's value on both sides of its origin.
+    """
     (before, after), starts = fewest or (history, horizon), panel.grid.edges[:-1]
     first = np.maximum(first, starts + before)
     counts = np.maximum(stop - after + 1 - first, 0)
@@ -92,12 +102,16 @@ class Split:
         return windows_between(self.panel, self.starts + history, self.cuts, history, self.horizon)
 
     def ragged_training(self, history: int, fewest: int) -> Windows:
-        """With as little as one step ahead, and the `fewest` rows or half of a recording behind."""
+        """Returns training windows with as little as one step ahead, and the `fewest` rows or half
+        of a recording behind."""
         first = self.starts + np.minimum(fewest, (self.cuts - self.starts) // 2)
         return windows_between(self.panel, first, self.cuts, history, self.horizon, (1, 1))
 
     def validation(self, history: int, partial: bool = False) -> Windows:
-        """With `partial`, a history may begin before its recording does."""
+        """Returns the validation windows.
+
+        With `partial`, a history may begin before its recording does.
+        """
         fewest = (1, self.horizon) if partial else None
         return windows_between(self.panel, self.cuts, self.stops, history, self.horizon, fewest)
 
@@ -107,11 +121,11 @@ class Split:
 
     @property
     def values(self) -> int:
-        """How many there are to train on."""
+        """Counts the values that there are to train on."""
         return int((self.cuts - self.starts).sum()) * self.panel.targets.shape[1]
 
     def with_validation_rows(self) -> "Split":
-        """In which they train too."""
+        """Returns a split in which the validation rows train too."""
         return dataclasses.replace(self, cuts=self.stops)
 
     def allows(self, history: int) -> bool:
@@ -127,7 +141,8 @@ class Split:
 
     @property
     def room(self) -> int:
-        """The longest history that leaves a typical recording as many windows as it has steps."""
+        """Returns the longest history that leaves a typical recording as many windows as it has
+        steps."""
         lengths = np.sort((self.cuts - self.starts)[self.cuts < self.stops])
         typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 3)]
         return max(int(typical - self.horizon) // 2, SHORTEST_HISTORY)

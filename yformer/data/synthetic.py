@@ -5,7 +5,8 @@ import pandas as pd
 
 
 def electric_load(days: int = 365) -> pd.DataFrame:
-    """Hourly load with two daily peaks, quiet weekends and holidays, a slow drift and noise."""
+    """Returns hourly load with two daily peaks, quiet weekends and holidays, a slow drift and
+    noise."""
     rng = np.random.default_rng(0)
     time = pd.date_range("2024-01-01", periods=24 * days, freq="h")
     holiday = (rng.random(days) < 0.1).repeat(24)

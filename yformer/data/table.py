@@ -26,7 +26,8 @@ def _loosely(name: str) -> str:
 
 
 def find(name: str, columns: Iterable[str]) -> str | None:
-    """The column of that name, or else the only one that differs in spaces and letter case."""
+    """Returns the column of that name, or else the only one that differs in spaces and
+    letter case."""
     columns = list(columns)
     if name in columns:
         return name
@@ -41,7 +42,7 @@ def require(name: str, columns: Iterable[str]) -> str:
 
 
 def series_numbers(table: pd.DataFrame, id: tuple[str, ...]) -> np.ndarray:
-    """Each row's series, numbered in the order that they first appear."""
+    """Returns each row's series, numbered in the order that they first appear."""
     numbers = np.zeros(len(table), np.int64)
     for name in id:
         codes, values = pd.factorize(table[name], use_na_sentinel=False)
@@ -50,15 +51,15 @@ def series_numbers(table: pd.DataFrame, id: tuple[str, ...]) -> np.ndarray:
 
 
 def series_names(labels: pd.DataFrame) -> list[str]:
-    """Of rows that hold the id columns alone."""
+    """Names the series of rows that hold the id columns alone."""
     if labels.shape[1] == 1:
         return labels.iloc[:, 0].tolist()
     return [" / ".join(x.replace("/", "//") for x in row) for row in labels.to_numpy()]
 
 
 def id_columns(table: pd.DataFrame, id: tuple[str, ...], rows: np.ndarray) -> dict[str, pd.Index]:
-    """The first columns of a forecast or a backtest. One id is called series."""
-    names = ["series"] if len(id) == 1 else [x + "_" * (x in _RESULT_COLUMNS) for x in id]
+    """Returns the first columns of a forecast or a backtest. One id is called series."""
+    names = ["series"] if len(id) == 1 else [x + ("_" if x in _RESULT_COLUMNS else "") for x in id]
     labels = table[list(id)].iloc[(unique := np.unique(rows, return_inverse=True))[0]]
     return {
         new: pd.Index(labels[x].tolist()).take(unique[1]) for new, x in zip(names, id, strict=True)
@@ -74,14 +75,19 @@ def numeric(column: pd.Series) -> np.ndarray:
 
 
 def with_own_names(result: pd.DataFrame, id: tuple[str, ...], time: str) -> pd.DataFrame:
-    """A forecast with the table's names for its id and time. One that is taken gets a "_"."""
+    """Returns a forecast with the table's names for its id and time.
+
+    One that is taken gets a "_".
+    """
     names = dict(zip(result.columns, [*id, time], strict=False))
     taken = set(result.columns) - set(names)
-    return result.rename(columns={old: new + "_" * (new in taken) for old, new in names.items()})
+    return result.rename(
+        columns={old: new + ("_" if new in taken else "") for old, new in names.items()}
+    )
 
 
 def with_own_ids(result: pd.DataFrame, id: tuple[str, ...], frame: pd.DataFrame) -> pd.DataFrame:
-    """Ids are read as text. This gives them the frame's own values and types back."""
+    """Gives the ids, which are read as text, the frame's own values and types back."""
     for new, name in zip(result.columns, id, strict=False):
         column = next((frame[x] for x in frame.columns if str(x).strip() == name), None)
         if column is None and name in frame.index.names:

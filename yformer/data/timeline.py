@@ -62,7 +62,7 @@ class Timeline:
             else next((u for u in UNITS if not self.step % UNITS[u]), "second")
         )
         count = self.step / UNITS.get(unit, 1)
-        text = f"{count:g} {unit}{'s' * (count != 1)}"
+        text = f"1 {unit}" if count == 1 else f"{count:g} {unit}s"
         if self.hours:
             text += ", from {:%H:%M} to {:%H:%M}".format(*pd.to_datetime(self.hours, unit="us"))
         if self.weekdays != EVERY_DAY:
@@ -73,14 +73,14 @@ class Timeline:
 
     @property
     def seasons(self) -> tuple[int, ...]:
-        """The steps in each day, week or year that the series may repeat in."""
+        """Returns the steps in each day, week or year that the series may repeat in."""
         names = (x for x in self.cycles if x not in ("minute", "hour"))
         found = ((x == "year" and self.year) or round(self._steps_in(x)) for x in names)
         return self.named or tuple(found)
 
     @property
     def year(self) -> int:
-        """The steps in a year, or 0. Where a week holds whole steps, a year is 52 weeks."""
+        """Returns the steps in a year, or 0. Where a week holds whole steps, a year is 52 weeks."""
         if self.unit == "number":
             return 0
         week = self._steps_in("week")
@@ -89,12 +89,12 @@ class Timeline:
 
     @property
     def days(self) -> float:
-        """In a step, closures aside."""
+        """Returns the days in a step, closures aside."""
         return self.step * (_CYCLES["year"] / 12 / len(self._days) if self.day else 1) / DAY
 
     @property
     def date_parts(self) -> tuple[str, ...]:
-        """Those that differ from row to row."""
+        """Names the parts of a date that differ from row to row."""
         if self.unit == "number":
             return ()
         day, week, year = map(self._steps_in, ("day", "week", "year"))
@@ -108,17 +108,20 @@ class Timeline:
 
     @property
     def rows_in_a_day(self) -> int:
-        """It is 1 where a step is a day or longer."""
+        """Counts the rows in a day, which is 1 where a step is a day or longer."""
         return max(round(self._steps_in("day")), 1) if self.unit == "time" else 1
 
     def name_of(self, season: int) -> str:
-        """Such as " (a week)", if it has one."""
+        """Returns a season's name such as " (a week)", if it has one."""
         names = () if self.unit == "number" else ("day", "week", "year")
         found = (x for x in names if abs(self._steps_in(x) - season) <= 0.01 * season + 0.4)
         return next((f" (a {x})" for x in found), "")
 
     def with_seasons(self, seasons: Sequence[int | str]) -> "Timeline":
-        """Each is a count of steps, or "day", "week" or "year"."""
+        """Returns the timeline with the seasons that the user named.
+
+        Each is a count of steps, or "day", "week" or "year".
+        """
         counts = set()
         for season in seasons:
             if isinstance(season, str):
@@ -132,12 +135,13 @@ class Timeline:
 
     @property
     def season(self) -> int:
-        """The one that it most likely repeats in, or 1."""
+        """Returns the season that it most likely repeats in, or 1."""
         return (*self.seasons, 1)[0]
 
     @property
     def cycle(self) -> Cycle | None:
-        """That of the season, with a phase for each step that it would have without closures."""
+        """Returns the season's cycle, with a phase for each step that it would have without
+        closures."""
         for i, name in enumerate(self.cycles):
             if name not in ("minute", "hour") and abs(self._steps_in(name) - self.season) < 1:
                 steps = dataclasses.replace(self, weekdays=EVERY_DAY, hours=())._steps_in(name)
@@ -146,11 +150,11 @@ class Timeline:
 
     @property
     def longest_fill(self) -> int:
-        """More missing steps in a row than this separate two recordings."""
+        """Returns the most missing steps in a row that do not separate two recordings."""
         return min(max(2 * self.season, 14), limits.FILLED_GAP)
 
     def placed(self, series: Series, strict: bool = False) -> Placed:
-        """With `strict` the phase may not change."""
+        """Places each row at a whole number of steps. With `strict` the phase may not change."""
         ticks, restarts, faults = self._ticks(series.times), [], dict[int, str]()
         steps = (ticks - self._anchors(series)[series.owner]) / self.step
         positions = np.rint(steps).astype(np.int64)
@@ -173,7 +177,7 @@ class Timeline:
         return Placed(positions, np.array(restarts, int), faults)
 
     def at(self, series: Series, owners: np.ndarray, positions: np.ndarray) -> pd.Index:
-        """The times that lie so many steps after the last rows of those series."""
+        """Returns the times that lie so many steps after the last rows of those series."""
         anchors, given = self._anchors(series)[owners], series.times
         if self.unit == "number":
             values = anchors + positions * self.step
@@ -195,7 +199,7 @@ class Timeline:
         return times.tz_localize(given.tz, np.ones(len(times), bool), "shift_forward")
 
     def around(self, series: Series, positions: np.ndarray) -> pd.Index:
-        """The same positions for each series in turn."""
+        """Returns the times at the same positions for each series in turn."""
         owners = np.arange(len(series)).repeat(len(positions))
         return self.at(series, owners, np.tile(positions, len(series)))
 
@@ -209,14 +213,16 @@ class Timeline:
             raise InputError(f"the model's times were {had}, and these are {has}")
 
     def on_clock_of(self, series: Series) -> "Timeline":
-        """With the zone that their offsets came from, unless it has one whose clock changes."""
+        """Returns the timeline with the zone that their offsets came from, unless it has one whose
+        clock changes."""
         fixed = self.zone.startswith("UTC") and self.unit == "time" and not self._follows_clock
         if fixed and series.zone and self.keeps_time_of_day:
             return dataclasses.replace(self, zone=series.zone)
         return self
 
     def calendar(self, times: pd.Index) -> np.ndarray:
-        """The sine and cosine of each cycle's phase on the local clock: [rows, 2 * cycles]."""
+        """Returns the sine and cosine of each cycle's phase on the local clock: [rows, 2
+        * cycles]."""
         features = np.empty((len(times), 2 * len(self.cycles)), np.float32)
         if self.cycles:
             clock = self.local_clock(times)
@@ -226,14 +232,14 @@ class Timeline:
         return features
 
     def local_clock(self, times: pd.Index) -> np.ndarray:
-        """Microseconds since 1970 on that clock, or 0 for numbers."""
+        """Returns microseconds since 1970 on that clock, or 0 for numbers."""
         if not isinstance(times, pd.DatetimeIndex):
             return np.zeros(len(times), np.int64)
         return wall_clock(times.tz_convert(_zone(self.zone)) if self.zone and times.tz else times)
 
     def offsets(self, times: pd.Index) -> np.ndarray | None:
-        """The whole steps by which the local clock is ahead of its first offset, if that changes
-        while the steps keep their length."""
+        """Returns the whole steps by which the local clock is ahead of its first offset, if that
+        changes while the steps keep their length."""
         if self.unit == "number" or self._follows_clock or getattr(times, "tz", None) is None:
             return None
         if not self.keeps_time_of_day:
@@ -243,7 +249,10 @@ class Timeline:
         return steps if steps.any() else None
 
     def with_cycles(self, span: int, rows: int) -> "Timeline":
-        """A cycle must hold several steps and be seen twice, or it only helps memorise dates."""
+        """Returns the timeline with the cycles that the rows can show.
+
+        A cycle must hold several steps and be seen twice, or it only helps memorise dates.
+        """
         if self.unit == "number":
             return self
         most = min(span + 1, 2 * rows) / 1.95
@@ -252,7 +261,8 @@ class Timeline:
         )
 
     def nearest_days(self, times: pd.Index) -> np.ndarray:
-        """At a step of months, the scheduled day nearest to each time, in days since 1970."""
+        """Returns the scheduled day nearest to each time at a step of months, in days
+        since 1970."""
         return self._date(self._ticks(times))
 
     @property
@@ -269,7 +279,7 @@ class Timeline:
 
     @property
     def _follows_clock(self) -> bool:
-        """Whether a step keeps the time of day across a clock change, and not its length."""
+        """Tells whether a step keeps the time of day across a clock change, and not its length."""
         return self.unit == "month" or self.step >= DAY or self._has_closures
 
     @property
@@ -281,7 +291,8 @@ class Timeline:
         return int(self.hours[1] - self.hours[0] + self.step) if self.hours else DAY
 
     def _ticks(self, times: pd.Index) -> np.ndarray:
-        """A count that rises evenly from row to row, since it stands still during closures."""
+        """Returns a count that rises evenly from row to row, since it stands still during
+        closures."""
         self.require_like(times)
         if not isinstance(times, pd.DatetimeIndex):
             return times.to_numpy(np.float64)
@@ -307,7 +318,8 @@ class Timeline:
         return ticks
 
     def _anchors(self, series: Series) -> np.ndarray:
-        """Where each series' last time would lie if it had none of the jitter of its neighbours."""
+        """Returns where each series' last time would lie if it had none of the jitter of its
+        neighbours."""
         rows = series.edges[1:, None] + np.arange(-5, 0)
         real = rows >= series.edges[:-1, None]
         ticks = self._ticks(series.times[np.where(real, rows, rows[:, -1:]).ravel()]).reshape(-1, 5)
@@ -336,7 +348,7 @@ class Timeline:
 
 
 def advice_on_steps(times: pd.Index, action: str = "resample the rows") -> str:
-    """With a step that holds a row or two on average."""
+    """Advises `every`, with a step that holds a row or two on average."""
     if not isinstance(times, pd.DatetimeIndex):
         return f"{action} with {option('every', 'STEP')}"
     gap = np.ptp(wall_clock(times)) / max(times.nunique() - 1, 1) / SECOND

@@ -48,7 +48,7 @@ class Panel:
 
 
 def channels(categories: tuple[int, ...]) -> int:
-    """How many inputs predictors make, with one for each category."""
+    """Counts how many inputs predictors make, with one for each category."""
     return sum(count or 1 for count in categories)
 
 
@@ -66,7 +66,7 @@ class Inputs(NamedTuple):
         return Inputs(*(x.to(device) for x in self))
 
     def last(self, history: int) -> "Inputs":
-        """With a shorter history."""
+        """Returns the inputs with a shorter history."""
         start = self.past.shape[1] - history
         past, known, calendar = (x[:, start:] for x in self[:3])
         return self._replace(
@@ -74,7 +74,7 @@ class Inputs(NamedTuple):
         )
 
     def phases(self, cycle: Cycle) -> Tensor:
-        """Each step's place in the cycle: [B, history + horizon]."""
+        """Returns each step's place in the cycle: [B, history + horizon]."""
         sine, cosine = (self.calendar[..., cycle.sine + i].contiguous() for i in (0, 1))
         # The 0.3 keeps whole and half steps away from an edge, where rounding would decide.
         places = torch.atan2(sine, cosine) * (cycle.phases / math.tau) + (cycle.phases + 0.3)
@@ -117,7 +117,10 @@ class Windows:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
     def at_most(self, count: int) -> "Windows":
-        """One window from each of `count` stretches. A stride could keep step with a season."""
+        """Takes one window from each of `count` stretches.
+
+        A stride could keep step with a season.
+        """
         if len(self.origins) <= count:
             return self
         edges = np.arange(count + 1) * len(self.origins) // count
@@ -125,32 +128,34 @@ class Windows:
         return self.but(origins=self.origins[chosen])
 
     def scaling(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and deviation that lead back to the table's units: [windows, 1, targets]."""
+        """Returns the mean and deviation that lead back to the table's units: [windows, 1,
+        targets]."""
         recording = self.panel.grid.recording(self.origins.numpy())
         return self.panel.mean[recording, None], self.panel.deviation[recording, None]
 
     def targets(self) -> Iterator[Batch]:
-        """Every window in order, with all its targets and nothing else."""
+        """Yields every window in order, with all its targets and nothing else."""
         bare = self.but(panel=self.panel.without_predictors(), by_column=False)
         return map(bare.batch, bare.pieces())
 
     def truth(self) -> Tensor:
-        """[windows, horizon, targets], NaN where it is not to be scored."""
+        """Returns the true values, [windows, horizon, targets], with NaN for what is not to be
+        scored."""
         return torch.cat([batch.future.clone() for batch in self.targets()])
 
     def deviation(self) -> np.ndarray:
-        """Of each history: [windows, 1, targets]."""
+        """Returns the deviation of each history: [windows, 1, targets]."""
         parts = [batch.inputs.past.numpy().std(1, keepdims=True) for batch in self.targets()]
         return np.concatenate(parts)
 
     def extremes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest value of each history."""
+        """Returns the least and the greatest value of each history."""
         parts = [batch.inputs.past.aminmax(dim=1, keepdim=True) for batch in self.targets()]
         lowest, highest = (torch.cat(x).numpy() for x in zip(*parts, strict=True))
         return lowest, highest
 
     def pieces(self, most: int = 512) -> Iterator[Tensor]:
-        """Every sample's index once, in order, in pieces of a modest size."""
+        """Yields every sample's index once, in order, in pieces of a modest size."""
         panel = self.panel
         width = channels(panel.past_categories + panel.known_categories) + panel.calendar.shape[1]
         width += 1 if self.by_column else panel.targets.shape[1]
@@ -159,7 +164,10 @@ class Windows:
             yield torch.arange(start, min(start + size, len(self)))
 
     def batch(self, index: Tensor) -> Batch:
-        """Blanks are filled from within each window, so nothing outside it can reach its inputs."""
+        """Returns these samples.
+
+        Blanks are filled from within each window, so nothing outside it can reach its inputs.
+        """
         panel, history = self.panel, self.history
         origins, column = self.origins[index // self.per_window], index % self.per_window
         recording, length = panel.grid.recording(origins.numpy()), history + self.horizon
@@ -196,7 +204,8 @@ class Windows:
         return Batch(inputs, past, future)
 
     def on_the_clock(self) -> np.ndarray:
-        """[windows, horizon]: which of a window's steps has the time of day of each row ahead."""
+        """Tells which of a window's steps has the time of day of each row ahead: [windows,
+        horizon]."""
         steps = np.arange(self.horizon)
         if (offsets := self.panel.offsets) is None:
             return np.broadcast_to(steps, (len(self.origins), self.horizon))
@@ -206,9 +215,12 @@ class Windows:
     def _places(
         self, origins: Tensor, recording: np.ndarray
     ) -> tuple[Tensor, Tensor] | tuple[None, None]:
-        """If any window leaves its recording or meets a clock change: the place for each step, and
-        which left. Across a clock change an hour is repeated or left out, so that rows a day apart
-        have the same time of day."""
+        """Returns the place for each step and which left their recording, if any window leaves it
+        or meets a clock change.
+
+        Across a clock change an hour is repeated or left out, so that rows a day apart have the
+        same time of day.
+        """
         edges, offsets = self.panel.grid.edges, self.panel.offsets
         stops = edges[1:] if self.stops is None else self.stops
         first, stop = (torch.from_numpy(x[recording]) for x in (edges, stops))
@@ -227,7 +239,7 @@ class Windows:
 
 
 def _filled(values: Tensor, empty: float = 0.0) -> Tensor:
-    """Each NaN takes the last value before it, or else the window's first, or else `empty`."""
+    """Fills each NaN with the last value before it, or else the window's first, or else `empty`."""
     if not values.sum().isnan():
         return values
     present = ~values.isnan()
@@ -237,7 +249,7 @@ def _filled(values: Tensor, empty: float = 0.0) -> Tensor:
 
 
 def _expanded(values: Tensor, categories: tuple[int, ...]) -> Tensor:
-    """Filled, and with a channel for each category."""
+    """Returns the values filled, and with a channel for each category."""
     if not any(categories):
         return _filled(values)
     columns = [

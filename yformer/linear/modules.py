@@ -32,7 +32,7 @@ class Linear(nn.Module):
         self.register_buffer("profile", torch.zeros(targets, cycle.phases if cycle else 0))
 
     def explained(self, inputs: Inputs) -> Tensor:
-        """[B, history + horizon]"""
+        """Returns the part that the predictors and the profile explain: [B, history + horizon]."""
         inputs = inputs.last(len(self.weight))
         effects = (inputs.known * self.effects[inputs.column, None]).sum(2)
         if self.cycle is None:
@@ -40,7 +40,7 @@ class Linear(nn.Module):
         return effects + self.profile[inputs.column].gather(1, inputs.phases(self.cycle))
 
     def extend(self, series: Tensor) -> Tensor:
-        """[..., history] to [..., horizon]"""
+        """Maps [..., history] to a forecast, [..., horizon]."""
         mean = series.mean(-1, keepdim=True)
         return (series - mean) @ self.weight + mean
 
@@ -63,11 +63,11 @@ class Blend(nn.Module):
 
     @property
     def history(self) -> int:
-        """The longest that a member reads."""
+        """Returns the longest history that a member reads."""
         return max(history for history, _ in self.layout())
 
     def layout(self) -> tuple[tuple[int, bool], ...]:
-        """Each member's history, and whether it has a profile."""
+        """Returns each member's history, and whether it has a profile."""
         linears = (x for x in self.members if isinstance(x, Linear))
         return tuple((len(x.weight), x.cycle is not None) for x in linears)
 

@@ -14,7 +14,8 @@ from .modules import Linear
 
 _PENALTIES = 10 ** torch.arange(-4, 1.6, 0.5)  # times the mean of the Gram matrix's diagonal
 _MOST_PRODUCTS = 2e11  # in one pass over the training samples; past it, windows are thinned
-_VALIDATION_SAMPLES, _ALL = 20_000, 10**12
+_VALIDATION_SAMPLES = 20_000  # are enough to choose a penalty
+_ALL = 10**12  # more samples than any table has
 _SAMPLES_FOR_A_WINDOW = 10  # the effects are far fewer than the matrix's weights
 
 
@@ -25,14 +26,17 @@ class Fit(NamedTuple):
 
 
 def samples(windows: Windows, most: int) -> Windows:
-    """About `most` of them, each of one target."""
+    """Returns about `most` samples of the windows, each of one target."""
     windows = windows.but(by_column=True)
     return windows.at_most(max(most // windows.per_window, 32))
 
 
 @torch.no_grad()
 def fit(split: Split, histories: Sequence[int]) -> Fit:
-    """The history, the penalty and whether known predictors count are chosen on validation."""
+    """Fits the ridge regression.
+
+    The history, the penalty and whether known predictors count are chosen on validation.
+    """
     validation = samples(split.validation(max(histories)), _VALIDATION_SAMPLES)
     fits = [with_effects(split, history, validation) for history in histories]
     return min(fits, key=lambda fit: fit.validation_mse)
@@ -41,7 +45,10 @@ def fit(split: Split, histories: Sequence[int]) -> Fit:
 def with_effects(
     split: Split, history: int, validation: Windows, memory: float = math.inf, most: int = _ALL
 ) -> Fit:
-    """The known predictors' effects and the matrix each improve the other, so they take turns."""
+    """Fits a regression with the known predictors' effects.
+
+    The known predictors' effects and the matrix each improve the other, so they take turns.
+    """
     shape = (history, split.horizon, validation.per_window, channels(split.panel.known_categories))
     fits = [solve(Linear(*shape), split, validation, memory, most)]
     for _ in range(2 if shape[-1] else 0):
@@ -52,7 +59,7 @@ def with_effects(
 
 
 def _centred(linear: Linear, windows: Windows) -> Iterator[tuple[Tensor, Tensor]]:
-    """Histories and horizons, less what is explained otherwise and the history's mean."""
+    """Returns histories and horizons, less what is explained otherwise and the history's mean."""
     if not (explains := bool(linear.cycle or linear.effects.any())):
         windows = windows.but(panel=windows.panel.without_predictors())
     for batch in map(windows.batch, windows.pieces(4096)):
@@ -134,7 +141,7 @@ def effects(linear: Linear, training: Windows, most: int = _ALL) -> Tensor:
 
 
 def candidate_histories(split: Split, season: int) -> list[int]:
-    """A short, a middling and a long one, as far as the rows allow."""
+    """Returns a short, a middling and a long history, as far as the rows allow."""
     lengths = [min(max(96, 2 * season), 720), 336, min(max(720, 2 * season), 2048)]
     fitting = sorted({min(length, split.room) for length in lengths})
     return [length for length in fitting if split.allows(length)] or [SHORTEST_HISTORY]

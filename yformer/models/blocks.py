@@ -14,7 +14,8 @@ __getattr__ = stored.finder(__name__)
 
 
 def _as_image(x: Tensor) -> Tensor:
-    """A view as a channels-last image one pixel high, which torch convolves without a copy."""
+    """Returns a view as a channels-last image one pixel high, which torch convolves
+    without a copy."""
     return x[:, None].permute(0, 3, 1, 2)
 
 
@@ -34,7 +35,7 @@ class TimeConv(nn.Conv1d):
 
 
 def positions(start: int, length: int, width: int, like: Tensor) -> Tensor:
-    """Sines and cosines of the positions from `start` on: [length, width]."""
+    """Returns sines and cosines of the positions from `start` on: [length, width]."""
     channel = torch.arange(width, device=like.device)
     rate = torch.exp(channel // 2 * (-2 * math.log(10_000) / width))
     angle = torch.arange(start, start + length, device=like.device)[:, None] * rate

@@ -7,7 +7,10 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Config:
-    """The first four fields count columns. The defaults of the others are the papers'."""
+    """The sizes that all models have.
+
+    The first four fields count columns. The defaults of the others are the papers'.
+    """
 
     targets: int
     past: int = 0  # predictors known up to the forecast's origin
@@ -26,11 +29,11 @@ class Config:
 
     @property
     def columns(self) -> int:
-        """Those that have values over the history."""
+        """Counts the columns that have values over the history."""
         return self.targets + self.past + self.known
 
     def check(self, past: Tensor, known: Tensor, calendar: Tensor) -> None:
-        """Every model is called with these three.
+        """Checks the three tensors that every model is called with.
 
         Args:
             past: [B, history, targets + past], the targets first.

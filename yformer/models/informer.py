@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from .. import stored
 from .blocks import Attention, AttentionLayer, Distil, Embedding
 from .config import Config
 from .prediction import Prediction
@@ -13,7 +14,9 @@ from .prediction import Prediction
 
 @dataclass(frozen=True)
 class InformerConfig(Config):
-    """The first four fields count columns. `blocks` is the main encoder's depth, and each of
+    """An Informer's sizes and its decoder.
+
+    The first four fields count columns. `blocks` is the main encoder's depth, and each of
     `stacks` is another's, with the n of the last nth that it reads. `factor=None` is dense.
 
     `decoder` is the decoder's self-attention. A lazy row there is the sum of the values so far with
@@ -28,7 +31,9 @@ class InformerConfig(Config):
     start_token: int | None = None  # steps of the history that begin the decoder; by default half
     distil: bool = True
     factor: int | None = 5  # None for dense attention throughout
-    decoder: str = "informer"
+    decoder: str = "standard"
+
+    __setstate__ = stored.restore_informer_config
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -69,7 +74,7 @@ class Informer(nn.Module):
         self.head = nn.Linear(c.width, c.targets)
 
     def forward(self, past: Tensor, known: Tensor, calendar: Tensor) -> Prediction:
-        """See Config.check for the arguments. There is no reconstruction."""
+        """Forecasts the horizon, with no reconstruction. Config.check describes the arguments."""
         self.config.check(past, known, calendar)
         history, horizon = past.shape[1], known.shape[1] - past.shape[1]
         values = torch.cat([F.pad(past, (0, 0, 0, horizon)), known], 2)  # the future is zeros

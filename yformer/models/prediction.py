@@ -14,7 +14,9 @@ class Prediction(NamedTuple):
     future: Tensor  # [B, horizon, targets]: the forecast
 
     def loss(self, past: Tensor, future: Tensor, alpha: float) -> Tensor:
-        """alpha * past MSE + (1 - alpha) * future MSE. A true value that is NaN is not scored.
+        """Returns alpha * past MSE + (1 - alpha) * future MSE.
+
+        A true value that is NaN is not scored.
 
         >>> zeros = torch.zeros(1, 4, 1)
         >>> Prediction(zeros, zeros).loss(zeros + 1, zeros + 2, alpha=0.5)
@@ -31,7 +33,7 @@ def observed(actual: Tensor) -> Tensor:
 
 
 def total_error(predicted: Tensor, actual: Tensor, huber: float | None = None) -> Tensor:
-    """The sum of squares; or of absolute values, rounded off within `huber` of zero."""
+    """Returns the sum of squares; or of absolute values, rounded off within `huber` of zero."""
     actual = torch.where(actual.isnan(), predicted.detach(), actual)
     if huber is None:
         return (predicted - actual).square().sum()

@@ -16,7 +16,10 @@ from .prediction import Prediction
 
 @dataclass(frozen=True)
 class TSDConfig(Config):
-    """The first four fields count columns. TSD is built for one `history` and `horizon`."""
+    """A TSD's sizes.
+
+    The first four fields count columns. TSD is built for one `history` and `horizon`.
+    """
 
     history: int = field(kw_only=True)
     horizon: int = field(kw_only=True)
@@ -65,7 +68,7 @@ class TSD(nn.Module):
         self.norm, self.head = nn.LayerNorm(c.width), nn.Linear(c.width, c.targets)
 
     def forward(self, past: Tensor, known: Tensor, calendar: Tensor) -> Prediction:
-        """See Config.check for the arguments. There is no reconstruction."""
+        """Forecasts the horizon, with no reconstruction. Config.check describes the arguments."""
         c = self.config
         c.check(past, known, calendar)
         if (lengths := (past.shape[1], known.shape[1] - past.shape[1])) != (c.history, c.horizon):

@@ -12,7 +12,10 @@ from .prediction import Prediction
 
 @dataclass(frozen=True)
 class YformerConfig(Config):
-    """The first four fields count columns. `blocks` is the depth, and `factor=None` is dense."""
+    """A Yformer's sizes.
+
+    The first four fields count columns. `blocks` is the depth, and `factor=None` is dense.
+    """
 
     blocks: int = 2
     factor: int | None = 3  # None for dense attention throughout
@@ -57,7 +60,10 @@ class Yformer(nn.Module):
         self.head = nn.Linear(c.width, c.targets)
 
     def forward(self, past: Tensor, known: Tensor, calendar: Tensor) -> Prediction:
-        """See Config.check for the arguments."""
+        """Reconstructs the history and forecasts the horizon.
+
+        Config.check describes the arguments.
+        """
         self.config.check(past, known, calendar)
         history = past.shape[1]
         before = self.past_embedding(

@@ -32,7 +32,10 @@ def backtest(
     machine: Machine,
     verbose: bool,
 ) -> pd.DataFrame:
-    """If nothing is fitted, or it has seen the rows to be scored, a new fit leaves them out."""
+    """Forecasts rows that the model never saw, and scores that.
+
+    If nothing is fitted, or it has seen the rows to be scored, a new fit leaves them out.
+    """
 
     def fitted_on(rows: pd.DataFrame) -> Fitted:
         return fit(prepare(rows.reset_index(drop=True), settings), machine, verbose)
@@ -92,7 +95,7 @@ def backtest(
 
 
 def earlier_rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
-    """The rows to fit on, so that the last fifth of the time is left for the test."""
+    """Returns the rows to fit on, so that the last fifth of the time is left for the test."""
     roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
     valued = table[table[list(roles.targets)].notna().any(axis=1)]
     horizon, longest = settings.horizon, Series.of(valued, settings.id).lengths.max()
@@ -109,7 +112,7 @@ def earlier_rows(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
 
 
 def _first_origin(times: pd.Index, start: object, horizon: int) -> object:
-    """The last of the times that is no later than `start`."""
+    """Returns the last of the times that is no later than `start`."""
     try:
         moment = _like(times, pd.Index([str(start)]))[0]
     except ValueError:
@@ -128,7 +131,7 @@ def _first_origin(times: pd.Index, start: object, horizon: int) -> object:
 
 
 def _like(times: pd.Index, texts: pd.Index) -> pd.Index:
-    """The texts as times that can be compared with these."""
+    """Returns the texts as times that can be compared with these."""
     if not isinstance(times, pd.DatetimeIndex):
         return texts.astype(float)
     if pd.Timestamp(texts[0]).tz is None:
@@ -149,12 +152,12 @@ def _seen(fitted: Fitted, series: Series) -> np.ndarray:
 
 
 def _moments(windows: Windows) -> pd.Index:
-    """The time of each window's last known row."""
+    """Returns the time of each window's last known row."""
     return windows.panel.grid.times[windows.origins.numpy() - 1]
 
 
 def _unseen(fitted: Fitted, table: pd.DataFrame, start: object, stride: int) -> listing.Scored:
-    """The rows to score against, and the windows whose every step is new to the model."""
+    """Returns the rows to score against, and the windows whose every step is new to the model."""
     id, timeline, design, schema = fitted.settings.id, fitted.timeline, fitted.design, fitted.schema
     table = schema.select(table, id)
     table, series = evenly_spaced(table, Series.of(table, id), id, timeline)

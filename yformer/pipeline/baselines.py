@@ -17,7 +17,7 @@ _DAYS = 366
 
 
 def lags(timeline: Timeline, rows: int) -> dict[str, int]:
-    """The baselines that repeat earlier rows, where a series has so many: each with its season."""
+    """Returns the season of each baseline that repeats earlier rows, where a series has so many."""
     year = timeline.year * (timeline.year <= rows)
     season = timeline.season if 1 < timeline.season <= rows else year
     found = {"last_value": 1, "seasonal": season, "last_year": year * (season < year <= _DAYS)}
@@ -25,7 +25,7 @@ def lags(timeline: Timeline, rows: int) -> dict[str, int]:
 
 
 def seasonal(windows: Windows, season: int) -> Tensor:
-    """The last season repeated, and the last value where a series is younger than that."""
+    """Returns the last season repeated, and the last value where a series is younger than that."""
     steps, parts = torch.arange(windows.horizon) % season, []
     for batch in windows.but(history=season).targets():
         begun, values = (~batch.past.isnan()).cummax(1).values, batch.inputs.past
@@ -41,7 +41,7 @@ def linear(fit: Linear, windows: Windows) -> Tensor:
 
 
 def ridge_before(test: Windows, season: int) -> Linear | None:
-    """Fitted on the rows before each recording's first test window, if there are enough."""
+    """Fits the ridge on the rows before each recording's first test window, if there are enough."""
     panel, horizon = test.panel.without_predictors(), test.horizon
     starts, stops = valued_spans(panel.grid, (~panel.targets.isnan().all(1)).numpy())
     origins = test.origins.numpy()

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..runtime.machine import Machine
 from ..settings import Asked
 from ..training import scoring
-from .found_bounds import ROUNDING, Capacity, shut_steps
+from .found_bounds import ROUNDING, Capacity, zero_steps
 from .returns import returning_spikes
 from .saved import Fitted
 
@@ -20,7 +20,7 @@ _LEAST_WIDTH = 0.005  # of an interval, in deviations of the series; it survives
 
 
 class Estimates:
-    """Each is [windows, horizon, targets]. They are kept standardised, in half the memory.
+    """The mean and the quantiles, each [windows, horizon, targets].
 
     The network's forecast gets the calendar's effects, the spikes that may come back, and the
     bounds, in that order. Of those, only the user's bounds and the floor at zero always bind.
@@ -35,10 +35,11 @@ class Estimates:
         spikes: np.ndarray,
         more: Sequence[float] = (),
     ) -> None:
-        """It gives the levels that are `asked` for, and `more`. `spikes` are `Spikes.records`."""
+        """Forecasts the levels that are `asked` for, and `more`. `spikes` are `Spikes.records`."""
         self._levels = sorted({*asked.columns.values(), *more, 0.5})
         self._interval = asked.columns["lower"], asked.columns["upper"]
         windows, schema = windows.but(by_column=fitted.design.by_column), fitted.schema
+        # They are kept standardised, in half the memory.
         self._scaled = _standardised(fitted, windows, self._levels, machine)
         if not np.isfinite(self._scaled).all():
             raise InputError("the forecast is not finite; look for extreme values in the last rows")
@@ -52,7 +53,7 @@ class Estimates:
         self._effects = effects and Effects(*(x[places] for x in effects))
         self._returns = returning_spikes(fitted, windows, spikes)
         self._capacity = Capacity.of(schema, windows)
-        self._shut = shut_steps(schema, windows)
+        self._zero_steps = zero_steps(schema, windows)
 
         # The floor at zero holds unless this very history went below it.
         lowest, highest = (x * deviation + mean for x in windows.extremes())
@@ -67,7 +68,10 @@ class Estimates:
         return self._restored(None)
 
     def quantile(self, level: float) -> np.ndarray:
-        """Quantiles at or beyond an end of the interval keep it from having no width."""
+        """Returns the quantile at a level.
+
+        Quantiles at or beyond an end of the interval keep it from having no width.
+        """
         values, (low, high) = self._restored(level), self._interval
         if level <= low:
             values = np.minimum(values, self._restored(high) - self._least_width)
@@ -89,7 +93,7 @@ class Estimates:
         if self._capacity and self._most == np.inf:
             median = self._scaled[..., 1 + self._levels.index(0.5)] * deviation + mean
             values = self._capacity.applied(values, median, level)
-        return np.where(self._shut, 0.0, values).clip(self._least, self._most)
+        return np.where(self._zero_steps, 0.0, values).clip(self._least, self._most)
 
 
 def _standardised(

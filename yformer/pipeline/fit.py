@@ -29,7 +29,10 @@ def train_network(
     resume: bool = False,
     halfway: Callable[[Trained], None] = lambda _: None,
 ) -> Trained:
-    """`halfway` is called before a recipe goes on to train on the validation rows, if it does."""
+    """Trains the recipe's network.
+
+    `halfway` is called before a recipe goes on to train on the validation rows, if it does.
+    """
     settings, split = prepared.settings, prepared.split
     with (
         machine.keeping_random_state(),
@@ -41,7 +44,7 @@ def train_network(
         rows = int((split.stops - split.starts).sum())
         stages.say(
             f"{counted(rows, 'row')} at a step of {prepared.timeline}"
-            + f", in {len(prepared.schema.series):,} series" * bool(settings.id)
+            + (f", in {len(prepared.schema.series):,} series" if settings.id else "")
             + f"; forecasting {counted(settings.horizon, 'step')} of {listed(settings.targets)}"
         )
         machine.seed(settings.seed)

@@ -1,4 +1,5 @@
-"""How far the bounds that a fit found hold for a forecast: a capacity, and zero when shut."""
+"""How far the bounds that a fit found hold: a capacity, and a flag that
+means zero."""
 
 import statistics
 from typing import NamedTuple
@@ -24,7 +25,9 @@ class Capacity(NamedTuple):
 
     @classmethod
     def of(cls, schema: Schema, windows: Windows) -> "Capacity | None":
-        """A capacity gives way for sure if the history passed it, if the history climbed to it and
+        """Returns the capacities that hold for these windows, with the chance that each gives way.
+
+        A capacity gives way for sure if the history passed it, if the history climbed to it and
         never tested it again, or where a known predictor takes a new value.
 
         Otherwise the chance is as large as the share of the history that came before it was first
@@ -91,12 +94,12 @@ def _has_new_predictor(schema: Schema, windows: Windows) -> np.ndarray:
     return new
 
 
-def shut_steps(schema: Schema, windows: Windows) -> np.ndarray:
+def zero_steps(schema: Schema, windows: Windows) -> np.ndarray:
     """Marks the steps at which a flag is raised that has always meant zero."""
-    # A series that the fit never saw is shut where all the others are.
-    shut = np.concatenate([schema.shut, schema.shut.all(0, keepdims=True)])
-    shut, marks = shut[schema.owners_of(windows)], np.zeros((1, 1, 1), bool)
+    # A series that the fit never saw is zero where all the others are.
+    means_zero = np.concatenate([schema.means_zero, schema.means_zero.all(0, keepdims=True)])
+    means_zero, marks = means_zero[schema.owners_of(windows)], np.zeros((1, 1, 1), bool)
     for k, (predictor, value) in enumerate(schema.flags):
         raised = (windows.panel.known[_ahead(windows), predictor] - value).abs() < ROUNDING
-        marks = marks | raised.numpy()[..., None] & shut[:, None, :, k]
+        marks = marks | raised.numpy()[..., None] & means_zero[:, None, :, k]
     return marks

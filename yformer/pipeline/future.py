@@ -14,8 +14,8 @@ from ..settings import Settings
 def past_and_future(
     table: pd.DataFrame, future: pd.DataFrame | None, settings: Settings
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows up to the origin, and those that hold the known predictors after it: `future`, or
-    else the rows at the table's end whose targets are blank."""
+    """Returns the rows up to the origin, and those that hold the known predictors after it:
+    `future`, or else the rows at the table's end whose targets are blank."""
     if future is not None and not settings.known:
         raise InputError(f"there are future values but no known predictors; see {option('known')}")
     if future is None and settings.known:
@@ -31,8 +31,8 @@ def with_future(
     may_be_blank: list[str],
     steps: int,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The series that have the known predictors for so many `steps`, and those over each one's
-    whole horizon."""
+    """Returns the series that have the known predictors for so many `steps`, and those over each
+    one's whole horizon."""
     id, known, horizon = settings.id, list(settings.known), settings.horizon
     if not known:
         return table, table[:0]
@@ -66,7 +66,7 @@ def with_future(
 
 
 def _matching(sources: Series, own: np.ndarray, wanted: pd.Index, steps: int) -> np.ndarray:
-    """The row of each series' `own` source that has each of its wanted times, or -1."""
+    """Returns the row of each series' `own` source that has each of its wanted times, or -1."""
     times, horizon = sources.times, len(wanted) // len(own)
     numbered = times.equals(pd.Index(counting(sources.lengths)))
     if numbered and np.isin(sources.lengths, (steps, horizon)).all():  # a row for each step

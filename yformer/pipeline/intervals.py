@@ -22,8 +22,8 @@ class Intervals:
 
     @classmethod
     def learn(cls, errors: np.ndarray, deviations: np.ndarray, rows: int) -> "Intervals":
-        """From standardised errors [windows, horizon, targets] on so many rows, with NaN for the
-        unknown."""
+        """Learns from standardised errors [windows, horizon, targets] on so many rows, with NaN for
+        the unknown."""
         errors = np.abs(errors) / (deviations + _CALM)
         sizes, known = step_means(errors), ~np.isnan(errors)
         draws = errors / sizes.astype(np.float32)
@@ -34,7 +34,8 @@ class Intervals:
         return cls(sizes.astype(np.float32), np.array(quantiles, np.float32).T.copy())
 
     def offsets(self, deviations: np.ndarray, levels: Sequence[float]) -> np.ndarray:
-        """From the forecast, standardised: [windows, horizon, targets, levels]."""
+        """Returns the quantiles' offsets from the forecast, standardised: [windows, horizon,
+        targets, levels]."""
         held = 200 * np.array(levels) - 100  # by the interval that ends there, with a sign
         draws = [np.sign(held) * np.interp(np.abs(held), _LEVELS, x) for x in self.quantiles.T]
         sizes = (deviations + _CALM) * self.sizes

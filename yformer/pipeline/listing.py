@@ -16,7 +16,9 @@ from . import baselines, metrics
 from .estimates import Estimates
 from .saved import Fitted
 
-_YEAR, _MISSED_DAYS, _SHORTEST_SPAN = 365, 10, 28  # in days; of a table that the year matters to
+_YEAR = 365  # days
+_MISSED_DAYS = 10  # A table that lacks no more days in a row has seen the whole year.
+_SHORTEST_SPAN = 28  # days; the year does not matter to a shorter table
 
 
 class Scored(NamedTuple):
@@ -80,7 +82,7 @@ def forecasts(fitted: Fitted, scored: Scored, asked: Asked, machine: Machine) ->
 
 
 def of(parts: list[Forecasts], fitted: Fitted, asked: Asked) -> pd.DataFrame:
-    """All their rows. The summary is in `attrs`."""
+    """Returns all their rows. The summary is in `attrs`."""
 
     def joined(pick: Callable[[Forecasts], np.ndarray]) -> np.ndarray:
         return np.concatenate([pick(x) for x in parts])
@@ -137,7 +139,7 @@ def _by_series(
     inside: np.ndarray,
     simple: dict[str, np.ndarray],
 ) -> pd.DataFrame:
-    """A row for each series and target that was scored, in its own units."""
+    """Returns a row for each series and target that was scored, in its own units."""
 
     def total(values: np.ndarray) -> pd.Series:
         sums = pd.DataFrame(np.nansum(values, 1), series, pd.Index(targets))
@@ -155,7 +157,8 @@ def _by_series(
 
 
 def _missed_days(scored: pd.Index, every: pd.Index, timeline: Timeline) -> str | None:
-    """The longest stretch of the year that has no scored row, if it is long enough to matter."""
+    """Returns the longest stretch of the year that has no scored row, if it is long enough to
+    matter."""
     if timeline.unit == "number" or np.ptp(timeline.local_clock(every)) < _SHORTEST_SPAN * DAY:
         return None
     dates = pd.DatetimeIndex(timeline.local_clock(scored).astype("M8[us]"))

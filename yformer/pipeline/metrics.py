@@ -18,7 +18,10 @@ def means(values: np.ndarray, known: np.ndarray, axes: tuple[int, ...]) -> list[
 
 
 def scores(errors: np.ndarray, deviation: np.ndarray, targets: tuple[str, ...]) -> dict[str, Any]:
-    """`mse`, `mae` and `bias` are standardised, and those under `targets` in the table's units."""
+    """Returns the scores of these errors.
+
+    `mse`, `mae` and `bias` are standardised, and those under `targets` in the table's units.
+    """
     known, scaled = ~np.isnan(errors), np.abs(errors) / deviation
     own = zip(
         targets,
@@ -40,8 +43,11 @@ def scores(errors: np.ndarray, deviation: np.ndarray, targets: tuple[str, ...]) 
 
 
 def seasonal_changes(windows: Windows, season: int) -> np.ndarray:
-    """MASE's divisor: each recording's mean absolute change over a season, before its first window.
-    It is [windows, 1, targets], and NaN where it is 0 or unknown."""
+    """Returns MASE's divisor: each recording's mean absolute change over a season, before its first
+    window.
+
+    It is [windows, 1, targets], and NaN where it is 0 or unknown.
+    """
     panel, origins = windows.panel, windows.origins.numpy()
     tested, first, which = np.unique(panel.grid.recording(origins), True, True)
     changes = np.full((len(tested), panel.targets.shape[1]), np.nan)
@@ -60,7 +66,8 @@ def mase(errors: np.ndarray, changes: np.ndarray) -> float | None:
 def wql(
     quantile: Callable[[float], np.ndarray], levels: Sequence[float], actual: np.ndarray
 ) -> float | None:
-    """Twice the pinball loss over the absolute true values: the mean over levels and targets."""
+    """Returns twice the pinball loss over the absolute true values: the mean over levels and
+    targets."""
     losses, sizes = np.zeros(actual.shape[2]), np.nansum(np.abs(actual), (0, 1))
     for level in levels:
         errors = actual - quantile(level)

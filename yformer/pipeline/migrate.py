@@ -33,8 +33,11 @@ def _from_1(tensors: Tensors, facts: Facts) -> None:
 
 
 def _from_2(tensors: Tensors, facts: Facts) -> None:
-    """Version 2 looked for no spikes or bounds, and its windows ran straight through a change of
-    the clock. Its network was the regression, alone or blended with the mixture."""
+    """Migrates version 2 to version 3.
+
+    Version 2 looked for no spikes or bounds, and its windows ran straight through a change of the
+    clock. Its network was the regression, alone or blended with the mixture.
+    """
     shape = tensors["scaling/mean"].shape
     tensors["scaling/largest_steps"] = torch.full(shape, torch.inf, dtype=torch.float64)
     tensors["scaling/capacities"] = torch.full(shape, torch.inf, dtype=torch.float64)
@@ -69,9 +72,13 @@ def _from_2(tensors: Tensors, facts: Facts) -> None:
 
 
 def _from_3(tensors: Tensors, facts: Facts) -> None:
-    """Version 3 knew no calendar effects, and kept shares for all five members of a pool."""
+    """Migrates version 3 to version 4.
+
+    Version 3 knew no calendar effects, and kept shares for all five members of a pool.
+    """
     tensors["scaling/effects"] = torch.from_numpy(CalendarEffects.none().table)
     tensors["scaling/spikes"] = torch.zeros(0, 5, dtype=torch.float64)
+    tensors["scaling/means_zero"] = tensors.pop("scaling/shut")
     facts["columns"]["occasions"] = []
     design = facts["config"]
     design["linears"] = design.pop("members", [])

@@ -99,7 +99,8 @@ def checked_steps(steps: int | None, horizon: int) -> int:
 
 
 def _last_windows(series: Series, timeline: Timeline, history: int, needed: int) -> np.ndarray:
-    """[series, history]: the table's row at each place, or -1."""
+    """Returns the table's row at each place of each series' last window, or -1: [series,
+    history]."""
     if alone := not series.names[0] and len(series) == 1:
         _refuse_stragglers(series, timeline)
     places = timeline.placed(series).positions + history - 1
@@ -118,11 +119,11 @@ def _last_windows(series: Series, timeline: Timeline, history: int, needed: int)
         i, first = cut[0], firsts[cut[0]]
         count = int(series.edges[i + 1] - first)
         note(
-            f"only {counted(count, 'row')} follow{'s' * (count == 1)} the gap from "
+            f"only {counted(count, 'row')} {'follows' if count == 1 else 'follow'} the gap from "
             f"{series.times[first - 1]} to {series.times[first]}"
-            + f" in {series.label(i)}" * (not alone)
+            + ("" if alone else f" in {series.label(i)}")
             + f", of the {history} that the model looks back"
-            + f"; likewise in {len(cut) - 1:,} more series" * (len(cut) > 1)
+            + (f"; likewise in {len(cut) - 1:,} more series" if len(cut) > 1 else "")
         )
     elif alone and places[0] > history - needed:
         raise InputError(f"there are {rows[0]:,} rows, and the model needs the last {needed:,}")
@@ -142,7 +143,7 @@ def _last_windows(series: Series, timeline: Timeline, history: int, needed: int)
 def _with_older_values(
     table: pd.DataFrame, series: Series, history: int, targets: tuple[str, ...], season: int
 ) -> pd.DataFrame:
-    """A target whose last window is all blank gets its last values there, in their season."""
+    """Gives a target whose last window is all blank its last values there, in their season."""
     old, changed, starts, stops = [], {}, series.edges[:-1], series.edges[1:]
     for target in targets:
         if is_text(table[target]) or not table[target].hasnans:
@@ -183,7 +184,10 @@ def _refuse_stragglers(series: Series, timeline: Timeline) -> None:
 def _report_blanks(
     blank: np.ndarray, begun: np.ndarray, series: Series, targets: tuple[str, ...]
 ) -> None:
-    """`blank` is [series, history, targets], and `begun` marks the steps from a series' first."""
+    """Notes or refuses the blanks in the last windows.
+
+    `blank` is [series, history, targets], and `begun` marks the steps from a series' first.
+    """
     history, empty = blank.shape[1], np.asarray(blank.all(1))
     names = [subject(targets[j], series.names[i]) for i, j in np.argwhere(empty)]
     if empty.all():
@@ -216,7 +220,7 @@ def _report_odd_rows(fitted: Fitted, windows: Windows, machine: Machine) -> None
 
 
 def check_ahead(table: pd.DataFrame, future: pd.DataFrame | None, settings: Settings) -> None:
-    """What `predict` checks of the table's end and the future, before there is a fit."""
+    """Checks the table's end and the future as `predict` does, before there is a fit."""
     roles = Roles.assign(table, settings.id, settings.targets, settings.past, settings.known)
     settings = dataclasses.replace(settings, **vars(roles))
     events = [name for name in roles.known if blank_is_a_category(table[name])]

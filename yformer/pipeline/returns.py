@@ -16,7 +16,7 @@ _WEEK = 7 * _DAY
 
 
 class Returns(NamedTuple):
-    """Each is [windows, horizon, targets]."""
+    """The spikes that may come back. Each field is [windows, horizon, targets]."""
 
     rise: np.ndarray  # of a spike that may come back there, with its sign
     chance: np.ndarray
@@ -28,7 +28,10 @@ class Returns(NamedTuple):
 
 
 def returning_spikes(fitted: Fitted, windows: Windows, spikes: np.ndarray) -> Returns | None:
-    """`spikes` are `Spikes.records`, whose series are numbered as the panel's names are."""
+    """Returns the spikes that may come back within these windows.
+
+    `spikes` are `Spikes.records`, whose series are numbered as the panel's names are.
+    """
     grid, origins = windows.panel.grid, windows.origins.numpy()
     if fitted.timeline.unit == "number" or not len(spikes):
         return None

@@ -112,13 +112,16 @@ def settings_of(fields: Facts) -> Settings:
 
 
 def _check_types(tensors: Tensors, weights: Tensors) -> None:
-    """The checksum of versions 1 to 3 does not cover the tensors' types."""
+    """Refuses tensors of the wrong type.
+
+    The checksum of versions 1 to 3 does not cover the tensors' types.
+    """
     for name, tensor in tensors.items():
         part, _, key = name.partition("/")
         if part == "network":
             expected = weights.get(key, tensor).dtype
         elif part == "scaling":
-            expected = torch.bool if key == "shut" else torch.float64
+            expected = torch.bool if key == "means_zero" else torch.float64
         else:
             expected = torch.float32
         if tensor.dtype != expected:

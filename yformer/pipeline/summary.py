@@ -14,11 +14,11 @@ class Text(str):
 
 def describe(fitted: Fitted) -> Text:
     settings, schema = fitted.settings, fitted.schema
+    model = "" if settings.recipe == "quick" else f"{settings.model}, "
+    series = f", in {len(schema.series):,} series" if settings.id else ""
+    steps = counted(settings.horizon, "step")
     lines = [
-        f"{settings.model}, "
-        * (settings.recipe != "quick")
-        + f"{settings.recipe} recipe: {counted(settings.horizon, 'step')} of "
-        f"{listed(schema.targets)}" + f", in {len(schema.series):,} series" * bool(settings.id),
+        f"{model}{settings.recipe} recipe: {steps} of {listed(schema.targets)}{series}",
         f"step: {fitted.timeline}",
         f"history: {counted(fitted.design.history, 'row')}",
         *choices(fitted),
@@ -29,9 +29,9 @@ def describe(fitted: Fitted) -> Text:
             f"standardised MAE on the {scores['rows']:,} validation rows: {', '.join(errors)}. "
             "The model was chosen on them, so a backtest is the fairer test"
         )
-        ranked = sorted(scores["predictors"].items(), key=lambda x: -x[1])
-        lines += ["that error when a predictor is shuffled:"] * bool(ranked)
-        lines += [f"  {name}: {rise:+.1%}" for name, rise in ranked]
+        if ranked := sorted(scores["predictors"].items(), key=lambda x: -x[1]):
+            lines.append("that error when a predictor is shuffled:")
+            lines += [f"  {name}: {rise:+.1%}" for name, rise in ranked]
     else:
         lines += [
             f"{role} predictors: {listed(names)}"
@@ -39,12 +39,13 @@ def describe(fitted: Fitted) -> Text:
             if (names := getattr(settings, role))
         ]
         lines.append("validation scores: none")
-    lines += ["notes:"] * bool(fitted.notes) + [f"  {x}" for x in fitted.notes]
+    if fitted.notes:
+        lines += ["notes:", *(f"  {x}" for x in fitted.notes)]
     return Text("\n".join(lines))
 
 
 def choices(fitted: Fitted) -> list[str]:
-    """The seasons, the shares and the bounds."""
+    """Describes the seasons, the shares and the bounds."""
     timeline, schema, network = fitted.timeline, fitted.schema, fitted.network
     seasons = [f"{x} rows{timeline.name_of(x)}" for x in network.seasons() or timeline.seasons]
     lines = [f"seasons: {listed(seasons) or 'none'}"]
@@ -63,10 +64,12 @@ def choices(fitted: Fitted) -> list[str]:
                 limits.append(
                     f"{name!r} presses against a capacity of "
                     + listed((number(x, 6) for x in np.unique(found)), 3)
-                    + f" in {len(found):,} series" * (len(caps) > 1)
+                    + (f" in {len(found):,} series" if len(caps) > 1 else "")
                 )
     for index, code in schema.flags:
         limits.append(
             f"zero where {schema.known[index].name!r} is {schema.known[index].decode(code)}"
         )
-    return lines + [f"bounds: {'; '.join(limits)}"] * bool(limits)
+    if limits:
+        lines.append(f"bounds: {'; '.join(limits)}")
+    return lines

@@ -14,13 +14,17 @@ from ..runtime.machine import Machine
 from ..training import scoring
 from . import baselines
 
-_VALUES, _WINDOWS = 60_000, (8, 400)  # forecast in all, and the bounds on the windows for that
+_VALUES = 60_000  # are forecast in all, which bounds the time
+_WINDOWS = (8, 400)  # the fewest and the most that are taken for that
 _MOST_PREDICTORS = 30  # with more, each role is judged as a whole
 
 
 def scores(prepared: Prepared, trained: Trained, machine: Machine) -> dict[str, Any] | None:
-    """`mae` has the standardised error of the median and of each baseline. `predictors` has the
-    share by which that rises when a predictor's values are shuffled."""
+    """Scores the fit on the validation rows.
+
+    `mae` has the standardised error of the median and of each baseline. `predictors` has the share
+    by which that rises when a predictor's values are shuffled.
+    """
     split, design, network = prepared.split, trained.design, trained.network.eval()
     windows = split.validation(design.history, partial=True).but(by_column=design.by_column)
     if not len(windows):
@@ -56,7 +60,7 @@ def scores(prepared: Prepared, trained: Trained, machine: Machine) -> dict[str, 
 
 
 def _groups(prepared: Prepared) -> dict[str, tuple[str, slice]]:
-    """The panel's columns that are shuffled together."""
+    """Returns the panel's columns that are shuffled together."""
     schema, groups = prepared.schema, {}
     for role in ("known", "past"):
         predictors = getattr(schema, role)

@@ -22,7 +22,10 @@ def title(panel: Axes, text: str) -> None:
 
 
 def ticks(panel: Axes, dates: Any) -> None:
-    """`dates` are the times along it, or None where those are plain numbers."""
+    """Formats a panel's ticks.
+
+    `dates` are the times along it, or None where those are plain numbers.
+    """
 
     def label(value: float, _: float) -> str:
         low, high = panel.get_ylim()

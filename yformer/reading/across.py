@@ -15,14 +15,18 @@ from .cleaning import is_a_total, without_footer
 from .time_parts import holds_times
 
 VALUE = "value"
-_HOUR, _UNTIL = r"(?i)^(?:h|he|hr|hour)[ _]?(\d\d?)$", r" ?(?:[-\u2013]|to) ?(?=\d)"
+_HOUR = r"(?i)^(?:h|he|hr|hour)[ _]?(\d\d?)$"  # such as HE01
+_UNTIL = r" ?(?:[-\u2013]|to) ?(?=\d)"  # between an interval's start and its end
 Turned = tuple[pd.DataFrame, tuple[str, ...]]  # with its id
 
 
 def turned(
     frame: pd.DataFrame, id: tuple[str, ...], roles: Sequence[str], order: str | None
 ) -> Turned | None:
-    """None for any other table, and if the user has given one of those columns a role."""
+    """Turns a table whose times run across its header, so that each time has a row.
+
+    It returns None for any other table, and if the user has given one of those columns a role.
+    """
     periods = header.times_across(names := list(frame.columns))
     months, clocks = _months_across(names), _clocks_across(names)
     moving = [names[i] for i in periods] or list(months or clocks)
@@ -65,7 +69,10 @@ def turned(
 
 
 def _refuse_unread(names: list[str], times: list[int]) -> None:
-    """A name that has the shape of the times beside it is one of them, and must not be lost."""
+    """Refuses a name among the times that cannot be read as one.
+
+    A name that has the shape of the times beside it is one of them, and must not be lost.
+    """
 
     def shape(name: str) -> str:
         return re.sub(r"[^\W\d]+\.?", "a", re.sub(r"\d", "0", name))
@@ -84,7 +91,8 @@ def _has_digits(column: pd.Series) -> np.ndarray:
 
 
 def _months_across(names: list[str]) -> dict[str, int]:
-    """The columns of the twelve months or four quarters, with the month that each begins in."""
+    """Returns the columns of the twelve months or four quarters, with the month that each begins
+    in."""
     found = {name: month for name in names if (month := dates.month_of(name.lower()))}
     if sorted(found.values()) in (list(range(1, 13)), [1, 4, 7, 10]):
         return found
@@ -93,7 +101,7 @@ def _months_across(names: list[str]) -> dict[str, int]:
 
 
 def _clocks_across(names: list[str]) -> dict[str, int]:
-    """The columns of evenly spaced times of day, with the time since the row's midnight."""
+    """Returns the columns of evenly spaced times of day, with the time since the row's midnight."""
     starts = {x: re.sub(_HOUR, r"\1:00", re.split(_UNTIL, x)[0]) for x in names}
     found = {x: y for x, at in starts.items() if dates.is_clock(at) and (y := dates.read_clock(at))}
     gaps = np.diff(clock := [x[0] for x in found.values()]) % DAY
@@ -114,7 +122,10 @@ def _long(
     id: tuple[str, ...],
     roles: Sequence[str],
 ) -> Turned:
-    """`times` broadcasts to the cells of the columns `moving`. `down` holds a part of them."""
+    """Gives each cell of the columns `moving` a row.
+
+    `times` broadcasts to the cells of the columns `moving`. `down` holds a part of them.
+    """
     limits.check("values", len(frame) * len(moving), limits.ROWS)
     others = frame.drop(columns=[*moving, down] if down else moving)
     starts = pd.factorize(frame[down])[0] if down else np.zeros(len(frame), int)
@@ -131,19 +142,20 @@ def _long(
         cells = cells.astype(TEXT).fillna("")
     long = others[kept].iloc[np.tile(np.arange(len(frame)), len(moving))]
     long.insert(0, TIME, np.broadcast_to(times, cells.shape).T.flatten())
-    long[VALUE + "_" * (VALUE in kept)] = pd.concat([cells[x] for x in moving]).array
+    long[VALUE + ("_" if VALUE in kept else "")] = pd.concat([cells[x] for x in moving]).array
 
     unused = [name for name in others.columns if name not in kept]
     note(
         f"the times run across {counted(len(moving), 'column')}, whose cells are now {VALUE!r}"
-        + f", with the id {listed(map(repr, id))}" * bool(id)
-        + f"; left out {listed(map(repr, unused))}" * bool(unused)
+        + (f", with the id {listed(map(repr, id))}" if id else "")
+        + (f"; left out {listed(map(repr, unused))}" if unused else "")
     )
     return long, id
 
 
 def trimmed(table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
-    """Such a table has cells before a series begins, and after the last time that has a value."""
+    """Drops a turned table's cells before a series begins, and after the last time that has a
+    value."""
     valued = table.iloc[:, -1].notna()
     begun = valued.groupby(series_numbers(table, id)).cummax().to_numpy()
     due = (table[TIME] <= table[TIME][valued.to_numpy()].max()).to_numpy()

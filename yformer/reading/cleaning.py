@@ -17,7 +17,8 @@ from .time_parts import holds_dates, holds_times, named
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff\x1a"
 _LONGEST_FOOTER = 20
 _SAMPLE = 50  # cells, which show what a column holds
-_YEAR, _TOTAL = r"(?:1[5-9]|2[01])\d\d", r"(?:(?:total|annual|year|jahr|sum)[a-z ]*|m?13)"
+_YEAR = r"(?:1[5-9]|2[01])\d\d"
+_TOTAL = r"(?:(?:total|annual|year|jahr|sum)[a-z ]*|m?13)"
 _PERIODS = (  # a year, a half, a quarter and a month
     rf"(?:{_TOTAL}\W*)?{_YEAR}(?:\W*{_TOTAL})?",
     rf"{_YEAR}\W*[hs][12]|[hs][12]\W*{_YEAR}",
@@ -64,7 +65,8 @@ def _in_narrow_digits(column: pd.Series) -> pd.Series:
 
 
 def cleaned(frame: pd.DataFrame) -> pd.DataFrame:
-    """Neat names, text in one dtype, and no empty rows, nameless empty columns or second header."""
+    """Returns the table with neat names, text in one dtype, and no empty rows, nameless empty
+    columns or second header."""
     columns: dict[str, pd.Series] = {}
     (empty, header_again), renamed = np.ones((2, len(frame)), bool), []
     for i, (label, column) in enumerate(frame.items()):
@@ -105,21 +107,27 @@ def cleaned(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _counts_rows(column: pd.Series) -> bool:
-    """Such as the index that pandas writes, which may have been sorted or filtered."""
+    """Tells whether a column numbers the rows, like the index that pandas writes.
+
+    It may have been sorted or filtered.
+    """
     values = pd.to_numeric(column.iloc[:1000], errors="coerce").to_numpy(float, na_value=np.nan)
     whole = len(values) > 1 and column.dtype.kind != "M" and not (values % 1).any()
     return whole and np.median(np.abs(np.diff(values))) == 1
 
 
 def _dates_rows(frame: pd.DataFrame, at: int) -> bool:
-    """Years and the likes of 202401 count up too. They are the time, unless another column is."""
+    """Tells whether a column that counts up is the time.
+
+    Years and the likes of 202401 count up too. They are the time, unless another column is.
+    """
     others = frame.iloc[:200, 1:].rename(columns=str)
     dated = named(others, "time") or any(holds_dates(x) for _, x in others.items())
     return at == 0 and holds_times(frame.iloc[:, 0]) and not dated
 
 
 def of_one_period(frame: pd.DataFrame, lead: str | None) -> pd.DataFrame:
-    """Rows of another period, such as a year's total among months, are another table."""
+    """Leaves out the rows of another period, such as a year's total among months."""
     if lead is None or not (is_text(frame[lead]) or frame[lead].dtype.kind in "iu"):
         return frame
     cells, period = frame[lead].astype(TEXT), np.zeros(len(frame), int)
@@ -131,7 +139,8 @@ def of_one_period(frame: pd.DataFrame, lead: str | None) -> pd.DataFrame:
     other = (period != usual) & (period > 0) & holds_times(cells[period == usual])
     if usual == 0 and 8 * counts[4] > counts[0]:  # a spreadsheet made dates of only some months
         other &= period != 4
-    for name in (named(frame, "month") + named(frame, "quarter")) * (lead in named(frame, "year")):
+    by_year = lead in named(frame, "year")
+    for name in named(frame, "month") + named(frame, "quarter") if by_year else ():
         other |= frame[name].astype(TEXT).str.fullmatch(_TOTAL, False, na=False).to_numpy(bool)
     if not 0 < (count := int(other.sum())) < len(frame):
         return frame
@@ -140,7 +149,8 @@ def of_one_period(frame: pd.DataFrame, lead: str | None) -> pd.DataFrame:
 
 
 def without_footer(frame: pd.DataFrame, lead: str | None) -> pd.DataFrame:
-    """Totals and sources stand below a table, with words or nothing where the time would be."""
+    """Drops the totals and sources below a table, which have words or nothing where the time would
+    be."""
     column = frame.iloc[:, 0] if lead is None else frame[lead]
     if not is_text(column) or not header.kind(column.iloc[len(column) // 2]):
         return frame

@@ -62,7 +62,7 @@ def is_clock(cell: str) -> bool:
 
 
 def month_of(name: str) -> int | None:
-    """Of a month's name, or the first of Q1 to Q4."""
+    """Returns the number of a month's name, or of the first month in Q1 to Q4."""
     if quarter := re.fullmatch(r"q(?:tr|uarter)? ?([1-4])", name):
         return 3 * int(quarter[1]) - 2
     return MONTHS.get(name.removesuffix("."))
@@ -81,7 +81,8 @@ def first_years(column: pd.Series) -> pd.Series:
 
 
 def interval_starts(column: pd.Series) -> pd.Series | None:
-    """If its cells are such as `2024-01-31 23:00 - 00:00`, or `23:00-24:00`."""
+    """Returns the starts of cells such as `2024-01-31 23:00 - 00:00` or `23:00-24:00`, and
+    otherwise None."""
     sample = {*column.iloc[:20], *column.iloc[:: len(column) // 29 + 1]} - {""}
     ends = {x[2] for cell in sample if (x := re.search(_TIGHT_INTERVAL, cell))}
     pattern, start = (_TIGHT_INTERVAL, r"\1") if len(ends) > 2 else (_INTERVAL, "")
@@ -99,7 +100,7 @@ def interval_starts(column: pd.Series) -> pd.Series | None:
 
 @functools.lru_cache(maxsize=1 << 17)
 def read_clock(text: str) -> tuple[int, int | None] | None:
-    """The time since midnight, and the UTC offset if there is one."""
+    """Returns the time since midnight, and the UTC offset if there is one."""
     if not (found := _CLOCK.fullmatch(text.lower())):
         return None
     hours, minutes, seconds, fraction, half, zone, sign, *offset_parts = found.groups("")
@@ -119,7 +120,10 @@ def read_clock(text: str) -> tuple[int, int | None] | None:
 
 
 def _fields(date: str) -> _Fields:
-    """A year of two digits is left as it is."""
+    """Returns a date's year, month and day under each order that is possible.
+
+    A year of two digits is left as it is.
+    """
     if not _DATE_CHARACTERS.fullmatch(date):
         return {}
     tokens = [token for token in _TOKEN.findall(date) if token not in _FILLERS]
@@ -161,7 +165,7 @@ def _fields(date: str) -> _Fields:
 
 
 def assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Midnight of each date, and whether the calendar has that date."""
+    """Returns midnight of each date, and whether the calendar has that date."""
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1)
     real = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
@@ -169,7 +173,8 @@ def assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> tuple[np.n
 
 
 def with_century(years: np.ndarray) -> np.ndarray:
-    """Two-digit years make the shortest span that they can, starting at most five years ahead."""
+    """Completes two-digit years to the shortest span that they can make, starting at most five
+    years ahead."""
     short = np.unique(years[years < 100])
     if not len(short):
         return years
@@ -179,7 +184,7 @@ def with_century(years: np.ndarray) -> np.ndarray:
 
 
 def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """Each cell's time on the local clock, and the UTC offsets if the cells have them."""
+    """Returns each cell's time on the local clock, and the UTC offsets if the cells have them."""
     if order is not None and order not in ORDERS:
         raise InputError(f"the date order must be one of {', '.join(ORDERS)}, not {order!r}")
     if column.str.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?").all():
@@ -214,12 +219,17 @@ def parse(column: pd.Series, order: str | None) -> tuple[np.ndarray, np.ndarray 
     if not readings:
         name = min(faults, key=lambda name: int(faults[name].sum()))
         free = any(len(x) > 1 for x in fields)
-        raise refuse(faults[name], "is not a real date" + f" with the {ORDERS[name]}" * free)
+        raise refuse(
+            faults[name], "is not a real date" + (f" with the {ORDERS[name]}" if free else "")
+        )
     return _choose(readings, refuse), None if plain.all() else offsets.astype(np.int64)
 
 
 def _distinct_parts(column: pd.Series) -> tuple[np.ndarray, pd.Index, np.ndarray, pd.Index]:
-    """Few dates and clock times make up many cells. Gives each cell's number among both."""
+    """Returns the distinct dates and clock times, and each cell's number among both.
+
+    A few of them make up many cells.
+    """
     column = column.reset_index(drop=True).str.lower()
     parts = []
     for colon, cells in column.groupby(column.str.find(":").to_numpy(int)):
@@ -237,7 +247,10 @@ def _distinct_parts(column: pd.Series) -> tuple[np.ndarray, pd.Index, np.ndarray
 def _choose(
     readings: dict[str, np.ndarray], refuse: Callable[[np.ndarray, str], InputError]
 ) -> np.ndarray:
-    """One order is taken only if it gives an even series, and the others are full of holes."""
+    """Chooses the order of day, month and year.
+
+    One order is taken only if it gives an even series, and the others are full of holes.
+    """
     first = next(iter(readings.values()))
     if all(np.array_equal(first, other) for other in readings.values()):
         return first

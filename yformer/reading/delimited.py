@@ -43,7 +43,10 @@ def sheet(data: bytes) -> Sheet:
 
 
 def _blocks(data: bytes, delimiter: str, usual: int) -> list[Block]:
-    """Arrow parses rows of one length at a time, so it is given the others by their length."""
+    """Parses the text into a block for each length of row.
+
+    Arrow parses rows of one length at a time, so it is given the others by their length.
+    """
     limits.check_table(data.count(b"\n") - 1, usual)
     columns, others = _parsed(data, delimiter, usual)
     blocks = []

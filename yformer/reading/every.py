@@ -62,7 +62,7 @@ class Step:
 def regrid(
     table: pd.DataFrame, id: tuple[str, ...], every: str, how: str, future: bool
 ) -> pd.DataFrame:
-    """Of rows in order. A step without a row is blank, or 0 in a sum."""
+    """Puts rows that are in order on a grid. A step without a row is blank, or 0 in a sum."""
     step, times, series = Step.parse(every), pd.Index(table[TIME]), series_numbers(table, id)
     if isinstance(times, pd.DatetimeIndex) == (step.unit == "number"):
         if future and times.equals(pd.RangeIndex(len(times))):  # it has a row for each step
@@ -124,7 +124,10 @@ def regrid(
 
 
 def _held(table: pd.DataFrame, places: np.ndarray, owner: np.ndarray) -> pd.DataFrame:
-    """A value stands until its series has another. `places` are the rows' times, in steps."""
+    """Returns each step's mean over a log of changes.
+
+    A value stands until its series has another. `places` are the rows' times, in steps.
+    """
     places = np.append(np.arange(len(owner)), places)  # each step begins with the value before it
     order = places.argsort(kind="stable")
     steps, lasts = places[order].astype(int), np.diff(places[order], append=len(owner))
@@ -141,7 +144,10 @@ def _follows_the_clock(times: pd.DatetimeIndex, step: Step) -> bool:
 
 
 def _clock(times: pd.Index, step: Step) -> np.ndarray:
-    """A step within the day keeps its length across a clock change."""
+    """Returns the times on the clock that the steps are counted by.
+
+    A step within the day keeps its length across a clock change.
+    """
     if not isinstance(times, pd.DatetimeIndex):
         return times.to_numpy()
     if _follows_the_clock(times, step):
@@ -163,7 +169,7 @@ def _times(clock: np.ndarray, like: pd.Index, step: Step) -> pd.Index:
 
 
 def _is_regular(clock: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """For each series: whether half its gaps are about as long as the one before."""
+    """Tells for each series whether half its gaps are about as long as the one before."""
     gaps = np.diff(clock)
     even = (np.abs(np.diff(gaps)) < 0.15 * gaps[1:]) & (series[2:] == series[:-2])
     rows = np.bincount(series)
@@ -171,8 +177,11 @@ def _is_regular(clock: np.ndarray, series: np.ndarray) -> np.ndarray:
 
 
 def _partial(log: np.ndarray, clock: np.ndarray, step: Step, how: str) -> list[tuple[int, int]]:
-    """Each log's last step, if its rows stop earlier than in nine of ten other steps. A mean
-    suffers less, and must stop earlier than in all. A regular sum's first step is judged so too."""
+    """Returns each log's last step, if its rows stop earlier than in nine of ten other steps.
+
+    A mean suffers less, and must stop earlier than in all. A regular sum's first step is judged so
+    too.
+    """
     edges = pd.Series(clock).groupby([log, step.number(clock)]).agg(["min", "max"])
     logs, numbers = (edges.index.get_level_values(i).to_numpy() for i in (0, 1))
     early = step.start(numbers + 1) - edges["max"].to_numpy()
@@ -198,6 +207,6 @@ def _note(
     mixed = [x for x in text if 2 <= table[x].nunique() <= len(table) / 10]
     note(
         f"put {counted(len(table), 'row')} on {counted(steps, 'step')} of {every}, by {how}"
-        + f"; {empty:,} without a row are {'0' if how == 'sum' else 'blank'}" * bool(empty)
+        + (f"; {empty:,} without a row are {'0' if how == 'sum' else 'blank'}" if empty else "")
         + (f"; {option('id', mixed[0])} would keep its values apart" if mixed else "")
     )

@@ -120,7 +120,10 @@ def _parquet(data: bytes) -> pd.DataFrame:
 
 
 def numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    """With its rows numbered from 1. An index that has a name or holds dates becomes columns."""
+    """Returns the frame with its rows numbered from 1.
+
+    An index that has a name or holds dates becomes columns.
+    """
     index = frame.index
     if frame.columns.nlevels > 1:
         frame = frame.set_axis([" ".join(map(str, parts)) for parts in frame.columns], axis=1)

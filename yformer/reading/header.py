@@ -27,7 +27,7 @@ _FEWEST_PERIODS = 10  # a few columns such as day1 and day2 are more likely meas
 
 @functools.lru_cache(maxsize=4096)
 def kind(cell: str) -> str:
-    """ "date", "number", or "" for anything else."""
+    """Says what a cell holds: "date", "number", or "" for anything else."""
     cell = cell.strip().translate(numbers.NARROW)
     if numbers.is_number(cell):
         return "number"
@@ -35,7 +35,8 @@ def kind(cell: str) -> str:
 
 
 def is_time(cell: str) -> bool:
-    """A date, or a number that could be one: 2024, 202401, 20240131 or seconds since 1970."""
+    """Tells whether a cell is a date, or a number that could be one: 2024, 202401, 20240131 or
+    seconds since 1970."""
     return kind(cell) == "date" or _IN_DIGITS.fullmatch(cell.strip()) is not None
 
 
@@ -49,7 +50,8 @@ def is_comment(line: str) -> bool:
 
 
 def times_across(names: Sequence[str]) -> dict[int, int | str]:
-    """The places of the names that are dates, years or numbered periods, if they are most names."""
+    """Returns the places of the names that are dates, years or numbered periods, if they are most
+    names."""
     names = [name.strip() for name in names]
     dated: dict[int, int | str] = {i: x for i, x in enumerate(names) if kind(x) == "date"}
     has_values = any(kind(x) == "number" and not _YEAR.fullmatch(x) for x in names)
@@ -67,8 +69,10 @@ def times_across(names: Sequence[str]) -> dict[int, int | str]:
 
 
 def find(rows: list[list[str]], spaced: bool, before: int) -> tuple[list[str], int]:
-    """The names, and the index of the first row of data. With `spaced`, spaces part the cells. The
-    file has so many rows `before` these."""
+    """Returns the names, and the index of the first row of data.
+
+    With `spaced`, spaces part the cells. The file has so many rows `before` these.
+    """
     filled = [i for i, row in enumerate(rows) if any(cell.strip() for cell in row)]
     if not filled:
         raise InputError("the file is empty")
@@ -126,18 +130,24 @@ def find(rows: list[list[str]], spaced: bool, before: int) -> tuple[list[str], i
         return _joined(rows[top:stop]), start
     # R's write.table gives its row numbers no name.
     unnamed = len(rows[at]) == width - 1 and _consecutive([row[0] for row in body if row[-1]])
-    return [""] * unnamed + rows[at], start
+    return ["", *rows[at]] if unnamed else rows[at], start
 
 
 def _heads_times(row: list[str], body: list[list[str]]) -> bool:
-    """Years look like data, but no other row counts up as they do."""
+    """Tells whether a row is a header of times.
+
+    Years look like data, but no other row counts up as they do.
+    """
     return bool(times_across(row)) and not any(times_across(x) for x in body if x is not row)
 
 
 def _stack(
     rows: list[list[str]], at: int, start: int, kinds: list[str], prose: set[int]
 ) -> tuple[int, int]:
-    """The header's rows. Where the names in row `at` repeat or have holes, neighbours join them."""
+    """Returns the header's rows.
+
+    Where the names in row `at` repeat or have holes, neighbours join them.
+    """
 
     def lacking(names: list[str]) -> int:
         given = [name for name, usual in zip(names, kinds, strict=False) if usual == "number"]
@@ -155,7 +165,10 @@ def _stack(
 
 
 def _joined(rows: list[list[str]]) -> list[str]:
-    """An upper cell spans the blank ones to its right, as merged cells do."""
+    """Joins stacked rows into one name for each column.
+
+    An upper cell spans the blank ones to its right, as merged cells do.
+    """
     width = max(map(len, rows))
     rows = [[cell.strip() for cell in row] + [""] * (width - len(row)) for row in rows]
     if len(rows) > 1 and count(rows[-1]) == 1 and rows[-1][0]:
@@ -208,7 +221,7 @@ def _is_below_names(row: list[str], previous: list[str], kinds: list[str]) -> bo
 
 
 def _counts_columns(row: list[str]) -> bool:
-    """As pandas names the columns of an array."""
+    """Tells whether the names are 0, 1 and so on, as pandas names the columns of an array."""
     names = [cell for cell in row if cell]
     return len(names) > 1 and names == [str(j) for j in range(len(names))]
 

@@ -15,7 +15,8 @@ from ..errors import InputError, listed, note, option
 from .cleaning import is_blank
 from .rows import clock_may_go_back
 
-_MOST_CANDIDATES, _MOST_TOGETHER = 12, 4
+_MOST_CANDIDATES = 12  # columns, which bounds the sets that are tried
+_MOST_TOGETHER = 4  # columns in one id
 _SHARED_TIMES = 0.9  # In a panel each series has this share of the times,
 _ON_A_STEP = 0.3  # or this share of the steps has a row.
 _MOST_SERIES = 0.7  # for each row. More are single events.
@@ -23,7 +24,8 @@ _NAMED_AS_ID = re.compile(r"(?i:(^|[\W_])(id|key|code|sku|nbr|store|item|series)
 
 
 def is_label(column: pd.Series) -> bool:
-    """By its name or its words, whatever the other columns hold."""
+    """Tells by a column's name or its words whether it is a label, whatever the other
+    columns hold."""
     if _NAMED_AS_ID.search(str(column.name)):
         return True
     if not is_text(column):
@@ -40,7 +42,8 @@ def is_whole(column: pd.Series) -> bool:
 def smallest_sets(
     frame: pd.DataFrame, names: list[str], times: np.ndarray
 ) -> Iterator[list[tuple[str, ...]]]:
-    """For one column, then two and so on: the sets of them that make the numbered times unique."""
+    """Yields the sets of columns that make the numbered times unique: of one column, then of two
+    and so on."""
     names = [name for name in frame.columns if name in names[:_MOST_CANDIDATES]]
     codes = pd.DataFrame({name: pd.factorize(frame[name])[0] for name in names}, range(len(frame)))
     crowded = codes[times == np.bincount(times).argmax()]  # which rules most sets out at once
@@ -56,7 +59,7 @@ def smallest_sets(
 
 
 def guess(frame: pd.DataFrame, times: pd.Index) -> tuple[str, ...]:
-    """The one smallest set of columns that makes the times unique, if they repeat."""
+    """Returns the one smallest set of columns that makes the times unique, if they repeat."""
     if times.is_unique:
         return ()
     copies = frame.assign(**{"": times.array}).duplicated().to_numpy()
@@ -93,7 +96,10 @@ def _fullness(series: np.ndarray, ranks: np.ndarray) -> float:
 
 
 def _form_a_panel(series: np.ndarray, ranks: np.ndarray, times: pd.Index) -> bool:
-    """Series share their times, or lie on one step. The items of a log of orders do neither."""
+    """Tells whether the series share their times, or lie on one step.
+
+    The items of a log of orders do neither.
+    """
     if series.max() + 1 > _MOST_SERIES * len(series):
         return False
     if not isinstance(times, pd.DatetimeIndex) or _fullness(series, ranks) >= _SHARED_TIMES:
@@ -102,7 +108,10 @@ def _form_a_panel(series: np.ndarray, ranks: np.ndarray, times: pd.Index) -> boo
 
 
 def _look_like_series(series: np.ndarray, ranks: np.ndarray) -> bool:
-    """A measurement may make the times unique by luck, but its groups are many or have holes."""
+    """Tells whether the groups run on like series.
+
+    A measurement may make the times unique by luck, but its groups are many or have holes.
+    """
     few = series.max() + 1 <= min(1.5 * np.bincount(ranks).max(), len(series) / 2)
     return bool(few and _fullness(series, ranks) >= 0.6)
 
@@ -130,7 +139,10 @@ def in_one_spelling(frame: pd.DataFrame, id: tuple[str, ...], times: pd.Index) -
 
 
 def refuse_blank(frame: pd.DataFrame, id: tuple[str, ...]) -> None:
-    """Among several ids a name may be blank, as a province's is for most countries."""
+    """Refuses a row whose id is blank.
+
+    Among several ids a name may be blank, as a province's is for most countries.
+    """
     blanks = [is_blank(frame[name]) for name in id]
     for name, blank in zip(id, blanks, strict=True):
         if blank.any() and not is_whole(frame[name][~blank]):

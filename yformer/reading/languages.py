@@ -50,7 +50,7 @@ def _words_for_quarter(language: str) -> set[str]:
 
 
 def _languages() -> list[str]:
-    """English comes first. Loading all the others takes a second or two."""
+    """Lists the languages, with English first. Loading all the others takes a second or two."""
     return ["en", *sorted(x for x in babel.localedata.locale_identifiers() if "_" not in x)]
 
 

@@ -66,8 +66,11 @@ def blank_codes(
 
 
 def _evident(name: str, values: np.ndarray) -> list[float]:
-    """Repeated values at either end that lie far from all others. Real values crowd at zero and at
-    upper limits, so a code must be negative, or customary such as 9999."""
+    """Returns repeated values at either end that lie far from all others.
+
+    Real values crowd at zero and at upper limits, so a code must be negative, or customary such as
+    9999.
+    """
     ends: tuple[list[float], list[float]] = ([], [])
     for found, extreme in zip(ends, (np.fmin.reduce, np.fmax.reduce), strict=True):
         while len(found) < _MOST_AT_ONE_END and len(values):

@@ -40,7 +40,10 @@ _GROUPING = _SPACE + "'\u2019"
 
 
 def _pattern(point: str, other: str) -> str:
-    """Thousands come in threes, or in the Indian way."""
+    """Returns the pattern of a number with this decimal mark.
+
+    Thousands come in threes, or in the Indian way.
+    """
     grouped = rf"[1-9]\d{{0,2}}(?:[{other}{_GROUPING}]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}"
     grouped = grouped if point == "." else grouped.split("|")[0]
     digits = rf"(?:(?:{grouped}|\d+)(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][+-]?\d+)?"
@@ -70,7 +73,7 @@ def parse(
     delimiter: str,
     asked: Container[str] = (),
 ) -> dict[str, np.ndarray]:
-    """Those of the text columns that hold numbers or flags. A missing value is NaN.
+    """Parses the text columns that hold numbers or flags. A missing value is NaN.
 
     1,234 is settled by the file's other cells, then by its delimiter, or else it is an error.
     If some columns are `asked` for, a fault in any other leaves that one as text.
@@ -111,7 +114,10 @@ def _unless_spare(name: str, asked: Container[str]) -> Iterator[None]:
 
 
 def _is_marks(column: pd.Series) -> bool:
-    """Such as a Yes on each holiday. It stays text, in which a blank is no missing value."""
+    """Tells whether a column only marks some rows, as a Yes on each holiday does.
+
+    It stays text, in which a blank is no missing value.
+    """
     if column.iloc[:50].nunique() > 2:
         return False
     words = [x.lower() for x in column.unique() if x]
@@ -141,7 +147,7 @@ def _guess(column: pd.Series, readings: dict[str, np.ndarray], delimiter: str) -
 
 
 def _readings(column: pd.Series, marks: str) -> dict[str, np.ndarray]:
-    """The column under each decimal mark that fits all of it. Flags come under "flag"."""
+    """Returns the column under each decimal mark that fits all of it. Flags come under "flag"."""
     text = pa.chunked_array(pa.array(column, pa.large_string())).combine_chunks()
     if "." in marks and (values := _plain_numbers(text)) is not None:
         return {".": values}
@@ -193,7 +199,7 @@ def _plain_numbers(text: pa.Array) -> np.ndarray | None:
 
 
 def _with_suffixes(column: pd.Series, distinct: pa.Array, marks: str) -> dict[str, np.ndarray]:
-    """Of numbers that are followed by one unit, by sizes such as K and M, or by flags."""
+    """Reads numbers that are followed by one unit, by sizes such as K and M, or by flags."""
     if not pc.match_substring_regex(distinct, _SUFFIXED).true_count:
         return {}
     bare = column.str.replace(_SUFFIXED, r"\1", regex=True)
@@ -214,7 +220,7 @@ def _with_suffixes(column: pd.Series, distinct: pa.Array, marks: str) -> dict[st
 
 
 def _with_words(column: pd.Series, distinct: pa.Array, marks: str) -> dict[str, np.ndarray]:
-    """Of numbers among which stand words for a missing value, and bounds such as <1."""
+    """Reads numbers among which stand words for a missing value, and bounds such as <1."""
     words = distinct.filter(pc.invert(pc.or_(_fit(distinct, "."), _fit(distinct, ","))))
     if not 0 < len(words) < len(distinct) or len(words) > 1000:
         return {}
@@ -224,16 +230,13 @@ def _with_words(column: pd.Series, distinct: pa.Array, marks: str) -> dict[str, 
         return {}
     readings = _readings(column.replace(meanings), marks)
     below = column.isin([x for x in bounds if x[0] in "<\u2264"]).to_numpy(bool)
-    said = [
-        f"{listed(map(quoted, x), 3)} as {meaning}"
-        for x, meaning in [
-            ([x for x in meanings if x not in bounds], "missing"),
-            ([x for x in bounds if x[0] in "<\u2264"], "half the bound"),
-            ([x for x in bounds if x[0] in ">\u2265"], "the bound"),
-            ([x for x in bounds if x.lower() in _TRACE], "0"),
-        ]
-        if x
-    ]
+    taken_as = {
+        "missing": [x for x in meanings if x not in bounds],
+        "half the bound": [x for x in bounds if x[0] in "<\u2264"],
+        "the bound": [x for x in bounds if x[0] in ">\u2265"],
+        "0": [x for x in bounds if x.lower() in _TRACE],
+    }
+    said = [f"{listed(map(quoted, x), 3)} as {meaning}" for meaning, x in taken_as.items() if x]
     note(f"column {column.name!r}: took {', and '.join(said)}")
     return {mark: np.where(below & (x > 0), x / 2, x) for mark, x in readings.items()}
 
@@ -268,7 +271,7 @@ def _as_floats(text: pa.Array) -> np.ndarray:
 
 
 def _refuse_mixed_units(column: pd.Series, text: pa.Array) -> None:
-    """12% beside 0.12, or $ beside €."""
+    """Refuses 12% beside 0.12, or $ beside €."""
     if not pc.match_substring_regex(text, _UNIT).true_count:
         return
     units = pc.replace_substring_regex(text, f"[^{_UNIT[1:]}", "")

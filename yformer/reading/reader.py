@@ -54,7 +54,8 @@ class Tidy(NamedTuple):
     time: str  # the name of the column that the times came from, if that was one
 
     def settle(self, settings: Settings) -> Settings:
-        """With what the reading found, which a forecaster then keeps for later files."""
+        """Returns the settings with what the reading found, which a forecaster then keeps for later
+        files."""
         return dataclasses.replace(settings, id=self.id, codes=self.codes)
 
 
@@ -86,7 +87,10 @@ class Reading:
 
     @classmethod
     def of(cls, settings: Settings, fitted: bool, **others: Any) -> "Reading":
-        """Those of `others` that are given take the place of the settings' own."""
+        """Returns the reading that goes with these settings.
+
+        Those of `others` that are given take the place of the settings' own.
+        """
         fields = "time", "id", "repeats", "missing", "every", "encoding", "sheet", "codes"
         own = {x: getattr(settings, x) for x in fields}
         own |= {name: x for name, x in others.items() if x not in (None, ())}
@@ -111,14 +115,14 @@ class Reading:
             return _tidy(cells.frame, reading, cells.delimiter)
 
     def tidy(self, frame: pd.DataFrame | pd.Series) -> Tidy:
-        """Changes nothing in a table that is tidy already."""
+        """Makes a tidy table of a frame. One that is tidy already stays as it is."""
         if isinstance(frame, pd.Series):
             frame = frame.to_frame("value" if frame.name is None else frame.name)
         if not isinstance(frame, pd.DataFrame):
             fault = f"a pandas DataFrame is needed, not a {type(frame).__name__}"
             raise InputError(f"{fault}; read_series makes one of a file")
         limits.check_table(*frame.shape)
-        named = self.missing + (missing.NONE,) * bool(frame.attrs.get(_NO_CODES))
+        named = (*self.missing, missing.NONE) if frame.attrs.get(_NO_CODES) else self.missing
         tidy = _tidy(files.numbered(frame), dataclasses.replace(self, missing=named), "")
         tidy.table.attrs |= {CLOCK: frame.attrs[CLOCK]} if CLOCK in frame.attrs else {}
         return tidy
@@ -159,8 +163,17 @@ def read_series(
     ['time', 'load', 'holiday']
     """
     named = as_values(missing)
-    rest = date_order, decimal, repeats, encoding, named, every, sheet
-    reading = Reading(as_names(time), as_names(id), *rest)
+    reading = Reading(
+        time=as_names(time),
+        id=as_names(id),
+        date_order=date_order,
+        decimal=decimal,
+        repeats=repeats,
+        encoding=encoding,
+        missing=named,
+        every=every,
+        sheet=sheet,
+    )
     table = reading.read(path).table
     if "none" in named:
         table.attrs[_NO_CODES] = True
@@ -198,7 +211,7 @@ def _tidy(frame: pd.DataFrame, reading: Reading, delimiter: str) -> Tidy:
             f"series, since the times repeat; {option('id')} names others"
         )
 
-    asked = (_found(reading.roles, frame) or reading.roles) * reading.has_targets
+    asked = (_found(reading.roles, frame) or reading.roles) if reading.has_targets else ()
     frame = missing.without_words(frame, id, reading.missing)
     columns = _values(frame, id, reading.decimal, delimiter, asked)
     codes = missing.blank_codes(columns, times, reading.missing, reading.codes)
@@ -231,7 +244,7 @@ def _found(names: Iterable[str], frame: pd.DataFrame) -> tuple[str, ...]:
 def _times(
     frame: pd.DataFrame, id: tuple[str, ...], reading: Reading
 ) -> tuple[pd.DataFrame, time_column.Times]:
-    """The other columns, and each row's time."""
+    """Returns the other columns, and each row's time."""
     if all(find(name, frame.columns) for name in reading.time):
         chosen = [require(name, frame.columns) for name in reading.time]
     elif TIME in frame.columns[:1] and not is_text(frame[TIME]):  # tidied before, and so renamed

@@ -9,7 +9,8 @@ from ..errors import InputError, at_cell, counted, listed, note, option
 
 REPEATS = ("mean", "sum", "first", "last", "hold")
 _CLOCKS_GO_BACK = (2, 3, 4, 9, 10, 11)  # months, in either hemisphere
-_RARE_DAY, _RARE_HOUR = 0.1, 0.02  # as shares of the usual ones' count
+_RARE_DAY = 0.1  # A weekday with this share of the busiest one's days has strays.
+_RARE_HOUR = 0.02  # So has an hour that occurs on this share of the days.
 
 
 def _ticks(table: pd.DataFrame) -> np.ndarray:
@@ -18,7 +19,7 @@ def _ticks(table: pd.DataFrame) -> np.ndarray:
 
 
 def ordered(table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
-    """By series, in the order that they first appear, and then by time."""
+    """Sorts the rows by series, in the order that they first appear, and then by time."""
     series, ticks = series_numbers(table, id), _ticks(table)
     if ((series[1:] > series[:-1]) | (series[1:] == series[:-1]) & (ticks[1:] >= ticks[:-1])).all():
         return table
@@ -26,7 +27,10 @@ def ordered(table: pd.DataFrame, id: tuple[str, ...]) -> pd.DataFrame:
 
 
 def merged(table: pd.DataFrame, groups: np.ndarray, how: str) -> pd.DataFrame:
-    """A row for each group, indexed by its number. Text and times are not added or averaged."""
+    """Returns a row for each group, indexed by its number.
+
+    Text and times are not added or averaged.
+    """
     grouped = table.groupby(groups, sort=False)
     result = grouped.last() if how in ("last", "hold") else grouped.first()
     if how in ("mean", "sum"):
@@ -70,7 +74,8 @@ def one_for_each_time(
 
 
 def clock_may_go_back(times: pd.Index) -> np.ndarray:
-    """In the night before a Sunday in spring or autumn, if the times are local and have hours."""
+    """Marks the night before a Sunday in spring or autumn, if the times are local and
+    have hours."""
     if not isinstance(times, pd.DatetimeIndex) or times.tz or times.is_normalized:
         return np.zeros(len(times), bool)
     later = times + pd.Timedelta(hours=1)
@@ -79,7 +84,10 @@ def clock_may_go_back(times: pd.Index) -> np.ndarray:
 
 
 def _in_the_repeated_hour(times: pd.Index, again: np.ndarray) -> np.ndarray:
-    """That is one hour in a year, and no time in it comes a third time."""
+    """Marks the rows that a clock's going back explains.
+
+    That is one hour in a year, and no time in it comes a third time.
+    """
     fitting = again & ~np.roll(again, 1) & clock_may_go_back(times)
     if fitting.any():
         chosen = pd.Series(times[fitting])
@@ -89,7 +97,8 @@ def _in_the_repeated_hour(times: pd.Index, again: np.ndarray) -> np.ndarray:
 
 
 def without_strays(table: pd.DataFrame) -> pd.DataFrame:
-    """A few rows on a weekday or at an hour that is closed would make it pass for open."""
+    """Leaves out the few rows on a weekday or at an hour that is closed, which would make it pass
+    for open."""
     times = pd.Index(table[TIME])
     if not isinstance(times, pd.DatetimeIndex):
         return table
@@ -118,7 +127,8 @@ def _on_closed_weekdays(days: np.ndarray) -> np.ndarray:
 
 
 def _opening_hours(clock: np.ndarray, days: int) -> tuple[int, int] | None:
-    """The first and the last usual time of day, if there are others and all of those are rare."""
+    """Returns the first and the last usual time of day, if there are others and all of those are
+    rare."""
     counts = pd.Series(clock % DAY).value_counts()
     usual = counts[counts >= days / 2]
     if days < 10 or len(usual) < 2 or usual.sum() < 0.95 * len(clock):
@@ -131,7 +141,10 @@ def _opening_hours(clock: np.ndarray, days: int) -> tuple[int, int] | None:
 
 
 def refuse_stray_time(times: pd.Index, column: pd.Series) -> None:
-    """A mistyped year would otherwise pass for the start of a new recording."""
+    """Refuses a time that lies far from all others.
+
+    A mistyped year would otherwise pass for the start of a new recording.
+    """
     distinct = times.unique().sort_values()
     if not isinstance(times, pd.DatetimeIndex) or len(distinct) < 10:
         return

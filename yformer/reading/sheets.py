@@ -113,14 +113,17 @@ def _overflowing(block: Block, width: int) -> Block:
 
 
 def _is_a_remark(rest: str, last: str) -> bool:
-    """A cell that was split at its delimiter would push a value, and not words, past the end."""
+    """Tells whether the text beyond a row's last column is a remark.
+
+    A cell that was split at its delimiter would push a value, and not words, past the end.
+    """
     is_value = header.kind(last) or numbers.is_missing(last) or re.match(r"[-+]?\d", last)
     words = re.match(r"\W*[^\W\d]", rest) and not numbers.is_missing(rest)
     return bool(is_value and words)
 
 
 def _refuse_open_quote(block: Block, width: int) -> None:
-    """A quote that is never closed swallows the rows after it."""
+    """Refuses a quote that is never closed, which would swallow the rows after it."""
     for column in block.columns:
         if not any(b"\n" in x.buffers()[2].to_pybytes() for x in column.chunks if len(x)):
             continue  # That is far quicker than a search in each cell.

@@ -8,7 +8,8 @@ from ..errors import counted, listed, note, option
 from . import header, numbers
 
 _DIGIT = re.compile(r"\d")
-_FEWEST_ROWS, _SAMPLE = 3, 30
+_FEWEST_ROWS = 3  # Fewer rows of data are part of a title.
+_SAMPLE = 30  # rows, which show whether a table is dated
 
 
 @dataclass
@@ -21,7 +22,7 @@ class Table:
     sample: list[list[str]] = field(default_factory=list)
 
     def size(self) -> tuple[float, int]:
-        """How many dated rows it would give, and then how many numbers it holds."""
+        """Returns how many dated rows it would give, and then how many numbers it holds."""
         kinds = [sum(map(bool, map(header.kind, row))) for row in self.sample]
         dated = sum(any(map(header.is_time, x)) and kinds[i] > 1 for i, x in enumerate(self.sample))
         across = max((len(header.times_across(x)) for x in self.above + self.sample[:1]), default=0)
@@ -30,7 +31,10 @@ class Table:
 
 
 def find(rows: Iterable[list[str]], sheet: str) -> Iterator[Table]:
-    """A table ends at a gap or a title, if other names follow or nothing but words."""
+    """Yields the tables among a sheet's rows.
+
+    A table ends at a gap or a title, if other names follow or nothing but words.
+    """
     table, words, at = Table(sheet), list[list[str]](), -1
     for at, row in enumerate(rows):
         if not (_is_data(row) if words or not table.rows else _DIGIT.search("".join(row))):
@@ -59,8 +63,11 @@ def _is_data(row: list[str]) -> bool:
 
 
 def _heads_another(words: list[list[str]], row: list[str], table: Table) -> bool:
-    """Exports that were joined repeat what stands above the first. A section without names shows
-    by its gap and title, and by rows that lack the table's dates."""
+    """Tells whether these rows of words begin another table.
+
+    Exports that were joined repeat what stands above the first. A section without names shows by
+    its gap and title, and by rows that lack the table's dates.
+    """
     last = max((i for i, cell in enumerate(row) if header.kind(cell)), default=0)
     names = [x for x in words if last < len(x) and not numbers.is_missing(x[last])]
     new = any(header.count(x) and x not in table.above for x in words)

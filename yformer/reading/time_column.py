@@ -37,7 +37,7 @@ class Times(NamedTuple):
 
 
 def _counts(column: pd.Series) -> bool:
-    """Whether its numbers mostly move in one direction, by equal steps."""
+    """Tells whether its numbers mostly move in one direction, by equal steps."""
     values = pd.to_numeric(column.iloc[:5000], errors="coerce").dropna().to_numpy(float)
     if not len(gaps := np.diff(np.unique(values))):
         return False
@@ -47,7 +47,7 @@ def _counts(column: pd.Series) -> bool:
 
 
 def leading(frame: pd.DataFrame, chosen: Sequence[str]) -> str | None:
-    """The column that holds the times, or their largest part."""
+    """Returns the column that holds the times, or their largest part."""
     if chosen:
         frame = frame[list(chosen)]
     by_name = named(frame, "time")
@@ -79,7 +79,10 @@ def _best(frame: pd.DataFrame, dated: list[str], by_name: list[str]) -> str:
 
 
 def refuse_unread_dates(frame: pd.DataFrame) -> None:
-    """Numbering the rows would hide that a column holds dates of a kind that we cannot read."""
+    """Refuses a column that holds dates of a kind that we cannot read.
+
+    Numbering the rows would hide that.
+    """
     for name in (x for x in frame.columns if is_text(frame[x])):
         cells = frame[name].iloc[:_SAMPLE]
         if cells.str.fullmatch(_LIKE_A_DATE).mean() > _CLOSE and cells.nunique() > 2:
@@ -89,7 +92,7 @@ def refuse_unread_dates(frame: pd.DataFrame) -> None:
 
 
 def is_the_time(frame: pd.DataFrame) -> bool:
-    """Whether one of these columns dates the rows, each with a date of its own."""
+    """Tells whether one of these columns dates the rows, each with a date of its own."""
     dated = [x for x in frame.columns if holds_dates(frame[x])] + named(frame, "time")
     return len(frame) > 2 and any(frame[x].is_unique for x in dated[:1] if x == frame.columns[0])
 
@@ -108,7 +111,10 @@ def years(frame: pd.DataFrame) -> tuple[str, np.ndarray] | None:
 
 
 def with_interval_starts(frame: pd.DataFrame, chosen: Sequence[str]) -> pd.DataFrame:
-    """Unless another column has the dates. `time_of_day` sees to intervals within the day."""
+    """Dates a column of intervals by their starts, unless another column has the dates.
+
+    `time_of_day` sees to intervals within the day.
+    """
     names = [x for x in chosen or frame.columns if is_text(frame[x])]
     if not any(frame[x].dtype.kind == "M" for x in chosen or frame.columns):
         for name in names:
@@ -132,7 +138,7 @@ def _date_parts(frame: pd.DataFrame) -> dict[str, str]:
 def read(
     frame: pd.DataFrame, lead: str, chosen: Sequence[str], order: str | None, series: np.ndarray
 ) -> Times:
-    """`series` numbers the series that each row belongs to."""
+    """Reads each row's time. `series` numbers the series that each row belongs to."""
     column = frame[lead]
     refuse(column, column.isna().to_numpy() | (column == "").to_numpy(bool, na_value=False), "")
     if len(chosen) > 1:
@@ -217,7 +223,10 @@ def _from_parts(frame: pd.DataFrame, lead: str) -> tuple[np.ndarray, list[str]]:
 
 
 def _from_weeks(year: np.ndarray, week: np.ndarray, column: pd.Series) -> np.ndarray:
-    """Week 1 holds 4 January. The two numberings put week 53 in different years."""
+    """Returns the first day of each numbered week.
+
+    Week 1 holds 4 January. The two numberings put week 53 in different years.
+    """
     readings, faults = {}, []
     one = np.ones_like(year)
     for name, shift in _WEEKS.items():
@@ -235,7 +244,8 @@ def _from_weeks(year: np.ndarray, week: np.ndarray, column: pd.Series) -> np.nda
 
 
 def _from_numbers(values: np.ndarray, name: str) -> np.ndarray | None:
-    """20240131, seconds since 1970 or a spreadsheet's day count; None for plain numbers."""
+    """Reads 20240131, seconds since 1970 or a spreadsheet's day count, and returns None for plain
+    numbers."""
     low, high = values.min(), values.max()
     if (values % 1 == 0).all() and low > 0 and high < 1e14:
         digits = len(str(int(low)))

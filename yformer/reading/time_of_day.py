@@ -17,7 +17,10 @@ _CLOCK_PARTS = {"hour": (HOUR, 24), "minute": (60 * SECOND, 59), "second": (SECO
 def read(
     frame: pd.DataFrame, midnight: np.ndarray, series: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None, list[str]]:
-    """From other columns, if the dates repeat. Otherwise an Hours column is a measurement."""
+    """Reads the time of day from other columns, if the dates repeat.
+
+    Otherwise an Hours column is a measurement.
+    """
     clock = np.zeros_like(midnight)
     used: list[str] = []
 
@@ -66,7 +69,7 @@ def read(
 def _across_clock_changes(
     midnight: np.ndarray, number: np.ndarray, usual: int, column: pd.Series
 ) -> np.ndarray:
-    """Periods of days that may be an hour longer or shorter, counted on the last day's clock."""
+    """Counts the periods of days that may be an hour longer or shorter, on the last day's clock."""
     if number.max() <= usual:
         return number
     days, day_of = np.unique(midnight, return_inverse=True)

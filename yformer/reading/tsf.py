@@ -27,7 +27,7 @@ def is_tsf(data: bytes) -> bool:
 
 
 def read(text: str) -> tuple[pd.DataFrame, tuple[str, ...]]:
-    """A row for each value, indexed by its line, and the id."""
+    """Returns a row for each value, indexed by its line, and the id."""
     lines = ((n, x) for n, x in enumerate(map(str.strip, text.splitlines()), 1) if x[:1] not in "#")
     kinds, frequency = {}, ""
     for _, line in lines:

@@ -40,7 +40,7 @@ class Design:
 
     @property
     def needed(self) -> int:
-        """The rows of the history that must be there. Some members read more."""
+        """Returns the rows of the history that must be there. Some members read more."""
         return max((history for history, _ in self.linears), default=self.recent or self.history)
 
     def new_model(self) -> nn.Module:

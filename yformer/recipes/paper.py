@@ -17,7 +17,8 @@ from ..training.stages import Stages, checking
 from .design import Design, Trained
 from .tuning import most_heads, own_fields, tuned
 
-_PAPER_WIDTH, _PAPER_HEADS = 512, 8
+_PAPER_WIDTH = 512  # of the published models
+_PAPER_HEADS = 8  # likewise
 _FASTEST = 3e-3  # learning rate that narrowing may lead to
 
 

@@ -17,7 +17,7 @@ _ABLATED: dict[str | None, dict[str, Any]] = {
 
 
 def own_fields(settings: Settings, history: int, horizon: int) -> dict[str, Any]:
-    """The fields that only the chosen model's config has. The lengths count tokens."""
+    """Returns the fields that only the chosen model's config has. The lengths count tokens."""
     tuning = settings.tuning
     fields: dict[str, Any] = (
         {"history": history, "horizon": horizon} if settings.model == "tsd" else {}

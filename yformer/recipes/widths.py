@@ -6,7 +6,7 @@ _ENOUGH = 20  # independent errors behind a step's size
 
 
 def step_means(values: np.ndarray) -> np.ndarray:
-    """[windows, horizon, targets] to [horizon, targets]. NaN is left out."""
+    """Averages [windows, horizon, targets] over the windows. NaN is left out."""
     windows, horizon, targets = values.shape
     # Neighbouring windows share their truth. Where there are few, neighbouring steps help out.
     reach = int(_ENOUGH * horizon / (windows + horizon) / 2)

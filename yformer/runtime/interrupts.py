@@ -8,7 +8,10 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def ctrl_c() -> Iterator[threading.Event]:
-    """The first Ctrl-C only sets the event, so that no step is left half done. A second raises."""
+    """Yields an event that Ctrl-C sets.
+
+    The first Ctrl-C only sets the event, so that no step is left half done. A second raises.
+    """
     pressed = threading.Event()
     previous = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(previous):

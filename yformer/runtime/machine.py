@@ -16,7 +16,10 @@ T = TypeVar("T")
 
 
 def choose_device(name: str | None) -> torch.device:
-    """By default the GPU if there is one; under torchrun, this process's own."""
+    """Returns the device of that name.
+
+    By default it is the GPU if there is one, and under torchrun this process's own.
+    """
     if name in (None, "auto"):
         name = "cuda" if torch.cuda.is_available() else "cpu"
     try:
@@ -58,7 +61,9 @@ class Machine:
 
     def __str__(self) -> str:
         precision = f" in {str(self.precision).removeprefix('torch.')}" if self.precision else ""
-        return f"{self.device.type}{precision}" + f" with {self.size} processes" * (self.size > 1)
+        return f"{self.device.type}{precision}" + (
+            f" with {self.size} processes" if self.size > 1 else ""
+        )
 
     @property
     def leads(self) -> bool:
@@ -66,7 +71,7 @@ class Machine:
 
     @property
     def precision(self) -> torch.dtype | None:
-        """The dtype of the training steps' matmuls, if it is not float32."""
+        """Returns the dtype of the training steps' matmuls, if it is not float32."""
         if self.device.type != "cuda":
             return None
         native = torch.cuda.get_device_capability(self.device) >= (8, 0)
@@ -87,7 +92,7 @@ class Machine:
         return network if self.size == 1 else nn.parallel.DistributedDataParallel(network)
 
     def sum(self, values: Tensor) -> Tensor:
-        """The sum over the processes."""
+        """Returns the sum over the processes."""
         if self.size == 1:
             return values
         total = values.to(self.device)
@@ -95,7 +100,7 @@ class Machine:
         return total.cpu()
 
     def from_leader(self, compute: Callable[[], T]) -> T:
-        """For what all processes must agree on, or only the first can read."""
+        """Computes a value in the first process, and gives it to all."""
         result: list[Any] = [compute() if self.leads else None]
         if self.size > 1:
             distributed.broadcast_object_list(result)

@@ -28,7 +28,7 @@ def digest(tensors: dict[str, Tensor], text: str, version: int = VERSION) -> str
 
 
 def write(path: Path, kind: str, tensors: dict[str, Tensor], facts: dict[str, Any]) -> None:
-    """Each fact is a metadata entry of its own, in JSON."""
+    """Writes the file whole or not at all. Each fact is a metadata entry of its own, in JSON."""
     tensors = {name: x.detach().cpu().contiguous().clone() for name, x in tensors.items()}
     metadata = {name: json.dumps(fact) for name, fact in facts.items()}
     metadata.pop("format_version", None)

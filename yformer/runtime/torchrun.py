@@ -8,5 +8,5 @@ def processes() -> int:
 
 
 def leads() -> bool:
-    """Whether this is the process that writes the results."""
+    """Tells whether this is the process that writes the results."""
     return processes() == 1 or int(os.environ.get("RANK", 0)) == 0

@@ -78,7 +78,10 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 def check_writable(path: Path | None, *taken: Path | None, picture: bool = False) -> None:
-    """`taken` are the command's other files."""
+    """Refuses a path that cannot be written, before any work starts.
+
+    `taken` are the command's other files.
+    """
     if path is None:
         return
     if picture and path.suffix.lower() not in PICTURES:

@@ -16,7 +16,7 @@ class Checkpoint:
     """One file, with the state of each stage that has begun."""
 
     def __init__(self, path: Path, resume: bool, fingerprint: str) -> None:
-        """The fingerprint is of the data and the settings."""
+        """Prepares a checkpoint for the fingerprint of the data and the settings."""
         self.path, self.resume, self.fingerprint = path, resume, fingerprint
         self._stages: dict[str, State] = {}
         self._opened = False

@@ -199,7 +199,10 @@ class _Run:
 
 
 def _batches(samples: int, schedule: Schedule, processes: int, first: int) -> Iterator[Tensor]:
-    """From step `first` on. Each epoch shuffles the samples anew, and drops the remainder."""
+    """Yields the batches from step `first` on.
+
+    Each epoch shuffles the samples anew, and drops the remainder.
+    """
     size = max(min(schedule.batch_size, samples), processes)
     per_epoch = min(max(samples // size, 1), schedule.max_steps)
     epoch, skip = divmod(first, per_epoch)

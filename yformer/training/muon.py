@@ -40,7 +40,7 @@ class Muon(torch.optim.Optimizer):
 
 
 def _orthogonal(x: Tensor) -> Tensor:
-    """[B, rows, columns], by Newton-Schulz iteration."""
+    """Orthogonalises matrices of [B, rows, columns], by Newton-Schulz iteration."""
     if x.shape[1] > x.shape[2]:
         return _orthogonal(x.mT).mT
     a, b, c = _POLYNOMIAL

@@ -30,7 +30,8 @@ class Network(nn.Module):
     gives_quantiles = False  # if not, they come from the sizes of its validation errors
 
     def estimates(self, inputs: Inputs, wanted: Sequence[float]) -> Tensor:
-        """The mean and then each quantile, [B, horizon, 1 + wanted], if it gives quantiles."""
+        """Returns the mean and then each quantile, [B, horizon, 1 + wanted], if it gives
+        quantiles."""
         raise NotImplementedError
 
     def odd_rows(self, inputs: Inputs) -> Tensor:
@@ -38,23 +39,23 @@ class Network(nn.Module):
         return inputs.origin * 0
 
     def parts(self) -> dict[str, nn.Module]:
-        """The forecasts within it that a benchmark scores alone, by name."""
+        """Returns the forecasts within it that a benchmark scores alone, by name."""
         return {}
 
     def shares(self, model: str) -> dict[str, dict[str, float]]:
-        """For the median and the mean, the share of each member that it has, by name."""
+        """Returns the share of each member in the median and in the mean, by name."""
         return {}
 
     def seasons(self) -> tuple[int, ...]:
-        """Those that it reads, if it chooses them itself."""
+        """Returns the seasons that it reads, if it chooses them itself."""
         return ()
 
     def matrices(self) -> list[Tensor]:
-        """The parameters that suit Muon's steps."""
+        """Returns the parameters that suit Muon's steps."""
         return []
 
     def loss(self, output: Any, part: Batch, whole: Batch, loss: Loss) -> Tensor:
-        """What `part`, which gave the output, adds to the mean over the `whole` batch."""
+        """Returns what `part`, which gave the output, adds to the mean over the `whole` batch."""
 
         def error(predicted: Tensor, name: str) -> Tensor:
             mine, every = (getattr(x, name)[:, -predicted.shape[1] :] for x in (part, whole))

@@ -14,8 +14,11 @@ from ..runtime.machine import Machine
 def gathered(
     compute: Callable[[Batch], Tensor], windows: Windows, machine: Machine, count: int
 ) -> Tensor:
-    """[windows, horizon, targets, count], from [B, horizon, a sample's targets, count] for each
-    batch. Each piece of the windows is one process's work."""
+    """Gathers [windows, horizon, targets, count], from [B, horizon, a sample's targets, count] for
+    each batch.
+
+    Each piece of the windows is one process's work.
+    """
     targets = windows.panel.targets.shape[1]
     result = torch.zeros(len(windows), windows.horizon, targets // windows.per_window, count)
     for number, index in enumerate(windows.pieces(256)):
@@ -30,10 +33,13 @@ def gathered(
 def forecasts(
     network: Callable[[Inputs], Prediction], windows: Windows, machine: Machine
 ) -> Tensor:
-    """[windows, horizon, targets]"""
+    """Returns the network's forecasts: [windows, horizon, targets]."""
     return gathered(lambda x: network(x.inputs).future[..., None], windows, machine, 1)[..., 0]
 
 
 def mse(forecast: Tensor, actual: Tensor) -> float:
-    """A blank truth is left out, but a forecast that is NaN makes the result NaN."""
+    """Returns the mean squared error.
+
+    A blank truth is left out, but a forecast that is NaN makes the result NaN.
+    """
     return float((forecast - actual)[~actual.isnan()].double().square().mean())

@@ -19,19 +19,21 @@ from .network import Network
 from .schedule import Schedule
 
 # What is scored of the validation rows: so many samples, within the fewest and the most windows.
-_CHECKED_SAMPLES, _CHECKED_WINDOWS = 2000, (16, 700)
-_CALIBRATED_SAMPLES, _CALIBRATED_WINDOWS = 20_000, (32, 6000)
+_CHECKED_SAMPLES = 2000  # at each check during training
+_CHECKED_WINDOWS = (16, 700)
+_CALIBRATED_SAMPLES = 20_000  # once, for the shares and the quantiles
+_CALIBRATED_WINDOWS = (32, 6000)
 _CALIBRATED_VALUES = 1_000_000
 
 
 def checking(validation: Windows) -> Windows:
-    """The validation windows that are scored at each check, which must be quick."""
+    """Returns the validation windows that are scored at each check, which must be quick."""
     count = np.clip(_CHECKED_SAMPLES // validation.per_window, *_CHECKED_WINDOWS)
     return validation.at_most(int(count))
 
 
 def calibrating(validation: Windows) -> Windows:
-    """The validation windows that size the intervals, whose errors must fit in memory."""
+    """Returns the validation windows that size the intervals, whose errors must fit in memory."""
     samples = min(_CALIBRATED_SAMPLES, _CALIBRATED_VALUES // validation.horizon)
     count = np.clip(samples // validation.panel.targets.shape[1], *_CALIBRATED_WINDOWS)
     return validation.at_most(int(count))
@@ -57,7 +59,10 @@ class Stages:
             print(text, file=sys.stderr, flush=True)
 
     def begin(self, history: int, design: object, schedules: object) -> None:
-        """A checkpoint resumes only under the same data, design and schedules."""
+        """Announces the training, and opens its checkpoint.
+
+        A checkpoint resumes only under the same data, design and schedules.
+        """
         backend = probsparse.backend_for(torch.empty(0, device=self.machine.device))
         self.say(
             f"history {history}; training on {self.machine}, attention on the {backend} backend"
@@ -77,7 +82,7 @@ class Stages:
         validation: Windows | None,
         schedule: Schedule,
     ) -> Outcome:
-        """After an interrupted stage, the others take no step."""
+        """Trains one stage. After an interrupted stage, the others take no step."""
         if self.interrupted:
             return Outcome(0, 0, np.nan, None, True)
         outcome = train(

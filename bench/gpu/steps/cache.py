@@ -15,7 +15,9 @@ from .visit import Visit
 
 _SHAPE = Shape(1, 32_768, backward=True)
 _KERNELS = "regex:^(encode|pick|attend_blocks|blocks_grad_query|blocks_grad_keys)_kernel"
-_CACHE, _MEMORY, _NANOSECONDS = "lts__t_bytes.sum", "dram__bytes.sum", "gpu__time_duration.sum"
+_CACHE = "lts__t_bytes.sum"  # Nsight Compute's name for the bytes through the L2 cache
+_MEMORY = "dram__bytes.sum"  # for the bytes to and from the card's memory
+_NANOSECONDS = "gpu__time_duration.sum"  # for a kernel's time
 
 
 def run(visit: Visit) -> None:
@@ -46,7 +48,7 @@ def run(visit: Visit) -> None:
 
 
 def parse(text: str) -> dict[str, dict[str, float]]:
-    """Each kernel's metrics. ncu's own messages stand among the table's lines."""
+    """Returns each kernel's metrics. ncu's own messages stand among the table's lines."""
     found: dict[str, dict[str, float]] = {}
     for row in csv.DictReader(x for x in text.splitlines() if x.startswith('"')):
         value = float(row["Metric Value"].replace(",", ""))

@@ -27,7 +27,10 @@ def run(visit: Visit) -> None:
 def run_tests(
     visit: Visit, case: str, backend: str, first: Path = LIBRARIES, **variables: str
 ) -> None:
-    """The compiled kernels in the folder `first` are found before any others."""
+    """Runs the conformance tests on a backend.
+
+    The compiled kernels in the folder `first` are found before any others.
+    """
     # Each worker's context and tensors take about a gigabyte of the card's memory.
     workers = max(min(os.cpu_count() or 1, _MOST_WORKERS, torch.cuda.mem_get_info()[0] >> 30), 1)
     chosen = [*_TESTS, "-k", _CHOSEN[backend], f"-n{workers}", "--dist=worksteal"]

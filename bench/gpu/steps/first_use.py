@@ -13,7 +13,7 @@ _DTYPES = (torch.float16, torch.bfloat16, torch.float32)
 
 
 def checks(visit: Visit) -> Iterator[tuple[str, str | None]]:
-    """The name of each check, and what it finds wrong."""
+    """Yields the name of each check, and what it finds wrong."""
     for family in backends.FAMILIES:
         for backend, dtype in itertools.product(visit.backends(family), visit.some(_DTYPES)):
             failure = backends.failure(family, backend, torch.device(DEVICE), dtype)

@@ -30,7 +30,7 @@ def with_gradients(attention: Callable[..., Tensor], inputs: list[Tensor], backw
 
 
 def calls(sizes: list[tuple[int, int, int, int]], dtype: torch.dtype, backward: bool) -> list[Call]:
-    """Ours, which picks whatever the sizes, and the dense one."""
+    """Returns our call, which picks whatever the sizes, and the dense one."""
     torch.manual_seed(0)
     (_, _, queries, dim), keys = sizes[0], sizes[1][2]
     kept = Summaries(keys) if queries == 1 else None
@@ -54,7 +54,7 @@ def calls(sizes: list[tuple[int, int, int, int]], dtype: torch.dtype, backward: 
 
 
 def sized(visit: Visit, shape: Shape) -> Shape:
-    """A rehearsal's shape still has more keys than a query may keep."""
+    """Returns the shape to run. A rehearsal's shape still has more keys than a query may keep."""
     small = shape._replace(batch=1, length=1536 + shape.length // 64, key_heads=1)
     return small if visit.rehearsal else shape
 

@@ -25,7 +25,10 @@ def run(visit: Visit) -> None:
 
 
 def _triton(visit: Visit, case: str) -> None:
-    """Its kernels are cached apart, so that their code shows whether the variable was heeded."""
+    """Runs the conformance tests on Triton's kernels for an RTX card.
+
+    They are cached apart, so that their code shows whether the variable was heeded.
+    """
     cache = BUILD / "triton-mma-sync"
     conformance.run_tests(visit, case, "triton", DISABLE_MMA_V3="1", TRITON_CACHE_DIR=str(cache))
     sources = [x.read_text() for x in cache.rglob("*.ptx")]

@@ -56,7 +56,10 @@ _KERNELS = (
 
 
 def neighbours(kernel: Kernel, tile: Tiles) -> list[Tiles]:
-    """A side of a matmul is at least 16, and the selection reads 32 blocks at a time."""
+    """Returns the tiles that differ from this one by a step.
+
+    A side of a matmul is at least 16, and the selection reads 32 blocks at a time.
+    """
     fewest_keys = 32 * BLOCK_KEYS if kernel.module.endswith("pick") else 16
     moves = {
         "warps": [x for x in (tile.warps * 2, tile.warps // 2) if 1 <= x <= 16],
@@ -72,14 +75,15 @@ def neighbours(kernel: Kernel, tile: Tiles) -> list[Tiles]:
 
 
 def _problems(visit: Visit) -> Iterator[tuple[Kernel, int, list[Tiles]]]:
-    """Each kernel and head size, with its present tile and then the others."""
+    """Yields each kernel and head size, with its present tile and then the others."""
     for kernel, dim in itertools.product(_KERNELS, visit.some(_DIMS)):
         present = next(Tiles(*x) for most, x in kernel.table[_BITS].items() if dim <= most)
         yield kernel, dim, [present, *visit.some(neighbours(kernel, present))]
 
 
 def with_tile(sizes: dict[int, Any], dim: int, tile: Tiles) -> dict[int, Any]:
-    """The tile serves head sizes above half of `dim`, and all others keep theirs."""
+    """Returns a table in which the tile serves head sizes above half of `dim`, and all others keep
+    theirs."""
     below = next(x for most, x in sizes.items() if dim // 2 <= most)
     entries = sorted((sizes | {dim // 2: below, dim: tuple(tile)}).items())
     return {
@@ -112,7 +116,7 @@ def _call(visit: Visit, kernel: Kernel, dim: int) -> picking.Call:
 
 
 def _run_once(call: picking.Call) -> tuple[list[Tensor], list[Any]]:
-    """The call's results, and the kernels that it launched."""
+    """Returns the call's results, and the kernels that it launched."""
     torch.manual_seed(0)
     kernels, launch = [], Launch.run
 

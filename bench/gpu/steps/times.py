@@ -16,7 +16,10 @@ _STEPS = [Shape(*x, step=True) for x in ((1, 32_768), (1, 131_072), (16, 32_768)
 
 
 def _cases(visit: Visit) -> Iterator[Case]:
-    """bfloat16 has every shape. The other dtypes have the first, since each is compiled anew."""
+    """Yields the cases to time.
+
+    bfloat16 has every shape. The other dtypes have the first, since each is compiled anew.
+    """
     sizes = [(1, 64)] if visit.rehearsal else [(32, 720), (8, 2880), (1, 16_384)]
     settings = [(x, size, "bfloat16") for x in _RIVALS for size in sizes]
     settings += [("probsparse", sizes[0], x) for x in ("float16", "float32")]

@@ -31,7 +31,7 @@ class Time(NamedTuple):
 
     @property
     def ms(self) -> float:
-        """Of each call in a long run of them."""
+        """Returns the time of each call in a long run of them."""
         return max(self)
 
 

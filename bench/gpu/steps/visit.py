@@ -54,7 +54,7 @@ class Visit:
 
     @contextlib.contextmanager
     def attempt(self, case: str) -> Iterator[None]:
-        """An error in one case fails the step, but does not stop its other cases."""
+        """Records an error in one case, which fails the step but does not stop its other cases."""
         try:
             yield
         except torch.OutOfMemoryError:
@@ -64,11 +64,14 @@ class Visit:
             self.fail(case, f"{type(error).__name__}: {str(error)[:300]}")
 
     def some(self, items: Sequence[Item], count: int = 1) -> Sequence[Item]:
-        """A rehearsal takes only the first few."""
+        """Returns the items, or in a rehearsal only the first few."""
         return items[:count] if self.rehearsal else items
 
     def backends(self, family: str = "queries") -> list[str]:
-        """Those that have the family's kernels for this card. Why another does not is recorded."""
+        """Returns the backends that have the family's kernels for this card.
+
+        Why another does not is recorded.
+        """
         found = []
         for name in BACKENDS if family == "queries" else ["triton"]:
             try:
@@ -81,7 +84,7 @@ class Visit:
         return found
 
     def command(self, function: str = "run", *arguments: str) -> list[str]:
-        """The command that calls a function of this step's module in a new process."""
+        """Returns the command that calls a function of this step's module in a new process."""
         words = [sys.executable, "-m", "bench.gpu.steps", self.step, function, str(self.folder)]
         return [*words, *arguments, *(["--rehearse"] if self.rehearsal else [])]
 

@@ -86,7 +86,10 @@ def _walk(
     PRECISION: tl.constexpr,
     CAREFUL: tl.constexpr,
 ) -> tl.tuple:
-    """A weight of 0 would not cancel a NaN. The careful walk keeps those out of the matmul."""
+    """Runs the online softmax over the picked blocks.
+
+    A weight of 0 would not cancel a NaN. The careful walk keeps those out of the matmul.
+    """
     QUERIES: tl.constexpr = queries.shape[0]
     shift, total = tl.full([QUERIES], LOWEST, tl.float32), tl.zeros([QUERIES], tl.float32)
     weighted = tl.zeros([QUERIES, VALUE_WIDTH], tl.float32)
@@ -149,7 +152,10 @@ def attend_blocks_kernel(
     KEYS: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
-    """A program walks every block that any of its queries picked, under a mask for each row."""
+    """Attends for a tile of queries.
+
+    A program walks every block that any of its queries picked, under a mask for each row.
+    """
     flat_head, position = tile_of_queries(query_length, QUERIES)
     batch, head, inside = flat_head // heads, flat_head % heads, position < query_length
     key, value = of_head(key, batch, head), of_head(value, batch, head)

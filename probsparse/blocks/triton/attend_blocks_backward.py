@@ -53,7 +53,10 @@ def _differentiate_softmax(
     cap: tl.tensor,
     PRECISION: tl.constexpr,
 ) -> tl.tuple:
-    """The weights that dropout left, and the scores' gradient. `log_sum` is less the boost."""
+    """Returns the weights that dropout left, and the scores' gradient.
+
+    `log_sum` is less the boost.
+    """
     scores = capped_scores(queries, keys, visible, scale, cap, PRECISION)
     weights = tl.exp2(scores - log_sum[:, None])
     grad_weights = row_products(grad_rows, values, PRECISION)
@@ -95,7 +98,7 @@ def blocks_grad_query_kernel(
     KEYS: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
-    """It also leaves the softmax's correction terms, dO . O."""
+    """Computes the queries' gradient, and stores the softmax's correction terms, dO . O."""
     flat_head, position = tile_of_queries(query_length, QUERIES)
     batch, head, inside = flat_head // heads, flat_head % heads, position < query_length
     key, value = of_head(key, batch, head), of_head(value, batch, head)
@@ -149,7 +152,7 @@ def blocks_grad_query_kernel(
 
 @triton.jit
 def _tile_of_keys(length: tl.tensor, KEYS: tl.constexpr) -> tl.tuple:
-    """This program's head, counted across the batch, and its first key.
+    """Returns this program's head, counted across the batch, and its first key.
 
     Every query picks the first block, so each head's first tile starts before all the others.
     """
@@ -193,7 +196,10 @@ def blocks_grad_keys_kernel(
     KEYS: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
-    """`pickers` are places in a key head's part of block_index, sorted by the block there."""
+    """Computes the gradients of a tile of keys and values.
+
+    `pickers` are places in a key head's part of block_index, sorted by the block there.
+    """
     flat_key_head, first_key = _tile_of_keys(key_length, KEYS)
     group = heads // key_heads
     batch, key_head = flat_key_head // key_heads, flat_key_head % key_heads

@@ -11,16 +11,19 @@ from .picked import BLOCK_KEYS, locate
 
 KEY_OFFSET = tl.constexpr(codes.KEY_OFFSET)
 _HALVES = tl.constexpr(2.0 * codes.LARGEST_CODE)
-_SMALLEST, _LARGEST = tl.constexpr(codes.SMALLEST_ROW), tl.constexpr(codes.LARGEST_ROW)
-_LEAST_SPREAD, _NUDGE = tl.constexpr(codes.LEAST_SPREAD), tl.constexpr(2**layout.NUDGE)
-_FREE_SHIFT, _MOST_SHIFT = tl.constexpr(codes.FREE_SHIFT), tl.constexpr(codes.MOST_SHIFT)
+_SMALLEST = tl.constexpr(codes.SMALLEST_ROW)
+_LARGEST = tl.constexpr(codes.LARGEST_ROW)
+_LEAST_SPREAD = tl.constexpr(codes.LEAST_SPREAD)
+_NUDGE = tl.constexpr(2**layout.NUDGE)
+_FREE_SHIFT = tl.constexpr(codes.FREE_SHIFT)
+_MOST_SHIFT = tl.constexpr(codes.MOST_SHIFT)
 _MOST_STEADY = tl.constexpr(codes.MOST_STEADY)
 RUN = tl.constexpr(512)  # the keys of a program
 
 
 @triton.jit
 def encode_rows(x: tl.tensor) -> tl.tuple:
-    """The int32 codes of float32 rows, and their sizes."""
+    """Returns the int32 codes of float32 rows, and their sizes."""
     size = tl.max(tl.where(tl.abs(x) < _LARGEST, tl.abs(x), INFINITY), 1)
     usable = (size > _SMALLEST) & (size < INFINITY)
     to_halves = tl.div_rn(tl.full(size.shape, _HALVES, tl.float32), tl.where(usable, size, 1.0))
@@ -30,7 +33,7 @@ def encode_rows(x: tl.tensor) -> tl.tuple:
 
 @triton.jit
 def _shifts(x: tl.tensor, counted: tl.tensor) -> tl.tensor:
-    """The exponents of the units, from the counted rows of the first block."""
+    """Returns the exponents of the units, from the counted rows of the first block."""
     top = tl.max(tl.where(counted[:, None], x, -INFINITY), 0)
     bottom = tl.min(tl.where(counted[:, None], x, INFINITY), 0)
     size = tl.where(tl.abs(x) < _LARGEST, tl.abs(x), INFINITY)

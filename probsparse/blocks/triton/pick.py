@@ -20,7 +20,8 @@ from .picked import BLOCK_KEYS, NONE, as_rows_of_one_head, locate
 from .select import DRAW_STEP, select
 
 PROGRAMS = 256
-_MOST_TRUST, _WINDOW = tl.constexpr(MOST_TRUST), tl.constexpr(layout.WINDOW)
+_MOST_TRUST = tl.constexpr(MOST_TRUST)
+_WINDOW = tl.constexpr(layout.WINDOW)
 _TILES = {
     16: {64: (64, 2048, 4, 3), 128: (64, 2048, 8, 3), 256: (32, 1024, 4, 3)},
     32: {64: (64, 2048, 4, 3), 128: (64, 2048, 8, 3), 256: (32, 1024, 4, 3)},
@@ -94,7 +95,7 @@ def _trust(
     reach: tl.tensor,
     trusted: tl.tensor,
 ) -> tl.tensor:
-    """As `reference._trust`."""
+    """Returns how far each query's estimates count, as `reference._trust` does."""
     middle, _ = locate(order, batch, (reach if starts is None else starts + reach) // 2, length)
     last, valid = locate(order, batch, tl.maximum(reach - 1, 0), length)
     valid &= (reach > 0) & (middle >= 0) & (middle < length)
@@ -140,7 +141,10 @@ def pick_kernel(
     SCAN: tl.constexpr,
     SELECT: tl.constexpr,
 ) -> None:
-    """So many `pieces` of programs share each tile's keys. The longest tiles come first."""
+    """Scans the keys for a tile of queries, and selects their blocks.
+
+    So many `pieces` of programs share each tile's keys. The longest tiles come first.
+    """
     place, piece = tl.program_id(0) // pieces, tl.program_id(0) % pieces
     tiles, stride = tl.cdiv(length, ROWS), tl.cdiv(key_length, KEYS) * (KEYS // BLOCK_KEYS)
     own = (place.to(tl.int64) * ROWS + tl.arange(0, ROWS)) * stride

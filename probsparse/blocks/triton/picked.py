@@ -21,8 +21,10 @@ NONE = tl.constexpr(2**31 - 1)
 
 @triton.jit
 def tile_of_queries(length: tl.tensor, QUERIES: tl.constexpr) -> tl.tuple:
-    """This program's head, counted across the batch, and its positions. The last queries, which
-    see the most keys, start first."""
+    """Returns this program's head, counted across the batch, and its positions.
+
+    The last queries, which see the most keys, start first.
+    """
     tiles = tl.cdiv(length, QUERIES)
     first = (tiles - 1 - tl.program_id(0) % tiles) * QUERIES
     return (tl.program_id(0) // tiles).to(tl.int64), first + tl.arange(0, QUERIES)
@@ -30,14 +32,16 @@ def tile_of_queries(length: tl.tensor, QUERIES: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def boost_of(pick: tl.tensor) -> tl.tensor:
-    """In bits."""
+    """Returns a pick's boost in bits."""
     return (pick >> _BLOCK_BITS).to(tl.float32) * _BITS_PER_LEVEL
 
 
 @triton.jit
 def pick_at(picks: tl.tensor, slot: tl.tensor, seen: tl.tensor, slots: tl.tensor) -> tl.tuple:
-    """Each query's block in its `slot`, or NONE after its last, and the block's boost. `picks`
-    points at its row."""
+    """Returns each query's block in its `slot`, or NONE after its last, and the block's boost.
+
+    `picks` points at its row.
+    """
     pick = tl.load(picks + slot, (seen > 0) & (slot < slots), other=-1)
     block = pick & (BOOST_UNIT - 1)
     return tl.where((pick >= 0) & (block < tl.cdiv(seen, BLOCK_KEYS)), block, NONE), boost_of(pick)
@@ -45,7 +49,7 @@ def pick_at(picks: tl.tensor, slot: tl.tensor, seen: tl.tensor, slots: tl.tensor
 
 @triton.jit
 def sees(rank: tl.tensor, valid: tl.tensor, starts: tl.tensor, stop: tl.tensor) -> tl.tensor:
-    """Which of these keys each query sees. `starts` may be None."""
+    """Marks which of these keys each query sees. `starts` may be None."""
     visible = valid[None, :] & (rank[None, :] < stop[:, None])
     if starts is not None:
         visible &= rank[None, :] >= starts[:, None]
@@ -54,7 +58,10 @@ def sees(rank: tl.tensor, valid: tl.tensor, starts: tl.tensor, stop: tl.tensor) 
 
 @triton.jit
 def tanh(x: tl.tensor) -> tl.tensor:
-    """Near 0 the quotient would lose its digits, so the series serves there."""
+    """Computes the hyperbolic tangent.
+
+    Near 0 the quotient would lose its digits, so the series serves there.
+    """
     small, square = tl.exp2(tl.abs(x) * (-2 * LOG2_E)), x * x
     far = (1 - small) / (1 + small)
     series = ((square * (62 / 2835) - 17 / 315) * square + 2 / 15) * square - 1 / 3
@@ -70,7 +77,7 @@ def capped_scores(
     cap: tl.tensor,
     PRECISION: tl.constexpr,
 ) -> tl.tensor:
-    """As `masked_scores`, under a soft cap unless that is None."""
+    """Returns `masked_scores`, under a soft cap unless that is None."""
     if cap is None:
         scores = masked_scores(queries, keys, visible, scale, PRECISION)
     else:
@@ -81,7 +88,7 @@ def capped_scores(
 
 @triton.jit
 def locate(order: tl.tensor, batch: tl.tensor, rank: tl.tensor, length: tl.tensor) -> tl.tuple:
-    """The positions of the unpadded keys of these ranks, and which of them exist."""
+    """Returns the positions of the unpadded keys of these ranks, and which of them exist."""
     position, valid = rank, rank < length
     if order is not None:
         position = tl.load(order + batch * length + rank, valid, other=-1).to(tl.int32)
@@ -92,7 +99,10 @@ def locate(order: tl.tensor, batch: tl.tensor, rank: tl.tensor, length: tl.tenso
 def as_rows_of_one_head(
     key: Tensor, by_head: Sequence[Tensor], by_query: Sequence[Tensor | None]
 ) -> tuple[Sequence[Tensor], Sequence[Any]]:
-    """In a decoding step a group's heads form one tile, which then reads each key once."""
+    """Views the heads of a decoding step as the rows of one head.
+
+    A group's heads then form one tile, which reads each key once.
+    """
     (batch, heads, length), key_heads = by_head[0].shape[:3], key.shape[1]
     if length != 1 or heads <= key_heads:
         return by_head, by_query

@@ -8,19 +8,25 @@ from .. import codes, layout
 from .picked import BLOCK_KEYS, BOOST_UNIT, tanh
 
 STEP = tl.constexpr(32)  # blocks that are read together
-_WINDOW, _KEEP_ALL = tl.constexpr(layout.WINDOW), tl.constexpr(layout.KEEP_ALL)
-_LAST, _SPOILT = tl.constexpr(layout.LAST_LEVEL), tl.constexpr(layout.SPOILT_LEVEL)
-_CHANCE_PER_SHARE, _NUDGE = tl.constexpr(layout.CHANCE_PER_SHARE), tl.constexpr(layout.NUDGE)
-_DRAWS, DRAW_STEP = tl.constexpr(layout.DRAWS), tl.constexpr(layout.DRAW_STEP)
-_LEVEL_GAIN, _UNITS = tl.constexpr(codes.LEVEL_GAIN), tl.constexpr(codes.LARGEST_CODE**2)
+_WINDOW = tl.constexpr(layout.WINDOW)
+_KEEP_ALL = tl.constexpr(layout.KEEP_ALL)
+_LAST = tl.constexpr(layout.LAST_LEVEL)
+_SPOILT = tl.constexpr(layout.SPOILT_LEVEL)
+_CHANCE_PER_SHARE = tl.constexpr(layout.CHANCE_PER_SHARE)
+_NUDGE = tl.constexpr(layout.NUDGE)
+_DRAWS = tl.constexpr(layout.DRAWS)
+DRAW_STEP = tl.constexpr(layout.DRAW_STEP)
+_LEVEL_GAIN = tl.constexpr(codes.LEVEL_GAIN)
+_UNITS = tl.constexpr(codes.LARGEST_CODE**2)
 _LEVELS_PER_SCORE = tl.constexpr(codes.LEVELS_PER_SCORE)
 _LEVELS_PER_BIT = tl.constexpr(layout.LEVELS_PER_BIT)
-_FIXED, _UNSEEN = tl.constexpr(-1024), tl.constexpr(1024)  # these stand for levels
+_FIXED = tl.constexpr(-1024)  # It stands for the level of a block that is always kept.
+_UNSEEN = tl.constexpr(1024)  # It stands for the level of a block that the query does not see.
 
 
 @triton.jit
 def _luck(draw: tl.tensor, block: tl.tensor) -> tl.tensor:
-    """By how many levels its draw lowers each block. `draw` is that of block 0."""
+    """Returns by how many levels its draw lowers each block. `draw` is that of block 0."""
     own = (draw[:, None] + (block.to(tl.uint32) * DRAW_STEP)) & (_DRAWS - 1)
     return (tl.log2((own.to(tl.float32) + 0.5) * (1 / _DRAWS)) * -_LEVELS_PER_BIT).to(tl.int32)
 
@@ -34,7 +40,10 @@ def _load_estimates(
     cap: tl.tensor,
     offset: tl.tensor,
 ) -> tl.tensor:
-    """With a soft cap, they are the capped scores over the cap."""
+    """Loads the estimates of the next blocks.
+
+    With a soft cap, they are the capped scores over the cap.
+    """
     at = estimates[:, None] + first + tl.arange(0, STEP)[None, :]
     estimate = tl.load(at, (first < end)[:, None], other=0)
     if cap is not None:
@@ -60,7 +69,10 @@ def select(
     inside: tl.tensor,
     slots: tl.tensor,
 ) -> None:
-    """`estimates`, `levels` and `picks` point at each query's row."""
+    """Selects each query's blocks, as `reference._select` does.
+
+    `estimates`, `levels` and `picks` point at each query's row.
+    """
     SHAPE: tl.constexpr = (reach.shape[0], STEP)
     end = tl.cdiv(reach, BLOCK_KEYS)
     begin, blocks, lowest, stop = tl.zeros(end.shape, tl.int32), end, 0, tl.max(end)

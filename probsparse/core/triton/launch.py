@@ -15,7 +15,7 @@ class Tiles(NamedTuple):
 
     @property
     def options(self) -> dict[str, int]:
-        """The tiles as a launch takes them."""
+        """Returns the tiles as a launch takes them."""
         constants = {"ROWS": self.rows, "KEYS": self.keys}
         return constants | {"num_warps": self.warps, "num_stages": self.stages}
 
@@ -32,7 +32,7 @@ def tiles_for(table: TileTable, like: Tensor, dim: int) -> Tiles:
 
 
 def width(dim: int) -> int:
-    """A power of two, and at least the 16 that each side of a matmul needs."""
+    """Rounds up to a power of two, and to at least the 16 that each side of a matmul needs."""
     return max(16, 1 << (dim - 1).bit_length())
 
 
@@ -44,8 +44,11 @@ def allows_tf32() -> bool:
 
 
 def precision(like: Tensor, dim: int) -> str:
-    """How float32 is multiplied. "tf32x3" keeps its accuracy with three products on the tensor
-    cores, which take a quarter of the time of plain ones. Wider tiles would not fit."""
+    """Says how float32 is multiplied.
+
+    "tf32x3" keeps its accuracy with three products on the tensor cores, which take a quarter of the
+    time of plain ones. Wider tiles would not fit.
+    """
     if like.dtype != torch.float32 or dim > 64:
         return "ieee"
     return "tf32" if allows_tf32() else "tf32x3"
@@ -71,7 +74,7 @@ class Launch(NamedTuple):
 
 
 def planned(kernel: Any, programs: int, *arguments: Any, **options: Any) -> Launch:
-    """The grid has one axis, since only the first reaches past 65,535."""
+    """Plans a launch. The grid has one axis, since only the first reaches past 65,535."""
     if programs >= 2**31:
         raise ValueError("batch times heads is too large for one launch; split the batch")
     # Told that it may use every register, the assembler does not spill to fit more programs.
@@ -82,7 +85,8 @@ def planned(kernel: Any, programs: int, *arguments: Any, **options: Any) -> Laun
 def launch(
     kernel: Any, programs: int, device: torch.device, *arguments: Any, **options: Any
 ) -> None:
-    """For a launcher that works on the device between its launches, and so cannot be a `stage`."""
+    """Launches a kernel at once, for a launcher that works on the device between its launches and
+    so cannot be a `stage`."""
     if programs:
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
             planned(kernel, programs, *arguments, **options).run()

@@ -12,20 +12,23 @@ _WIDEST = tl.constexpr(64)
 
 @triton.jit
 def rolled(count: tl.constexpr) -> tl.tensor:
-    """`count`, hidden so that a loop up to it is not unrolled. Every grid here has one axis."""
+    """Returns `count`, hidden so that a loop up to it is not unrolled.
+
+    Every grid here has one axis.
+    """
     return tl.num_programs(1) * count
 
 
 @triton.jit
 def _quarter(x: tl.tensor, which: tl.tensor) -> tl.tensor:
-    """Every fourth column. Triton cannot slice, but each four lie in one thread."""
+    """Returns every fourth column. Triton cannot slice, but each four lie in one thread."""
     fours = tl.reshape(x, [x.shape[0], x.shape[1] // 4, 4])
     return tl.sum(tl.where(tl.arange(0, 4) == which, fours, 0.0), 2)
 
 
 @triton.jit
 def row_products(a: tl.tensor, b: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
-    """Each row of a with each of b."""
+    """Returns the product of each row of a with each row of b."""
     if a.shape[1] > _WIDEST and a.dtype == tl.float32:
         total = tl.zeros([a.shape[0], b.shape[0]], tl.float32)
         for i in range(rolled(4)):
@@ -41,7 +44,7 @@ def row_products(a: tl.tensor, b: tl.tensor, PRECISION: tl.constexpr) -> tl.tens
 def add_weighted(
     total: tl.tensor, weights: tl.tensor, rows: tl.tensor, PRECISION: tl.constexpr
 ) -> tl.tensor:
-    """total + weights @ rows"""
+    """Returns total + weights @ rows."""
     if rows.shape[1] > _WIDEST and rows.dtype == tl.float32:
         for i in range(rolled(4)):
             part = tl.dot(weights, _quarter(rows, i), input_precision=PRECISION)

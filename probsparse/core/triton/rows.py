@@ -25,7 +25,7 @@ class Rows(NamedTuple):
 
 
 def rows(x: Tensor, heads: int = 0) -> Rows:
-    """With `heads`, x may have fewer."""
+    """Returns a tensor with its strides, as a kernel takes it. With `heads`, x may have fewer."""
     batch, head, row, column = x.stride()
     return Rows(x, batch, head, row, column, max(heads // max(x.shape[1], 1), 1))
 
@@ -49,7 +49,8 @@ def _addresses(x: Rows, position: tl.tensor, column: tl.tensor) -> tl.tensor:
 def load_rows(
     x: Rows, position: tl.tensor, wanted: tl.tensor, DIM: tl.constexpr, WIDTH: tl.constexpr
 ) -> tl.tensor:
-    """[positions, WIDTH], with zeros in the rows not wanted and in the columns from DIM on."""
+    """Loads [positions, WIDTH], with zeros in the rows not wanted and in the columns
+    from DIM on."""
     column = tl.arange(0, WIDTH)
     mask = wanted[:, None] & (column < DIM)[None, :]
     tile = tl.load(_addresses(x, position, column), mask, other=0.0)
@@ -81,7 +82,10 @@ def narrow(tile: tl.tensor, like: Rows) -> tl.tensor:
 
 @triton.jit
 def unpadded(padding: tl.tensor, position: tl.tensor, wanted: tl.tensor) -> tl.tensor:
-    """`padding` points at one item's mask, or is None."""
+    """Marks the wanted positions that are not padding.
+
+    `padding` points at one item's mask, or is None.
+    """
     if padding is not None:
         wanted = wanted & (tl.load(padding + position, wanted, other=1) == 0)
     return wanted

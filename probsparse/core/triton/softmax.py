@@ -17,8 +17,11 @@ def masked_scores(
     scale: tl.tensor,
     PRECISION: tl.constexpr,
 ) -> tl.tensor:
-    """As exponents of 2. The mask also keeps the scaling from fusing with a later subtraction,
-    after which a row's largest score would no longer cancel exactly."""
+    """Returns the scores as exponents of 2.
+
+    The mask also keeps the scaling from fusing with a later subtraction, after which a row's
+    largest score would no longer cancel exactly.
+    """
     scores = row_products(queries, keys, PRECISION)
     return tl.where(visible, scores * (scale * LOG2_E), -INFINITY)
 
@@ -32,7 +35,7 @@ def scramble(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def dropout_streams(seed: tl.tensor, flat_head: tl.tensor, position: tl.tensor) -> tl.tensor:
-    """With `survives`, the bits of csrc/common/dropout.h."""
+    """Returns each row's stream. With `survives`, it gives the bits of csrc/common/dropout.h."""
     streams = position.to(tl.uint32)
     if seed is not None:
         bits = tl.load(seed)

@@ -36,14 +36,16 @@ _of_each_stage: list[dict[tuple[Any, ...], _Settled]] = []
 
 
 def forget() -> None:
-    """Has every stage plan its launches anew, as it must after a change of its tiles."""
+    """Makes every stage plan its launches anew, as it must after a change of its tiles."""
     for known in _of_each_stage:
         known.clear()
 
 
 def stage(plan: Callable[..., Iterator[Launch]], results: int) -> Callable[..., None]:
-    """`plan` yields the launches, and does no other work on the device. A tensor of a launch is one
-    of the plan's arguments, the first of which names the device, or else a whole new workspace.
+    """Returns a launcher that plans its launches once for each signature.
+
+    `plan` yields the launches, and does no other work on the device. A tensor of a launch is one of
+    the plan's arguments, the first of which names the device, or else a whole new workspace.
 
     The last `results` arguments are the tensors to fill. Their op has just allocated them, so their
     layout follows from the others.

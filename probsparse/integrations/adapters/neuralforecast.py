@@ -9,7 +9,10 @@ from ..protocol import Adapter, is_instance
 
 class NeuralForecast(Adapter):
     def models_in(self, holder: Any) -> list[nn.Module]:
-        """It has each model twice, and starts again from the second in a refit."""
+        """Returns a NeuralForecast's models.
+
+        It has each twice, and starts again from the second in a refit.
+        """
         if not is_instance(holder, "neuralforecast", "NeuralForecast"):
             return []
         return [x for x in (*holder.models, *holder.models_init) if isinstance(x, nn.Module)]

@@ -42,7 +42,7 @@ class SdpaCalls(Adapter):
         return {module: SPARSE}
 
     def skip(self, module: Any, request: Request) -> Outcomes:
-        """It still takes its calls, or a module around it would."""
+        """Marks the module as skipped. It still takes its calls, or a module around it would."""
         self.convert(module, request)
         return {module: SKIPPED}
 
@@ -76,7 +76,7 @@ def _subclass(kind: type, methods: tuple[str, ...]) -> type:
 
 
 def _blank(kind: type, methods: tuple[str, ...]) -> Any:
-    """Pickled models name this function."""
+    """Returns an empty module for pickle to fill. Pickled models name this function."""
     return object.__new__(_subclass(kind, methods))
 
 
@@ -95,8 +95,10 @@ def _taking_calls(method: Callable[..., Any], name: str) -> Callable[..., Any]:
 
 
 def _has_one_input(module: nn.Module, given: Any, keys: int, mask: Tensor | None) -> bool:
-    """Whether the module's attention must be self-attention. A memory may come within a tuple or
-    another object, or wait in an attribute."""
+    """Tells whether the module's attention must be self-attention.
+
+    A memory may come within a tuple or another object, or wait in an attribute.
+    """
     leaves = [x for x in tree_leaves(given) if x is not mask]
     if not all(isinstance(x, (Tensor, *_PLAIN_VALUES)) for x in leaves):
         return False
@@ -107,7 +109,10 @@ def _has_one_input(module: nn.Module, given: Any, keys: int, mask: Tensor | None
 
 
 def _report_own_attention(module: nn.Module) -> None:
-    """Many modules have both forms, and a flag chooses."""
+    """Tells the watcher that the module ran attention of its own.
+
+    Many modules have both forms, and a flag chooses.
+    """
     if advice := source.written_by_hand(module):
         with watching.call(module, torch.empty(0)):
             watching.note_dense(module, advice)
@@ -133,7 +138,10 @@ class _Taking(TorchFunctionMode):
             return self._attend(*args, **(kwargs or {}))
 
     def _refuse_a_later_repeat(self) -> None:
-        """Within an autograd.Function, both kinds of gradient are off."""
+        """Refuses a call that the backward pass would repeat outside this module.
+
+        Within an autograd.Function, both kinds of gradient are off.
+        """
         hidden = self.had_gradients and not torch._C._is_fwd_grad_enabled()
         if hidden and not torch.is_inference_mode_enabled() and not changes.why_dense(self.module):
             raise RuntimeError(

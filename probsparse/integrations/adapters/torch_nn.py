@@ -81,8 +81,11 @@ def _become_multihead(module: Any) -> None:
 def check_target_padding(
     name: str, layer: nn.Module, arguments: tuple[Any, ...], keywords: dict[str, Any]
 ) -> None:
-    """A forward of its own may do anything with the masks, so they cannot be passed through it.
-    Online selection hides later targets, and with them any padding that comes last."""
+    """Refuses padding that does not come last in a decoder layer's target.
+
+    A forward of its own may do anything with the masks, so they cannot be passed through it. Online
+    selection hides later targets, and with them any padding that comes last.
+    """
     names = list(inspect.signature(layer.forward).parameters)
     names = names if "tgt_key_padding_mask" in names else _DECODER_ARGUMENTS
     mask = {**dict(zip(names, arguments, strict=False)), **keywords}.get("tgt_key_padding_mask")
@@ -106,8 +109,10 @@ def pass_target_masks(
     keywords: dict[str, Any],
     top_unless_causal: bool = False,
 ) -> tuple[tuple[Any, ...], dict[str, Any]] | None:
-    """A decoder layer tells its cross attention nothing about the target. But queries compete for
-    the active rows, so padded ones would change the output of the others.
+    """Passes a decoder layer's target masks on to its cross attention.
+
+    A decoder layer tells its cross attention nothing about the target. But queries compete for the
+    active rows, so padded ones would change the output of the others.
 
     Layers that were pickled before 0.4.0 have `top_unless_causal`.
     """

@@ -14,7 +14,7 @@ def active_rows(
     query_padding: tl.tensor,
     query_length: tl.tensor,
 ) -> tl.tensor:
-    """The position in each slot, or -1 if it is unused, padded or out of range."""
+    """Returns the position in each slot, or -1 if it is unused, padded or out of range."""
     position = tl.load(query_index + slot, slot < slots, other=-1)
     live = unpadded(query_padding, position, (position >= 0) & (position < query_length))
     return tl.where(live, position, -1).to(tl.int32)
@@ -24,7 +24,10 @@ def active_rows(
 def is_selected(
     query_index: tl.tensor, slots: tl.tensor, position: tl.tensor, FEW: tl.constexpr
 ) -> tl.tensor:
-    """FEW says that 64 slots are all there are. Without a loop here, the caller's is pipelined."""
+    """Marks the positions that are active.
+
+    FEW says that 64 slots are all there are. Without a loop here, the caller's is pipelined.
+    """
     found = _is_among(query_index, tl.arange(0, 64), slots, position)
     if not FEW:
         for first in range(64, slots, 64):
@@ -52,7 +55,7 @@ def store_lazy_rows(
     FEW: tl.constexpr,
     DIM: tl.constexpr,
 ) -> None:
-    """Zeros for padded rows, and nothing for active ones: each element has one writer."""
+    """Stores the lazy rows, and zeros for padded ones. Active rows have a writer of their own."""
     valid = unpadded(query_padding, position, position < stop)
     lazy = (position < stop) & ((valid & is_selected(query_index, slots, position, FEW)) == 0)
     store_rows(output, position, lazy, tl.where(valid[:, None], tile, 0.0), DIM)

@@ -63,7 +63,10 @@ def _first_nonfinite(
     value_sum: tl.tensor,
     DIM: tl.constexpr,
 ) -> tl.tensor:
-    """Where each column of the values is first not finite. Reads nothing if their sum is finite."""
+    """Returns where each column of the values is first not finite.
+
+    Reads nothing if their sum is finite.
+    """
     nonfinite = tl.full(value_sum.shape, 2**31 - 1, tl.int32)
     clean = tl.min(is_finite(value_sum).to(tl.int32)) != 0
     for first in range(start, tl.where(clean, start, stop), 16):
@@ -109,7 +112,10 @@ def attend_kernel(
     ROWS: tl.constexpr,
     KEYS: tl.constexpr,
 ) -> None:
-    """A program streams a chunk of keys past ROWS active rows. Without a workspace, it finishes."""
+    """Attends for the active rows.
+
+    A program streams a chunk of keys past ROWS active rows. Without a workspace, it finishes.
+    """
     row_blocks = tl.maximum(tl.cdiv(slots, ROWS), 1)
     block, part = tl.program_id(0) % row_blocks, (tl.program_id(0) // row_blocks).to(tl.int64)
     flat_head, chunk = part // chunks, (part % chunks).to(tl.int32)
@@ -231,7 +237,10 @@ def merge_kernel(
     WIDTH: tl.constexpr,
     ROWS: tl.constexpr,
 ) -> None:
-    """A program writes the lazy rows of a chunk of queries, or merges ROWS active rows."""
+    """Finishes the output of a head that was split into chunks.
+
+    A program writes the lazy rows of a chunk of queries, or merges ROWS active rows.
+    """
     roles = query_chunks + tl.cdiv(slots, ROWS)
     role, flat_head = tl.program_id(0) % roles, (tl.program_id(0) // roles).to(tl.int64)
     batch, head = flat_head // heads, flat_head % heads

@@ -55,7 +55,7 @@ def _lazy_gradients(
     DIM: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> tl.tensor:
-    """dO, with zeros for the active and padded rows."""
+    """Loads dO, with zeros for the active and padded rows."""
     tile = load_rows(grad_output, at, unpadded(query_padding, at, at < stop), DIM, WIDTH)
     return tl.where(is_selected(query_index, slots, at, FEW)[:, None], 0.0, tile.to(tl.float32))
 
@@ -126,7 +126,10 @@ def sum_lazy_kernel(
     WIDTH: tl.constexpr,
     ROWS: tl.constexpr,
 ) -> None:
-    """A program sums a chunk of queries. Only running means need key_padding, and Lq == Lk."""
+    """Sums the lazy rows' gradients.
+
+    A program sums a chunk of queries. Only running means need key_padding, and Lq == Lk.
+    """
     flat_head = (tl.program_id(0) // query_chunks).to(tl.int64)
     batch, start = flat_head // heads, tl.program_id(0) % query_chunks * chunk_length
     stop = tl.minimum(start + chunk_length, query_length)
@@ -167,7 +170,7 @@ def _gather_active(
     VALUE_DIM: tl.constexpr,
     VALUE_WIDTH: tl.constexpr,
 ) -> tl.tuple:
-    """Q, dO, the log-sum, and the softmax's correction term dO . O."""
+    """Loads Q, dO, the log-sum, and the softmax's correction term dO . O."""
     live = position >= 0
     grad_rows = load_rows(grad_output, position, live, VALUE_DIM, VALUE_WIDTH)
     outputs = load_rows(output, position, live, VALUE_DIM, VALUE_WIDTH)
@@ -178,7 +181,7 @@ def _gather_active(
 
 @triton.jit
 def _part(x: tl.tensor, turn: tl.tensor, TURNS: tl.constexpr) -> tl.tensor:
-    """One of TURNS equal runs of x's rows."""
+    """Returns one of TURNS equal runs of x's rows."""
     mine = (tl.arange(0, TURNS) == turn)[:, None]
     if len(x.shape) == 1:
         part = tl.sum(tl.where(mine, tl.reshape(x, [TURNS, x.shape[0] // TURNS]), 0), 0)
@@ -262,8 +265,11 @@ def attend_backward_kernel(
     STREAMED: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
-    """With ONE_BLOCK of active rows, they and their dQ stay on chip, and are multiplied in TURNS
-    parts. More rows are read again for each tile of keys. Without a workspace, it finishes."""
+    """Computes the gradients for a chunk of keys.
+
+    With ONE_BLOCK of active rows, they and their dQ stay on chip, and are multiplied in TURNS
+    parts. More rows are read again for each tile of keys. Without a workspace, it finishes.
+    """
     flat_head, chunk = (tl.program_id(0) // chunks).to(tl.int64), tl.program_id(0) % chunks
     batch, head = flat_head // heads, flat_head % heads
     query, key = of_head(query, batch, head), of_head(key, batch, head)
@@ -459,7 +465,10 @@ def grad_query_kernel(
     WIDTH: tl.constexpr,
     ROWS: tl.constexpr,
 ) -> None:
-    """A program zeroes the lazy rows of a chunk of queries, or adds up ROWS active rows."""
+    """Finishes the queries' gradient.
+
+    A program zeroes the lazy rows of a chunk of queries, or adds up ROWS active rows.
+    """
     roles = query_chunks + tl.cdiv(slots, ROWS)
     role, flat_head = tl.program_id(0) % roles, (tl.program_id(0) // roles).to(tl.int64)
     grad_query = of_head(grad_query, flat_head // heads, flat_head % heads)

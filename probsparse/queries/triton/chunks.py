@@ -7,7 +7,10 @@ from torch import Tensor
 
 from ...core.triton.launch import tile_count, width
 
-LONGEST_WHOLE, _SHORTEST_CHUNK, _MOST_CHUNKS, _TILE = 1024, 512, 128, 64
+LONGEST_WHOLE = 1024  # Up to so many keys, one launch takes a whole head.
+_SHORTEST_CHUNK = 512  # keys; a shorter one would not repay its partial results
+_MOST_CHUNKS = 128  # This bounds the work of merging a row's partial results.
+_TILE = 64  # A chunk is a whole number of tiles of so many keys.
 
 
 class Split(NamedTuple):
@@ -16,7 +19,9 @@ class Split(NamedTuple):
 
 
 def split(length: int, slots: int) -> Split:
-    """It does not depend on the batch or the GPU, so neither do the bits of a result.
+    """Splits a head's keys into chunks.
+
+    The split does not depend on the batch or the GPU, so neither do the bits of a result.
 
     Each chunk has a partial result for each active row. Chunks are long enough that all of these
     together stay near an eighth of the values' size.
@@ -29,7 +34,7 @@ def split(length: int, slots: int) -> Split:
 
 
 def streamed_rows(dim: int) -> int:
-    """Rows at a time in a kernel that has no matmul."""
+    """Returns how many rows a kernel without a matmul takes at a time."""
     return min(64, 2048 // width(dim))
 
 

@@ -24,7 +24,8 @@ _TILES_FOR_ANY_SAMPLE = {
 
 @triton.jit
 def own_count(length: tl.tensor, factor: tl.tensor, most: tl.tensor) -> tl.tensor:
-    """How many of `most` samples or slots an item has, given its length without the padding."""
+    """Counts how many of `most` samples or slots an item has, given its length without
+    the padding."""
     powers = tl.exp(tl.arange(0, 32).to(tl.float64))
     count = tl.sum((tl.cast(length, tl.float64) > powers).to(tl.int32)) * factor
     return tl.minimum(tl.minimum(tl.maximum(count, 1), length), most).to(tl.int32)
@@ -34,7 +35,10 @@ def own_count(length: tl.tensor, factor: tl.tensor, most: tl.tensor) -> tl.tenso
 def rank_among_unpadded(
     draw: tl.tensor, sample: tl.tensor, samples: tl.tensor, keys: tl.tensor, factor: tl.tensor
 ) -> tl.tensor:
-    """As `rank_in_stretch`. A sample that the item does not use gets a rank beyond its keys."""
+    """Does what `rank_in_stretch` does, among the unpadded keys.
+
+    A sample that the item does not use gets a rank beyond its keys.
+    """
     own = samples
     if factor is not None:
         own = tl.maximum(own_count(keys, factor, samples), 1)
@@ -45,7 +49,8 @@ def rank_among_unpadded(
 def rank_in_stretch(
     draw: tl.tensor, sample: tl.tensor, samples: tl.tensor, keys: tl.tensor
 ) -> tl.tensor:
-    """A draw picks from its own one of `samples` equal stretches of `keys` keys."""
+    """Returns the key that a draw picks from its own one of `samples` equal stretches of `keys`
+    keys."""
     start = tl.cast(sample, tl.int64) * keys // samples
     stop = (tl.cast(sample, tl.int64) + 1) * keys // samples
     return start + draw % tl.maximum(stop - start, 1)
@@ -74,7 +79,7 @@ def load_sample(
     DIM: tl.constexpr,
     WIDTH: tl.constexpr,
 ) -> tl.tuple:
-    """The sampled keys, and the first query that sees each."""
+    """Loads the sampled keys, and the first query that sees each."""
     usable = unpadded(key_padding, index, wanted & (index >= 0) & (index < key_length))
     first_reader = tl.where(usable, index.to(tl.int32) if HIDES_LATER else 0, 2**31 - 1)
     return load_rows(key, index, usable, DIM, WIDTH), first_reader
@@ -89,7 +94,7 @@ def score_sample(
     scale: tl.tensor,
     PRECISION: tl.constexpr,
 ) -> tl.tuple:
-    """The largest, the sum and the count of each query's visible scores."""
+    """Returns the largest, the sum and the count of each query's visible scores."""
     scores = tl.dot(queries, tl.trans(keys), input_precision=PRECISION) * scale
     visible = position[:, None] >= first_reader[None, :]
     top = tl.max(tl.where(visible, scores, -INFINITY), 1)
@@ -105,7 +110,7 @@ def finished(
     key_length: tl.tensor,
     INFORMER: tl.constexpr,
 ) -> tl.tensor:
-    """The measure. A NaN score reaches it through the total."""
+    """Returns the measure. A NaN score reaches it through the total."""
     mean = total / tl.maximum(key_length if INFORMER else seen, 1).to(tl.float32)
     return tl.where(valid, tl.where(seen > 0, top - mean, 0.0), -INFINITY)
 
@@ -145,7 +150,7 @@ def stratify_kernel(
     key_length: tl.tensor,
     factor: tl.tensor,
 ) -> None:
-    """A program finds one sampled key among the unpadded keys of one item."""
+    """Finds, in each program, one sampled key among the unpadded keys of one item."""
     program = tl.program_id(0)
     sample = program % samples
     key_padding += (program // samples).to(tl.int64) * key_length
@@ -185,7 +190,7 @@ def measure_runs_kernel(
     PRECISION: tl.constexpr,
     RUN: tl.constexpr,
 ) -> None:
-    """A program measures RUN queries of one head, against one sample of at most KEYS keys."""
+    """Measures RUN queries of one head in each program, against one sample of at most KEYS keys."""
     runs = tl.cdiv(query_length, RUN)
     flat_head, start = (tl.program_id(0) // runs).to(tl.int64), tl.program_id(0) % runs * RUN
     batch, head = flat_head // heads, flat_head % heads
@@ -244,7 +249,7 @@ def measure_kernel(
     KEYS: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
-    """A program measures ROWS queries of one head, against any sample."""
+    """Measures ROWS queries of one head in each program, against any sample."""
     tiles = tl.cdiv(query_length, ROWS)
     flat_head = (tl.program_id(0) // tiles).to(tl.int64)
     batch, head = flat_head // heads, flat_head % heads

@@ -20,7 +20,7 @@ _TILES = {
 
 @triton.jit
 def _unpadded_keys(rank: tl.tensor, key_padding: tl.tensor, key_length: tl.tensor) -> tl.tensor:
-    """The position of the unpadded key of each rank."""
+    """Returns the position of the unpadded key of each rank."""
     passed = tl.zeros_like(rank)
     for first in range(0, key_length, 32):
         position = first + tl.arange(0, 32)
@@ -58,7 +58,10 @@ def measure_and_select_kernel(
     KEYS: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> None:
-    """The sample stays on chip while a head's queries stream past it."""
+    """Measures a head's queries and selects among them, in one program.
+
+    The sample stays on chip while a head's queries stream past it.
+    """
     flat_head = tl.program_id(0).to(tl.int64)
     batch, head = flat_head // heads, flat_head % heads
     query, key = of_head(query, batch, head), of_head(key, batch, head)

@@ -105,7 +105,8 @@ def _positions(
     stop: tl.tensor,
     LANES: tl.constexpr,
 ) -> tl.tuple:
-    """The positions of the unpadded queries of these ranks, and `length` beyond the last."""
+    """Returns the positions of the unpadded queries of these ranks, and `length` beyond
+    the last."""
     at_before, at_start, at_stop = tl.zeros_like(start), tl.zeros_like(start), tl.zeros_like(start)
     passed = 0
     for first in range(0, length, LANES):

@@ -28,7 +28,10 @@ _ENOUGH_WINDOWS = 400
 
 
 def choose(pool: Pool, design: Design, split: Split, machine: Machine) -> None:
-    """Without validation rows no member has learned anything, and all rows serve."""
+    """Sets the pool's shares and the factors of its quantiles.
+
+    Without validation rows no member has learned anything, and all rows serve.
+    """
     members = pool.eval().each()
     smoothing = pool.config.members.index("smoothing")
     if rows := split.validation_rows:

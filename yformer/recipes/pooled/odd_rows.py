@@ -17,8 +17,8 @@ _UNSURE_ROWS = 2  # After only so many at the new level, its errors are twice th
 _NOTED = 0.05  # From this chance of passing on, a 90% interval reaches back to the old level.
 
 
-class Doubt(NamedTuple):
-    """Two more readings of the windows that end in odd rows. Both are at the old level, at which
+class Scenarios(NamedTuple):
+    """Two more versions of the windows that end in odd rows. Both are at the old level, at which
     the members have learned."""
 
     windows: Tensor  # [n]: their places in the batch
@@ -28,7 +28,7 @@ class Doubt(NamedTuple):
     passing: Inputs  # The odd rows are replaced by what was to be expected.
     old_level: Tensor  # [n, horizon, 1]: what is to be expected ahead, if nothing else changes
     widening: Tensor  # [n, 1, 1]: of the quantiles at the new level, which few rows have shown
-    weights: Tensor  # [n, horizon, 3]: of the windows as they are, and of those two readings
+    weights: Tensor  # [n, horizon, 3]: of the windows as they are, and of those two versions
     mean_weights: Tensor  # likewise, for the mean
 
 
@@ -44,7 +44,7 @@ def worth_a_note(history: History) -> Tensor:
     return (jump.rows * ((jump.oddness > 0.5) & (passing >= _NOTED) & (jump.since == 0)))[:, 0]
 
 
-def doubt(history: History) -> Doubt | None:
+def scenarios(history: History) -> Scenarios | None:
     jump = find_jump(history)
     windows = (jump.oddness[:, 0] > NEGLIGIBLE).nonzero()[:, 0]
     if not len(windows):
@@ -59,9 +59,9 @@ def doubt(history: History) -> Doubt | None:
         return torch.stack([usual, jump.oddness * lasting, jump.oddness * (1 - lasting)], 2)
 
     lasting = _lasting(jump, history.config.horizon)
-    return Doubt(
+    return Scenarios(
         windows,
-        *_readings(inputs, expected, jump, stretch_of(history)),
+        *_versions(inputs, expected, jump, stretch_of(history)),
         old_level,
         1 + _UNSURE_ROWS / jump.rows[..., None],
         weights(lasting),
@@ -79,10 +79,10 @@ def _lasting(jump: Jump, horizon: int) -> Tensor:
     return (jump.permanence + (1 - jump.permanence) * holds) * (jump.since == 0)
 
 
-def _readings(
+def _versions(
     inputs: Inputs, expected: Tensor, jump: Jump, stretch: int
 ) -> tuple[Inputs, Tensor, Tensor, Inputs]:
-    """Returns a `Doubt`'s `lasting`, `gain`, `shift` and `passing`.
+    """Returns the fields `lasting`, `gain`, `shift` and `passing`.
 
     `expected` has what the last rows of the history would have been without the jump.
     """

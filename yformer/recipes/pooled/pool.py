@@ -14,7 +14,7 @@ from .config import PoolConfig
 from .history import History
 from .members import Member, Mixture, Regression
 from .members.protocol import Spread
-from .odd_rows import Doubt
+from .odd_rows import Scenarios
 from .quantiles import LEVELS, MEDIAN
 from .weighting import LEAST_UNIT
 
@@ -29,7 +29,7 @@ class Terms(NamedTuple):
     medians: Tensor  # n is the members
     means: Tensor  # likewise; NaN for those that estimate the median
     offsets: Tensor  # n is LEVELS: of the quantiles from the median, before they are calibrated
-    doubt: Tensor  # likewise: what a lack of rows adds to those
+    extra_offsets: Tensor  # likewise: what a lack of rows adds to those
     floor: Tensor  # n is 1 from here on
     unit: Tensor  # the size of the errors to expect
     span: Tensor  # from the history's least value to its greatest
@@ -77,7 +77,9 @@ class Terms(NamedTuple):
 
 
 class Pool(Network):
-    """The first member that gives a spread is the *lead*. Its forecast stands in where another
+    """A network that blends its members' forecasts.
+
+    The first member that gives a spread is the *lead*. Its forecast stands in where another
     member lacks the rows for its own. The quantiles' distances from the median lie between the
     lead's and the smoothing's.
 
@@ -141,12 +143,12 @@ class Pool(Network):
         """
         history = History(inputs, self.config)
         mean, found = self._blend(history)
-        if doubt := odd_rows.doubt(history):
-            readings = [(mean[doubt.windows], found[doubt.windows]), *self._readings(doubt)]
-            means, founds = (torch.stack(x, 2) for x in zip(*readings, strict=True))
-            mean[doubt.windows] = (means * doubt.mean_weights[..., None]).sum(2)
+        if odd := odd_rows.scenarios(history):
+            forecasts = [(mean[odd.windows], found[odd.windows]), *self._in_scenarios(odd)]
+            means, founds = (torch.stack(x, 2) for x in zip(*forecasts, strict=True))
+            mean[odd.windows] = (means * odd.mean_weights[..., None]).sum(2)
             if not mean_only:
-                found[doubt.windows] = quantiles.holding_each(founds, doubt.weights)
+                found[odd.windows] = quantiles.holding_each(founds, odd.weights)
         return mean, found
 
     def widened(self, offsets: Tensor, by_step: Tensor) -> Tensor:
@@ -169,13 +171,13 @@ class Pool(Network):
 
         medians = usual.repeat(1, 1, len(members))
         means = torch.full_like(medians, torch.nan)
-        doubt = torch.zeros_like(spread.offsets)
+        extra_offsets = torch.zeros_like(spread.offsets)
         peak = belief = noise = none
         for i, (member, forecast) in enumerate(zip(members, forecasts, strict=True)):
             if not forecast:
                 continue
             medians[..., i] = lead.values.lerp(forecast.values, forecast.coverage)
-            doubt = doubt + forecast.doubt
+            extra_offsets = extra_offsets + forecast.extra_offsets
             if member.estimates_mean:
                 covered = torch.as_tensor(forecast.coverage) >= _COVERED
                 means[..., i] = medians[..., i].where(covered, torch.nan)
@@ -190,7 +192,7 @@ class Pool(Network):
             medians=medians.maximum(spread.floor),
             means=means.maximum(spread.floor),
             offsets=spread.offsets,
-            doubt=doubt,
+            extra_offsets=extra_offsets,
             floor=none + spread.floor,
             unit=none + spread.unit,
             span=none + span,
@@ -200,15 +202,15 @@ class Pool(Network):
             noise=none + noise,
         )
 
-    def _readings(self, doubt: Doubt) -> Iterator[tuple[Tensor, Tensor]]:
+    def _in_scenarios(self, odd: Scenarios) -> Iterator[tuple[Tensor, Tensor]]:
         """Yields the mean and the quantiles if the odd rows last, and then if they pass."""
-        mean, found = self._blend(History(doubt.lasting, self.config))
+        mean, found = self._blend(History(odd.lasting, self.config))
         median = found[..., MEDIAN, None]
-        found = median + (found - median) * doubt.widening
-        yield mean * doubt.gain + doubt.shift, found * doubt.gain + doubt.shift
+        found = median + (found - median) * odd.widening
+        yield mean * odd.gain + odd.shift, found * odd.gain + odd.shift
 
-        mean, found = self._blend(History(doubt.passing, self.config))
-        old = doubt.old_level
+        mean, found = self._blend(History(odd.passing, self.config))
+        old = odd.old_level
         yield mean, quantiles.reaching(found, old - LEAST_UNIT, old + LEAST_UNIT)
 
     def _blend(self, history: History) -> tuple[Tensor, Tensor]:
@@ -216,7 +218,7 @@ class Pool(Network):
         median = terms.blended(terms.medians, self.median_shares, self.peaks)
         offsets = self.widened(terms.offsets, self.by_step[history.inputs.column, :, None])
         means = terms.all_means(terms.falls(median, offsets))
-        found = median + terms.falls(median, offsets + terms.doubt)
+        found = median + terms.falls(median, offsets + terms.extra_offsets)
         if self.config.by_factors and not self.peaks:  # A peak that the blend lacks may yet come.
             with_peaks = terms.blended(terms.medians, self.median_shares, 1)
             found = quantiles.reaching(found, with_peaks, with_peaks)

@@ -71,7 +71,7 @@ def _looks_like_one(module: nn.Module) -> bool:
 
 
 def _matching_layout(theirs: Any) -> str | None:
-    """Forks differ, so the module is tried: the layout in which ours gives its output, if any."""
+    """Returns the layout in which ours gives the module's output, if any. Forks differ in that."""
     theirs, ours = copy.deepcopy(theirs).train(), ProbAttention()
     ours.mask_flag, ours.factor, ours.scale = theirs.mask_flag, theirs.factor, theirs.scale
     outputs = []

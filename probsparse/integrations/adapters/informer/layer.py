@@ -59,12 +59,15 @@ def folding(kind: type) -> type[Folding]:
 
 
 def _blank(kind: type) -> Folding:
-    """Pickled models name this function."""
+    """Returns an empty module for pickle to fill. Pickled models name this function."""
     return object.__new__(folding(kind))
 
 
 def _is_mixed(module: Any) -> bool:
-    """Informer2020's `mix` swaps the heads with time, which "bhld" has done already."""
+    """Tells whether the layer mixes its heads with time.
+
+    Informer2020's `mix` swaps the heads with time, which "bhld" has done already.
+    """
     return (module.inner_attention.layout == "bhld") != bool(getattr(module, "mix", False))
 
 
@@ -81,7 +84,8 @@ def revert(module: nn.Module) -> None:
 
 
 def _can_fold(module: Any) -> bool:
-    """Whether all that the module does is to project its inputs, attend, and project the result."""
+    """Tells whether all that the module does is to project its inputs, attend, and project the
+    result."""
     return (
         not isinstance(module, Folding)
         and set(module._modules) == {"inner_attention", *_PROJECTIONS}
@@ -95,7 +99,7 @@ def _can_fold(module: Any) -> bool:
 
 
 def _passes_trial(module: Any, training: bool) -> bool:
-    """Forks differ, so a copy is tried, with weights of its own."""
+    """Tries the folded layer on a copy with weights of its own, since forks differ."""
     with changes.seeded(), torch.device("cpu"), backends.reference_in_this_thread():
         trial, inner = copy.copy(module), module.inner_attention
         trial._modules = {

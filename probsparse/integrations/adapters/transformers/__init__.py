@@ -15,7 +15,7 @@ class Transformers(Adapter):
         return is_instance(module, "transformers", "PreTrainedModel")
 
     def convert(self, module: Any, request: Request) -> Outcomes:
-        """The outermost model is converted together with all those within it."""
+        """Converts the outermost model, together with all those within it."""
         if not any(module is x for x in self._outermost(request.model)):
             return {}
         outcomes: Outcomes = _imported("switching").convert(module, request)
@@ -62,7 +62,7 @@ def register() -> None:
     >>> config = transformers.GPT2Config(n_layer=1, n_embd=32, n_head=2)
     >>> model = transformers.AutoModel.from_config(config, attn_implementation="probsparse")
     """
-    _imported("loading").register()
+    _imported("loading").install()
 
 
 def _has_a_trace(module: nn.Module) -> bool:

@@ -19,7 +19,8 @@ from .masks import make
 _registered: set[str] = set()
 
 
-def register(*implementations: str) -> None:
+def add_implementations(*implementations: str) -> None:
+    """Makes our attention and its masks known to transformers under these names."""
     for name in implementations:
         _registered.add(name)
         AttentionInterface.register(name, attend)
@@ -118,7 +119,8 @@ def _attend_sparsely(
 def _is_a_plain_step(
     query: Tensor, pattern: Pattern, variant: str, dropout: float, more: dict[str, Any]
 ) -> bool:
-    """Whether one query sees all keys, and the model asks for nothing that torch cannot give."""
+    """Tells whether one query sees all keys, and the model asks for nothing that torch
+    cannot give."""
     hiding = pattern.query_padding, pattern.key_padding, pattern.diagonal, pattern.interval
     special = more.get("softcap"), more.get("s_aux")
     return (
@@ -167,7 +169,10 @@ def _window_of(module: nn.Module, more: dict[str, Any]) -> int | None:
 
 @tracing.constant
 def _is_eager_only(file: str) -> bool:
-    """Eager attention never reads `is_causal`, so such a model may have it wrong."""
+    """Tells whether the file's model has no SDPA.
+
+    Eager attention never reads `is_causal`, so such a model may have it wrong.
+    """
     return _lacks_sdpa(file)
 
 
@@ -180,7 +185,7 @@ def _lacks_sdpa(file: str) -> bool:
 
 
 def _is_cross_attention(module: nn.Module) -> bool:
-    """Whether a call that is not causal is cross attention. Models say so in three ways."""
+    """Tells whether a call that is not causal is cross attention. Models say so in three ways."""
     flags = getattr(module, "is_cross_attention", False), getattr(module, "is_decoder", False)
     return any(flags) or "Cross" in type(module).__name__
 

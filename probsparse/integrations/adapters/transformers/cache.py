@@ -20,7 +20,8 @@ from .inspection import dispatches
 from .names import is_general, is_ours
 
 _ATTRIBUTE = "_probsparse_summaries"  # on the keys that the attention is about to get
-_LEAST_ROOM, _ROOM_SHARE = 256, 8  # a full layer gets room for an eighth more
+_LEAST_ROOM = 256  # tokens, so that a short cache does not grow at every step
+_ROOM_SHARE = 8  # A full layer gets room for an eighth more.
 _releasing = threading.Lock()  # threads that only read a cache may share it
 
 
@@ -36,7 +37,7 @@ def summaries_of(key: Tensor) -> Summaries | None:
 
 
 def adopt(module: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> None:
-    """Pickled models name this hook."""
+    """Lets the cache that a layer is given grow in place. Pickled models name this hook."""
     if torch.compiler.is_compiling() or torch.is_grad_enabled() or torch.jit.is_tracing():
         return
     index = getattr(module, "layer_idx", None)
@@ -89,7 +90,10 @@ class _Store:
 
 
 def _can_join(old: Tensor, new: Tensor) -> bool:
-    """Where they cannot, torch.cat promotes them or raises the error."""
+    """Tells whether the new rows can be written behind the old.
+
+    Where they cannot, torch.cat promotes them or raises the error.
+    """
     a, b = old.shape, new.shape
     fits = len(a) == len(b) == 4 and (a[0], a[1], a[3]) == (b[0], b[1], b[3])
     return fits and type(new) is Tensor and (old.dtype, old.device) == (new.dtype, new.device)
@@ -108,7 +112,7 @@ class GrowingLayer(DynamicLayer):
     keys, values = _handed_over("keys"), _handed_over("values")
 
     def _plain_state(self) -> dict[str, Any]:
-        """The attributes of the plain layer that this one stands for."""
+        """Returns the attributes of the plain layer that this one stands for."""
         state = dict(self.__dict__)
         if store := state.pop("_store", None):
             own = (x.clone(memory_format=torch.contiguous_format) for x in store.filled())
@@ -124,7 +128,7 @@ class GrowingLayer(DynamicLayer):
         return self
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """A copy or a pickle is of the plain layer, and leaves this one as it is."""
+        """Makes a copy or a pickle of the plain layer, and leaves this one as it is."""
         blank = vars(copyreg)["_reconstructor"], (DynamicLayer, object, None)
         return (*blank, GrowingLayer._plain_state(self))
 

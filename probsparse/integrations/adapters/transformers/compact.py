@@ -117,7 +117,8 @@ class Compact(Tensor):
 
 
 def _layout_of_rows(mask: Compact, index: Any) -> Layout | None:
-    """For `mask[:, :, rows]`, with which a model keeps the rows whose logits it wants."""
+    """Returns the layout of `mask[:, :, rows]`, with which a model keeps the rows whose logits it
+    wants."""
     layout, everything = mask.described, slice(None)
     if not (isinstance(index, tuple) and len(index) in (3, 4)):
         return None
@@ -138,7 +139,7 @@ def _layout_of_rows(mask: Compact, index: Any) -> Layout | None:
 
 
 def current(mask: Any) -> Any:
-    """The mask itself, or its whole rows if someone has edited those."""
+    """Returns the mask itself, or its whole rows if someone has edited those."""
     if not (isinstance(mask, Compact) and mask.shared.edited()):
         return mask
     setattr(whole := mask.all_rows(), EDITED, True)
@@ -165,7 +166,7 @@ def additive(hides: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def pack(keep: Tensor, dtype: torch.dtype, layout: Layout) -> Tensor:
-    """`keep` is [B, keys]."""
+    """Packs a layout into the small tensor that stands for a mask. `keep` is [B, keys]."""
     row, (queries, _, interval, _, _) = additive(~keep[:, None, None], dtype), layout
     if intervals.can_measure(row):
         return Compact.of(row, layout)
@@ -179,7 +180,10 @@ def pack(keep: Tensor, dtype: torch.dtype, layout: Layout) -> Tensor:
 
 
 def _spare_rows(mask: Tensor, queries: int) -> int | None:
-    """Of a graph's form of a mask, 0 or 1. For any other tensor it is None."""
+    """Returns the spare rows in a graph's form of a mask, 0 or 1.
+
+    For any other tensor it is None.
+    """
     if mask.dim() != 4:
         return None
     for spare in (0, 1):
@@ -201,7 +205,10 @@ def may_be_packed(mask: Tensor, queries: int) -> bool:
 
 
 def unpack(mask: Tensor, query: Tensor, key: Tensor) -> Pattern:
-    """A causal mask is shorter than the keys where a static cache has room after the queries."""
+    """Reads the pattern from a packed mask.
+
+    A causal mask is shorter than the keys where a static cache has room after the queries.
+    """
     (batch, _, queries, _), keys, causal = query.shape, key.shape[2], mask.dtype != torch.int32
     if isinstance(mask, Compact):
         padding, (_, causal, interval, padded, _) = mask.row[:, 0, 0, :keys] != 0, mask.described

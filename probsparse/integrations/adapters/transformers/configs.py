@@ -55,7 +55,7 @@ def reattach(model: nn.Module) -> None:
 
 
 def use_own_attention(module: nn.Module, implementation: str) -> None:
-    """The module and those within it no longer meet our name."""
+    """Gives the module and those within it their own attention, in place of ours."""
     copies: dict[int, Any] = {}
     for part in module.modules():
         for name, config in _held(part).items():
@@ -70,8 +70,11 @@ def remove_settings(config: Any) -> None:
 
 
 def write_names(config: Any) -> None:
-    """transformers reads the attention's name from a config.json, but never writes it. It does
-    write every other attribute, so the name becomes one."""
+    """Puts the attention's name where a config.json will hold it.
+
+    transformers reads the attention's name from a config.json, but never writes it. It does write
+    every other attribute, so the name becomes one.
+    """
     for part in with_parts([config]):
         own, saved = vars(part), _saved_implementation(part)
         for key in SAVED_KEYS:
@@ -82,7 +85,7 @@ def write_names(config: Any) -> None:
 
 
 def _saved_implementation(config: Any) -> Any:
-    """Our name, or a name for each sub-config where only some of them are sparse."""
+    """Returns our name, or a name for each sub-config where only some of them are sparse."""
     if vars(config).get("probsparse_informer"):
         return SAVED
     parts = {name: _saved_implementation(x) for name, x in sub_configs(config).items()}
@@ -94,8 +97,10 @@ def _saved_implementation(config: Any) -> Any:
 
 
 def record_skipped(model: Any) -> None:
-    """Each config names the skipped modules of the outermost model that has it. The names lack the
-    base model's prefix, so that they hold under any head."""
+    """Names in each config the skipped modules of the outermost model that has it.
+
+    The names lack the base model's prefix, so that they hold under any head.
+    """
     owners = [x for x in model.modules() if isinstance(x, PreTrainedModel)]
     for owner in reversed(owners):
         vars(owner.config).pop("probsparse_skip", None)

@@ -57,7 +57,10 @@ def _obstacle(module: nn.Module) -> str:
 
 
 def _selects_keys(module: nn.Module) -> bool:
-    """A layer whose indexer is None does not, unless it is handed another layer's selection."""
+    """Tells whether the layer selects keys of its own.
+
+    A layer whose indexer is None does not, unless it is handed another layer's selection.
+    """
     if not any(passes(type(module), x) for x in SELECTION_KEYWORDS):  # type: ignore[arg-type]
         return False
     is_handed_one = any("indices" in x for x in inspect.signature(type(module).forward).parameters)
@@ -66,20 +69,20 @@ def _selects_keys(module: nn.Module) -> bool:
 
 @functools.cache
 def passes(kind: type, keyword: str) -> bool:
-    """Whether the method that calls the attention names this keyword."""
+    """Tells whether the method that calls the attention names this keyword."""
     codes = (x.__code__ for _, x in source.methods(kind) if _INTERFACE in x.__code__.co_names)
     constants = (x for code in codes for x in code.co_consts)
     return any(keyword in (x if isinstance(x, tuple) else (x,)) for x in constants)
 
 
 def eager_attention(kind: type) -> Any:
-    """The function that the module calls under attn_implementation="eager", or None."""
+    """Returns the function that the module calls under attn_implementation="eager", or None."""
     files = (sys.modules.get(x.__module__) for x in kind.__mro__)
     return next(filter(None, (getattr(x, "eager_attention_forward", None) for x in files)), None)
 
 
 def closed_parts(model: nn.Module) -> list[nn.Module]:
-    """The outermost models within it that have attention, but not through the interface."""
+    """Returns the outermost models within it that have attention, but not through the interface."""
     if (
         isinstance(model, PreTrainedModel)
         and not _has_interface(model)
@@ -95,13 +98,14 @@ def closed(part: nn.Module) -> Outcome:
 
 
 def _has_interface(model: nn.Module) -> bool:
-    """Whether the model's file has it, or that of the model that a user's class derives from."""
+    """Tells whether the model's file has it, or that of the model that a user's class
+    derives from."""
     kinds = [x for x in type(model).__mro__ if x.__module__.startswith("transformers.models.")]
     return hasattr(sys.modules.get((kinds or [type(model)])[0].__module__), _INTERFACE)
 
 
 def dispatches(module: nn.Module) -> bool:
-    """Whether a method of the module looks its attention function up."""
+    """Tells whether a method of the module looks its attention function up."""
     return not isinstance(module, PreTrainedModel) and _dispatches(type(module))  # type: ignore[arg-type]
 
 

@@ -51,7 +51,7 @@ _BEYOND_SDPA = ("head_mask", "sinks", "softcap", "s_aux", "output_attentions")
 
 
 def obstacle(module: nn.Module, keywords: dict[str, Any]) -> str:
-    """Why the call must stay dense, or ""."""
+    """Says why the call must stay dense, or ""."""
     for name, value in keywords.items():
         if value is None or name in _HONOURED or name in _FOR_OTHERS:
             continue
@@ -66,7 +66,8 @@ def obstacle(module: nn.Module, keywords: dict[str, Any]) -> str:
 
 
 def need_eager_attention(module: nn.Module, keywords: dict[str, Any]) -> bool:
-    """Whether the model's eager attention honours one of them, and transformers' SDPA does not."""
+    """Tells whether the model's eager attention honours one of them, and transformers' SDPA does
+    not."""
     given = [name for name, x in keywords.items() if x is not None and x is not False]
     unknown = [
         x for x in given if x not in _HONOURED and x not in _FOR_OTHERS and x not in _IN_SDPA
@@ -78,7 +79,7 @@ def need_eager_attention(module: nn.Module, keywords: dict[str, Any]) -> bool:
 
 @tracing.constant
 def _only_for_other_kernels(kind: type, keyword: str) -> bool:
-    """Whether the module passes it, though its eager attention does not read it."""
+    """Tells whether the module passes it, though its eager attention does not read it."""
     passes = keyword not in _OBSTACLES and inspection.passes(kind, keyword)
     return passes and not _eager_reads(kind, keyword)
 

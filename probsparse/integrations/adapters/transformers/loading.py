@@ -1,6 +1,6 @@
 """Has a model that was saved sparse load as it was saved, or not at all.
 
-transformers has no hook for that, so `register` changes two of its classes. docs/integrations.md
+transformers has no hook for that, so `install` changes two of its classes. docs/integrations.md
 lists the changes. They leave all other models alone.
 """
 
@@ -20,9 +20,9 @@ from .names import FACTOR, IMPLEMENTATION, NAME, SAVED, SAVED_KEYS, VARIANT
 _BEFORE_0_4 = "standard"  # the variant of a model that was saved without naming one
 
 
-def register() -> None:
-    attention.register(*names.NAMES)
-    saving.install(register)
+def install() -> None:
+    attention.add_implementations(*names.NAMES)
+    saving.install(install)
     _install()
 
 
@@ -61,7 +61,7 @@ def _chosen_settings(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_variants(fields: dict[str, Any]) -> dict[str, Any]:
-    """Since 0.4.0 a saved config always names its variant."""
+    """Adds the variant of earlier releases to a saved config that names none."""
     if not any(SAVED in str(fields.get(x)) for x in SAVED_KEYS):
         return dict(fields)
     found = {name: _with_variants(x) if isinstance(x, dict) else x for name, x in fields.items()}
@@ -69,7 +69,7 @@ def _with_variants(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def _get_state(config: Any) -> dict[str, Any]:
-    """Since 0.4.0 a pickled config always names its variant."""
+    """Returns a config's state for a pickle, which always names its variant."""
     named = {VARIANT: names.settings(config).variant} if names.is_ours(config) else {}
     return vars(config) | named
 

@@ -98,8 +98,10 @@ def make(
 def _is_a_plain_step_on_a_gpu(
     function: Callable[..., Tensor], padding: Tensor | None, keys: int, options: dict[str, Any]
 ) -> bool:
-    """Whether one query sees every unpadded key. The host sets the pace of such a step, and a
-    mask would cost it a dozen launches."""
+    """Tells whether one query sees every unpadded key.
+
+    The host sets the pace of such a step, and a mask would cost it a dozen launches.
+    """
     offset = options.get("q_offset")
     return (
         function is masking_utils.causal_mask_function
@@ -113,8 +115,10 @@ def _is_a_plain_step_on_a_gpu(
 
 
 def _read_function(arguments: dict[str, Any], own: Tensor) -> str | Interval | Tensor:
-    """What a mask function shows: "causal", "full" or intervals. For one query, or for any other
-    pattern, it is the whole mask, with True to hide."""
+    """Returns what a mask function shows: "causal", "full" or intervals.
+
+    For one query, or for any other pattern, it is the whole mask, with True to hide.
+    """
     function, keys, eager = (
         arguments["mask_function"],
         arguments["kv_length"],
@@ -140,7 +144,10 @@ def _read_function(arguments: dict[str, Any], own: Tensor) -> str | Interval | T
 
 
 def _simplest(found: Interval, holds: Tensor, own: Tensor, keys: int) -> str | Interval | None:
-    """The host waits once for all of these facts."""
+    """Returns the simplest form of a pattern, or None if the intervals do not hold.
+
+    The host waits once for all of these facts.
+    """
     start, stop = found[:2]
     facts = holds, start == 0, stop == own + 1, stop == keys, start[:, 1:] < stop[:, :-1]
     numbers = [*(tracing.unwrapped(x).all().long() for x in facts), intervals.widest(found)]
@@ -153,7 +160,10 @@ def _simplest(found: Interval, holds: Tensor, own: Tensor, keys: int) -> str | I
 def _in_a_graph(
     arguments: dict[str, Any], own: Tensor, found: Interval, holds: Tensor
 ) -> str | Interval:
-    """A graph cannot branch on values, so it expects the likely pattern and checks that."""
+    """Returns the pattern while a graph is being compiled.
+
+    A graph cannot branch on values, so it expects the likely pattern and checks that.
+    """
     size, keys = arguments.get("local_size"), arguments["kv_length"]
     causal = "allow_is_bidirectional_skip" not in arguments
     if not is_general(arguments.get("config")) and (size is None or size + 1 >= keys):
@@ -166,5 +176,8 @@ def _in_a_graph(
 
 
 def _keeps_all(keep: Tensor) -> bool:
-    """Without a mask, a call that is handed to torch's attention can reach its fastest kernel."""
+    """Tells whether the padding mask hides nothing.
+
+    Without a mask, a call that is handed to torch's attention can reach its fastest kernel.
+    """
     return intervals.can_measure(keep) and bool(tracing.unwrapped(keep).all())

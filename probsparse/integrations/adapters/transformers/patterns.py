@@ -20,7 +20,10 @@ def read(
     more: dict[str, Any] | None = None,
     general: bool = False,
 ) -> Pattern:
-    """The mask is ours or a model's. `said_causal` counts where there is none, or in a graph."""
+    """Reads the pattern of an attention call.
+
+    The mask is ours or a model's. `said_causal` counts where there is none, or in a graph.
+    """
     sizes, mask = (query.shape[0], query.shape[2], key.shape[2]), compact.current(mask)
     known = mask.patterns if isinstance(mask, compact.Compact) and tracing.can_read(query) else None
     if known is not None and sizes in known:
@@ -65,7 +68,10 @@ def _read(
 
 
 def _with_lengths(pattern: Pattern, more: dict[str, Any], sizes: tuple[int, ...]) -> Pattern:
-    """Flash attention's arguments give the ends of the sequences in the flattened batch."""
+    """Adds packed sequences to the pattern, by their lengths.
+
+    Flash attention's arguments give the ends of the sequences in the flattened batch.
+    """
     ends, (batch, queries, keys) = more["cu_seq_lens_q"], sizes
     message = "probsparse attention takes packed sequences only with the same queries and keys"
     key_ends = ends if more.get("cu_seq_lens_k") is None else more["cu_seq_lens_k"]
@@ -78,8 +84,11 @@ def _with_lengths(pattern: Pattern, more: dict[str, Any], sizes: tuple[int, ...]
 
 
 def _with_positions(pattern: Pattern, positions: Any, sizes: tuple[int, ...]) -> Pattern:
-    """As for flash attention, a sequence begins where the positions of a batch without a mask
-    start again. A model's own mask says so too, but only in a call without a cache."""
+    """Adds packed sequences to the pattern, by their position ids.
+
+    As for flash attention, a sequence begins where the positions of a batch without a mask start
+    again. A model's own mask says so too, but only in a call without a cache.
+    """
     shapes = ((1, sizes[1]), sizes[:2])
     if not isinstance(positions, Tensor) or positions.dim() != 2 or positions.shape not in shapes:
         return pattern
@@ -103,7 +112,7 @@ def _with_ids(pattern: Pattern, ids: Tensor, source: Tensor) -> Pattern:
 
 
 def as_mask(pattern: Pattern, query: Tensor, key: Tensor) -> Tensor | None:
-    """For dense attention: additive, and None where nothing is hidden."""
+    """Returns an additive mask for dense attention, or None where nothing is hidden."""
     row, column = (torch.arange(x.shape[2], device=key.device) for x in (query, key))
     parts = [] if pattern.key_padding is None else [pattern.key_padding[:, None]]
     if pattern.diagonal is not None and query.shape[2] > 1:

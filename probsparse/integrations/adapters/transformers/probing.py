@@ -19,7 +19,10 @@ _ROUNDS_IN_A_GRAPH = 6  # which serves any length up to 16 million
 
 
 def is_searchable(function: Any) -> bool:
-    """Whether it is made of transformers' own functions. The blocks of an image may lie apart."""
+    """Tells whether it is made of transformers' own functions.
+
+    The blocks of an image may lie apart.
+    """
     if function.__module__ != masking_utils.__name__ or "blockwise" in function.__qualname__:
         return False
     held = [cell.cell_contents for cell in function.__closure__ or ()]
@@ -30,8 +33,11 @@ def is_searchable(function: Any) -> bool:
 def search(
     function: Callable[..., Tensor], batch: int, own: Tensor, keys: int, first_key: int | Tensor
 ) -> tuple[Interval, Tensor]:
-    """`own` is each query's place among the keys, which the function counts from `first_key`. The
-    intervals hold only if the second result does, which says that each query sees its own key."""
+    """Finds each query's interval by a search through the mask function.
+
+    `own` is each query's place among the keys, which the function counts from `first_key`. The
+    intervals hold only if the second result does, which says that each query sees its own key.
+    """
     item = torch.arange(batch, device=own.device).view(-1, 1, 1, 1)
     own, sides = own.view(1, -1, 1, 1), torch.arange(-1, 2, 2, device=own.device)[:, None]
 

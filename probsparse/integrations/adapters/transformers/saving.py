@@ -14,8 +14,11 @@ from .names import IMPLEMENTATION, SAVED_KEYS, SETTINGS
 
 @functools.cache
 def install(prepare_loading: Callable[[], None]) -> None:
-    """The method is wrapped on the class, since the model around a converted part must save that
-    part's settings too, and we never see that model."""
+    """Wraps `save_pretrained`, so that a saved config names our attention.
+
+    The method is wrapped on the class, since the model around a converted part must save that
+    part's settings too, and we never see that model.
+    """
     save = PreTrainedModel.save_pretrained
 
     @functools.wraps(save)
@@ -40,7 +43,7 @@ def _concerns_us(config: Any) -> bool:
 
 
 def _was_swapped(module: Any) -> bool:
-    """Whether `convert` made it sparse in a way that no config records."""
+    """Tells whether `convert` made it sparse in a way that no config records."""
     is_sparse = any(x.settings(module) for x in protocol.ADAPTERS)
     by_config = names.is_ours(vars(module).get("config")) and names.VARIANT not in vars(module)
     built_so = getattr(module, "_converted", None) is False
@@ -55,7 +58,10 @@ def _state(config: Any) -> list[tuple[bool, dict[str, Any]]]:
 
 
 def _with_detached_parts(model: Any) -> Any:
-    """The config to save. A part that was converted or reverted alone has the latest settings."""
+    """Returns the config to save.
+
+    A part that was converted or reverted alone has the latest settings.
+    """
     known, config = {id(x) for x in configs.with_parts([model.config])}, model.config
     parts = [x for x in model.modules() if isinstance(x, PreTrainedModel)][1:]
     for part in (x for x in parts if id(x.config) not in known):

@@ -16,8 +16,8 @@ from .names import IMPLEMENTATION, NAME, ORIGINALS
 def convert(model: Any, request: Request) -> Outcomes:
     """Switches the attention that goes through transformers' interface. It gives an outcome for
     each such module, and for each part that has attention of another kind."""
-    attention.register(NAME)
-    saving.install(loading.register)
+    attention.add_implementations(NAME)
+    saving.install(loading.install)
     configs.detach(model)
     configs.record_skipped(model)
     report.watch_saving(model)
@@ -50,7 +50,7 @@ def _convert(model: Any, request: Request) -> Outcomes:
 
 
 def _stays_closed(part: nn.Module) -> bool:
-    """Whether it is neither skipped, nor has attention that another adapter takes."""
+    """Tells whether it is neither skipped, nor has attention that another adapter takes."""
     return not (changes.why_dense(part) or protocol.settings_of(part)) and not any(
         isinstance(x, nn.MultiheadAttention) or source.calling_methods(x) for x in part.modules()
     )

@@ -25,7 +25,10 @@ class Trial(NamedTuple):
 
 
 def begin_all(module: nn.Module) -> Iterator[Trial]:
-    """A model that needs more than tokens to run may have parts that do not."""
+    """Begins a trial of the model, or else of its parts.
+
+    A model that needs more than tokens to run may have parts that do not.
+    """
     if isinstance(module, PreTrainedModel) and (trial := _begin(module)):
         yield trial
     else:
@@ -74,8 +77,11 @@ def finish(trial: Trial) -> dict[nn.Module, str]:
 
 
 def _is_precise(model: Any) -> bool:
-    """With fewer digits, or with activations that are quantised, rounding alone moves the output.
-    A mixture of experts may even route a token elsewhere."""
+    """Tells whether the model is precise enough for its outputs to be compared.
+
+    With fewer digits, or with activations that are quantised, rounding alone moves the output. A
+    mixture of experts may even route a token elsewhere.
+    """
     quantised = getattr(model.config, "quantization_config", None) is not None or any(
         kind.__module__.startswith(("torch.ao.", "torchao."))
         for kind in map(type, (*model.modules(), *model.parameters()))

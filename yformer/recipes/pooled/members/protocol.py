@@ -34,7 +34,7 @@ class Spread(NamedTuple):
     def towards(self, other: "Spread", share: float) -> "Spread":
         """Returns this spread with a share of the other's shape.
 
-        An upper quantile that lies on the floor with the median, as a slow seller's do, stays there.
+        An upper quantile that lies on the floor with the median, as a slow seller's may, stays put.
         """
         same_side = self.offsets * other.offsets > 0
         offsets = self.offsets.lerp(other.offsets, share * same_side.to(self.offsets.dtype))
@@ -56,7 +56,7 @@ class Forecast(NamedTuple):
     coverage: Tensor | float = 1.0
     spread: Spread | None = None
     peaks: Peaks | None = None
-    doubt: Tensor | float = 0.0  # [B, 1, LEVELS]: is added to the calibrated quantiles
+    extra_offsets: Tensor | float = 0.0  # [B, 1, LEVELS]: is added to the calibrated quantiles
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Member(nn.Module, abc.ABC):
 
     @property
     def ready(self) -> bool:
-        """Whether it can forecast. Fitting may find too few rows for that."""
+        """Tells whether it can forecast. Fitting may find too few rows for that."""
         return True
 
     def title(self, model: str) -> str:

@@ -74,7 +74,9 @@ class Smoothing(Member):
         rows = parts.present.sum(1, keepdim=True)
         level = (inputs.past[:, -1, :1] - parts.zero).abs()
         ignorance = _IGNORANCE * level * (_FEW_ROWS - rows).relu() / rows.clamp(min=1)
-        return Forecast(found.forecast, spread=spread, doubt=ignorance[..., None] * logistic)
+        return Forecast(
+            found.forecast, spread=spread, extra_offsets=ignorance[..., None] * logistic
+        )
 
 
 class Smoothed(NamedTuple):

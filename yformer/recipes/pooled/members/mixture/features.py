@@ -19,17 +19,17 @@ _SEASONAL_GAIN = 3
 
 
 class Steps(NamedTuple):
-    """Each is [B, steps, n], and counts like `Guesses`."""
+    """What the decoder reads. Each field is [B, steps, n], and counts like `Guesses`."""
 
     guesses: Tensor
     trends: Tensor  # damped
-    doubt: Tensor  # how far the guesses lie apart
+    disagreement: Tensor  # how far the guesses lie apart
     cues: Tensor
 
 
 class Features:
     def __init__(self, inputs: Inputs, seasons: tuple[int, ...], clock: int) -> None:
-        """It reads the first `clock` calendar features."""
+        """Prepares the window's features, with the first `clock` of the calendar's."""
         self.history = history = inputs.past.shape[1]
         self.known, self.calendar = inputs.known, inputs.calendar[..., :clock]
         self.plain = Guesses(inputs.past[..., 0], inputs.present, inputs.zero, seasons)
@@ -80,5 +80,5 @@ class Features:
             _UNUSUAL_GAIN * (now[..., None] - self.usual[:, None, :channels]).flatten(2),
             *(_SEASONAL_GAIN * (now - self.known[:, at]) for at in seasons_ago),
         ]
-        doubt = (apart.abs().mean(2, keepdim=True) + 1) / 2
-        return Steps(guesses, trends, doubt, torch.cat(cues, 2))
+        disagreement = (apart.abs().mean(2, keepdim=True) + 1) / 2
+        return Steps(guesses, trends, disagreement, torch.cat(cues, 2))

@@ -25,7 +25,10 @@ _MEMORIES = (0.1, 1.5, 5)
 _MEDIUM_MEMORY = 16  # or one season
 _LONG_MEMORY = 64  # or _LONG_SEASONS
 _LONG_SEASONS = 4
-LAST, SHORT, MEDIUM, LONG = 0, 2, 3, 4  # places among those
+LAST = 0  # the place of the last value among the smoothing's speeds
+SHORT = 2  # of a short memory
+MEDIUM = 3  # of a medium one
+LONG = 4  # of a long one
 _PAST_SEASONS = 3  # So many are guesses as they were.
 _FEWEST_TURNS = 1.5  # With fewer, the typical change is that over a step.
 _MOST_SEASONAL_CHANGE = 2  # times the change over a step
@@ -67,7 +70,10 @@ class Guesses:
     def __init__(
         self, values: Tensor, present: Tensor, zero: Tensor, seasons: tuple[int, ...]
     ) -> None:
-        """The first three are as in `Inputs`, with one target."""
+        """Makes the guesses for a batch of histories.
+
+        The first three are as in `Inputs`, with one target.
+        """
         self.present, self.seasons, self.history = present.float(), seasons, values.shape[1]
         self.last, self.count = values[:, -1:], self.present.sum(1, keepdim=True)
         self.unit = self._typical_change(values)

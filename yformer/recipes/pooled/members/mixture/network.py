@@ -106,13 +106,19 @@ class MixtureNetwork(Network):
         return Output(torch.cat(parts, 1) * unit + plain.last[..., None], floor, unit, steps)
 
     def loss(self, output: Output, part: Batch, whole: Batch, loss: Loss) -> Tensor:
-        """Below the floor a quantile counts as nearly on it, so that many can be exactly zero."""
+        """Returns the pinball loss.
+
+        Below the floor a quantile counts as nearly on it, so that many can be exactly zero.
+        """
         quantiles = output.quantiles.lerp(output.floored, _FLOORING)
         errors = _pinball(quantiles, part.future[:, output.steps], output.unit)
         return errors.sum() / int(observed(whole.future[:, output.steps.cpu()]))
 
     def score(self, windows: Windows, machine: Machine) -> Score:
-        """A history that hardly changed has a tiny unit. The logarithm keeps it from deciding."""
+        """Scores the validation windows by the logarithm of their pinball loss.
+
+        A history that hardly changed has a tiny unit. The logarithm keeps it from deciding.
+        """
 
         def errors(batch: Batch) -> Tensor:
             spread = self(batch.inputs)
@@ -132,12 +138,14 @@ class MixtureNetwork(Network):
         median = median + (ahead.trends * (_FIRST_TREND + _TREND_GAIN * slopes)).sum(
             2, keepdim=True
         )
-        median = median + (_OWN_GAIN * own + _DIRECT_GAIN * direct) * ahead.doubt
+        median = median + (_OWN_GAIN * own + _DIRECT_GAIN * direct) * ahead.disagreement
         # A normal distribution's gaps, each added to all the quantiles beyond it.
         normal = torch.special.ndtri(x.new_tensor(LEVELS)).diff()
         sides = x.new_ones(len(normal), len(LEVELS)).triu(1)
         sides = (sides - sides[:, MEDIAN, None]) * normal[:, None]
-        return torch.addcmul(median, F.softplus(gaps + width + _FIRST_GAP) @ sides, ahead.doubt)
+        return torch.addcmul(
+            median, F.softplus(gaps + width + _FIRST_GAP) @ sides, ahead.disagreement
+        )
 
     def _dropped(self, x: Tensor, inputs: Inputs) -> Tensor:
         """Applies dropout. A sample's mask follows from its origin, so every process agrees."""

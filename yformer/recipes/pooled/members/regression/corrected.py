@@ -64,7 +64,7 @@ class Corrected(Network):
 
     @property
     def history(self) -> int:
-        """The longest history that the linear part reads."""
+        """Returns the longest history that the linear part reads."""
         return self.linear.history
 
     def matrices(self) -> list[Tensor]:
@@ -84,7 +84,10 @@ class Corrected(Network):
 
     @property
     def corrects(self) -> bool:
-        """An untrained model adds nothing, since its head starts at zero."""
+        """Tells whether the model changes the linear forecast.
+
+        An untrained model adds nothing, since its head starts at zero.
+        """
         return bool(self.share > 0 and self.model.get_parameter("head.weight").any())
 
     def forward(self, inputs: Inputs, whole: bool = False) -> Prediction:

@@ -16,7 +16,7 @@ _LEAST_GAIN = 0.005  # A correction that lowers the MSE by less is said to add n
 
 
 class Regression(Member):
-    """In the quick recipe it has no model, and is the blend alone."""
+    """A blend of ridge regressions, which a model corrects except in the quick recipe."""
 
     name = "regression"
     prior_of_few = 0.1

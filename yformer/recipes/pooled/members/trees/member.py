@@ -41,7 +41,7 @@ _OPTIONS: dict[str, Any] = {
 
 
 class Trees(Member):
-    """Its saved state is LightGBM's own text, as bytes."""
+    """Trees that correct the smoothing. Their saved state is LightGBM's own text, as bytes."""
 
     name = "trees"
     prior_of_few = 0.05
@@ -126,5 +126,8 @@ def _grown(training: rows.Rows, validation: rows.Rows | None, rounds: int, seed:
 
 
 def _threads() -> int:
-    """On macOS torch and LightGBM each bring an OpenMP runtime, and only one may start threads."""
+    """Returns how many threads LightGBM may use.
+
+    On macOS torch and LightGBM each bring an OpenMP runtime, and only one may start threads.
+    """
     return 1 if sys.platform == "darwin" else torch.get_num_threads()
