@@ -9,11 +9,17 @@ PYTEST := -n auto --maxprocesses 8 --dist worksteal
 KERNEL_TESTS := tests/conformance tests/layer/test_kernels.py
 SOURCES := $(shell find csrc build_support -type f -not -name '*.pyc') setup.py pyproject.toml
 
-.PHONY: demo test lint bench rivals sanitize gpu-check gpu-rehearsal gpu-report clean
+.PHONY: demo wheel test lint bench rivals sanitize gpu-check gpu-rehearsal gpu-report clean
 .PHONY: test-slow test-install test-clang test-arm test-models test-oldest test-triton test-quality test-jobs
 
-demo: $(VENV)/installed
+demo: $(VENV)/extra-forecast
 	$(BIN)/yformer demo
+
+# A wheel for other Linux machines, in dist/. Its tag names the oldest glibc that it runs on.
+wheel: $(VENV)/extra-wheel
+	rm -rf build/wheel
+	$(BIN)/python -m pip wheel --no-deps --wheel-dir build/wheel .
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist build/wheel/*.whl
 
 test: $(VENV)/cuda
 	$(BIN)/python -m pytest $(PYTEST)
@@ -50,7 +56,7 @@ test-jobs: $(VENV)/extra-test
 OLDEST_PYTHON ?= python3.10
 test-oldest:
 	mkdir -p build
-	sed -n '/^dependencies/,/]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/oldest.txt
+	sed -n '/^\(dependencies\|forecast\) = /,/]/s/.*"\(.*\)>=\(.*\)",/\1==\2/p' pyproject.toml > build/oldest.txt
 	grep -o 'transformers>=[0-9.]*' pyproject.toml | sed 's/>=\(.*\)/==\1.*/' >> build/oldest.txt
 	test -d build/oldest || $(OLDEST_PYTHON) -m venv build/oldest
 	PROBSPARSE_CUDA=0 build/oldest/bin/pip install --no-compile -r build/oldest.txt --editable . \

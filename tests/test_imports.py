@@ -3,6 +3,9 @@
 import ast
 import graphlib
 import itertools
+import re
+import subprocess
+import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -10,13 +13,14 @@ import pytest
 
 import probsparse
 from probsparse.variants import VARIANTS
+from yformer import extra
 
 ROOT = Path(__file__).parent.parent
 ORDER = {
     "probsparse": "__main__ __init__ stored integrations modules folded sdpa "
     "functional variants blocks queries core",
     "yformer": "__main__ cli __init__ forecaster plots benchmark pipeline recipes training linear "
-    "models reading data runtime settings limits errors stored",
+    "models reading data runtime settings limits errors extra stored",
     "bench": "conftest test_benchmarks test_memory report scaling __init__ gpu attention learning "
     "forecasting rows markdown",
 }
@@ -85,3 +89,31 @@ def test_yformer_uses_only_what_probsparse_makes_public():
 def test_nothing_imports_the_package_above_it():
     assert not {x[0] for path in files("probsparse") for x in imported(path)} & {"yformer", "bench"}
     assert "bench" not in {x[0] for path in files("yformer") for x in imported(path)}
+
+
+def without_the_extra(code):
+    """Runs the code as if only torch and NumPy were installed."""
+    hidden = [x for x in extra.PACKAGES if x != "typing_extensions"]  # Torch brings that one.
+    script = f"import sys; sys.modules.update(dict.fromkeys({hidden})); {code}"
+    return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+
+
+def test_the_attention_and_the_models_need_no_extra():
+    done = without_the_extra(
+        "import torch, probsparse; from yformer.models import *; x = torch.ones(1, 96, 1); "
+        "nothing = torch.ones(1, 120, 0); "
+        "print(Yformer(YformerConfig(1, width=16))(x, nothing, nothing).future.shape)"
+    )
+    assert done.stdout == "torch.Size([1, 24, 1])\n", done.stderr
+
+
+def test_without_the_extra_the_forecaster_says_what_to_install():
+    (line,) = without_the_extra("from yformer.__main__ import main; main()").stderr.splitlines()
+    assert "probsparse[forecast]" in line
+    error = without_the_extra("from yformer import Forecaster").stderr.splitlines()[-1]
+    assert error == line.replace("yformer:", "ImportError:")
+
+
+def test_the_extra_is_the_one_that_is_declared():
+    declared = (ROOT / "pyproject.toml").read_text().split("\nforecast = [")[1].split("]")[0]
+    assert tuple(re.findall(r'"(\w+)', declared.replace("-", "_"))) == extra.PACKAGES

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import stored
+from . import extra, stored
 from .errors import InputError
 
 if TYPE_CHECKING:
@@ -21,4 +21,5 @@ _HOMES = {"Forecaster": ".forecaster", "read_series": ".reading.reader"}
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'yformer' has no attribute {name!r}")
+    extra.require()
     return getattr(importlib.import_module(_HOMES[name], __name__), name)
