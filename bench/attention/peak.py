@@ -13,6 +13,8 @@ from pathlib import Path
 
 import torch
 
+from yformer.runtime.memory import linux_figure, resident_peak
+
 from . import contenders
 from .case import Case
 
@@ -22,7 +24,7 @@ _LINUX = sys.platform == "linux"
 
 @functools.cache
 def peak_bytes(case: Case) -> int | None:
-    """None if the case does not fit in memory."""
+    """Returns the case's peak memory, or None if it does not fit."""
     if contenders.DEVICE == "cuda":
         try:
             return _on_a_gpu(case)
@@ -46,20 +48,7 @@ def available_bytes() -> int:
     if contenders.DEVICE == "cuda":
         torch.cuda.empty_cache()
         return torch.cuda.mem_get_info()[0]
-    return _kernel_figure("/proc/meminfo", "MemAvailable") if _LINUX else 4 << 30
-
-
-def _kernel_figure(file: str, name: str) -> int:
-    line = next(x for x in Path(file).read_text().splitlines() if x.startswith(name))
-    return int(line.split()[1]) * 1024
-
-
-def _resident_peak() -> int:
-    if _LINUX:
-        return _kernel_figure("/proc/self/status", "VmHWM")
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS
+    return linux_figure("/proc/meminfo", "MemAvailable") if _LINUX else 4 << 30
 
 
 def _on_a_gpu(case: Case) -> int:
@@ -84,12 +73,12 @@ def _in_this_process(case: Case) -> int:
             import resource
 
             # An allocation past this fails, where it would otherwise wake the OOM killer.
-            limit = _kernel_figure("/proc/self/status", "VmData") + available_bytes() * 3 // 4
+            limit = linux_figure("/proc/self/status", "VmData") + available_bytes() * 3 // 4
             resource.setrlimit(resource.RLIMIT_DATA, (limit, limit))
             Path("/proc/self/clear_refs").write_text("5")  # the peak starts again from here
-        before = _resident_peak()
+        before = resident_peak()
         result = step()
-        after = _resident_peak()
+        after = resident_peak()
         del result
         return after - before
 

@@ -18,10 +18,12 @@ from ..errors import InputError, listed
 from ..runtime.writing import replacing
 from . import lettering
 
-_MOST_PANELS, _MOST_CHOSEN = 8, 40
+_MOST_PANELS = 8  # by default, so that the picture fits a screen
+_MOST_CHOSEN = 40  # when the user names the series
 _HORIZONS_SHOWN = 4  # of history before a forecast
 _STEPS_SHOWN = 350  # of a backtest, or two horizons if those are more
-_INK, _BLUE = "0.25", "#0b63c5"
+_INK = "0.25"  # dark grey, for the true values
+_BLUE = "#0b63c5"  # for the forecast
 _BASELINES = {
     "last_value": "0.6",
     "seasonal": "#d9730d",
@@ -37,7 +39,10 @@ class Picture(Figure):
             self.savefig(file, format=path.suffix[1:].lower(), dpi=120)
 
     def _repr_png_(self) -> bytes:
-        """A notebook shows a plain Figure only once pyplot has been set up."""
+        """Draws the picture for a notebook.
+
+        A notebook shows a plain Figure only once pyplot has been set up.
+        """
         self.savefig(file := io.BytesIO(), format="png")
         return file.getvalue()
 
@@ -63,7 +68,7 @@ def of_forecast(
     level: float,
     series: Sequence[str] = (),
 ) -> Picture:
-    """A panel for each series and target, with its recent history, forecast and interval."""
+    """Draws a panel for each series and target, with its recent history, forecast and interval."""
     groups, omitted = _groups(forecast, series)
     figure = Picture(figsize=(10, 1.2 + 2.1 * len(groups)), layout="constrained")
     panels = figure.subplots(len(groups), sharex=not id, squeeze=False)[:, 0]
@@ -77,7 +82,7 @@ def of_forecast(
 
 
 def of_backtest(listing: pd.DataFrame, model: str, series: Sequence[str] = ()) -> Picture:
-    """The last forecasts, laid end to end over the truth, and the error at each step."""
+    """Draws the last forecasts, laid end to end over the truth, and the error at each step."""
     summary = listing.attrs["summary"]
     horizon = len(summary["mae_by_step"])
     groups, omitted = _groups(pd.DataFrame(listing), series)
@@ -112,8 +117,23 @@ def of_backtest(listing: pd.DataFrame, model: str, series: Sequence[str] = ()) -
     return _with_legend(figure, panels[0], f"{coverage}; {omitted}" if omitted else coverage)
 
 
+def of_scores(scores: pd.DataFrame, title: str) -> Picture:
+    """Draws a panel for each column, with a bar for each row. The first row stands out."""
+    figure = Picture(figsize=(10, 2.2), layout="constrained")
+    figure.suptitle(title)
+    panels = figure.subplots(1, scores.shape[1], sharey=True, squeeze=False)[0]
+    colours = [_BLUE, *["0.6"] * (len(scores) - 1)]
+    for panel, name in zip(panels, scores, strict=True):
+        panel.bar_label(panel.barh(scores.index, scores[name], color=colours), padding=3)
+        panel.set(xlabel=name, xticks=[])
+        panel.margins(x=0.2)
+        panel.spines[["top", "right", "bottom"]].set_visible(False)
+    panels[0].invert_yaxis()
+    return figure
+
+
 def _end_to_end(rows: pd.DataFrame, count: int) -> list[Any]:
-    """The origins of the last `count` forecasts that do not overlap."""
+    """Returns the origins of the last `count` forecasts that do not overlap."""
     ends = rows.groupby("origin")["time"].max()
     origins = [ends.index[-1]]
     while len(origins) < count and len(earlier := ends.index[ends <= origins[-1]]):
@@ -122,7 +142,7 @@ def _end_to_end(rows: pd.DataFrame, count: int) -> list[Any]:
 
 
 def _groups(rows: pd.DataFrame, series: Sequence[str]) -> tuple[dict[str, pd.DataFrame], str]:
-    """The rows of each panel by its title, and a remark if some are left out."""
+    """Returns the rows of each panel by its title, and a remark if some are left out."""
     id = list(itertools.takewhile(lambda name: name not in ("origin", "time"), rows.columns))
     if series:
         rows = rows[chosen(rows, id, rows["target"].unique().tolist(), series)]
@@ -130,11 +150,13 @@ def _groups(rows: pd.DataFrame, series: Sequence[str]) -> tuple[dict[str, pd.Dat
     grouped = rows.groupby([*id, "target"], sort=False)
     first = itertools.islice(grouped, _MOST_CHOSEN if series else _MOST_PANELS)
     shown = {": ".join(map(str, key)): part for key, part in first}
-    return shown, f"the first {len(shown)} of {grouped.ngroups:,}" * (len(shown) < grouped.ngroups)
+    return shown, (
+        f"the first {len(shown)} of {grouped.ngroups:,}" if len(shown) < grouped.ngroups else ""
+    )
 
 
 def _line(panel: Axes, times: pd.Series, values: pd.Series, label: str) -> None:
-    """Broken where the rows pause, so that no line is drawn through a gap."""
+    """Draws a line that is broken where the rows pause, so that no line is drawn through a gap."""
     gaps = times.diff()
     breaks = np.flatnonzero(gaps > 5 * gaps.median()) if len(times) > 2 else np.empty(0, int)
     order = np.insert(np.arange(len(times)), breaks, breaks)
@@ -143,7 +165,10 @@ def _line(panel: Axes, times: pd.Series, values: pd.Series, label: str) -> None:
 
 
 def _forecast(panel: Axes, rows: pd.DataFrame, level: float, labelled: bool) -> None:
-    """The quantiles make bands in pairs, from the outside in, and one left over makes a line."""
+    """Draws a forecast with its interval.
+
+    The quantiles make bands in pairs, from the outside in, and one left over makes a line.
+    """
 
     def look(label: str, **others: Any) -> dict[str, Any]:
         return {"color": _BLUE, "label": label if labelled else None, **others}

@@ -162,9 +162,13 @@ def test_digits_follow_the_datas_precision_and_not_its_level(capsys, values, pri
 
 
 def test_demo(tmp_path):
-    assert "intervals held" in yformer("demo", "--out", tmp_path, "--max-steps", 2)
+    first, second = yformer("demo", "--out", tmp_path, "--max-steps", 2).split("\n\n")
+    runs = {x.split()[0]: list(map(float, x.split()[1:])) for x in first.splitlines()[2:4]}
+    assert list(runs) == ["ProbSparse", "dense"]
+    assert all(memory > 0 and 0 < error < 3 for _, memory, error in runs.values())
+    assert "intervals held" in second
     assert len(pd.read_csv(tmp_path / "forecast.csv")) == 24
-    assert {x.name for x in tmp_path.glob("*.png")} == {"forecast.png", "backtest.png"}
+    assert {x.stem for x in tmp_path.glob("*.png")} == {"attention", "forecast", "backtest"}
 
 
 def test_help_imports_nothing_heavy():
