@@ -10,7 +10,7 @@ KERNEL_TESTS := tests/conformance tests/layer/test_kernels.py
 SOURCES := $(shell find csrc build_support -type f -not -name '*.pyc') setup.py pyproject.toml
 
 .PHONY: demo wheel test lint bench rivals sanitize gpu-check gpu-rehearsal gpu-report clean
-.PHONY: test-slow test-install test-clang test-arm test-models test-oldest test-triton test-quality test-jobs
+.PHONY: test-slow test-marked test-install test-clang test-arm test-models test-oldest test-triton test-quality test-jobs
 
 demo: $(VENV)/extra-forecast
 	$(BIN)/yformer demo
@@ -22,10 +22,14 @@ wheel: $(VENV)/extra-wheel
 	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist build/wheel/*.whl
 
 test: $(VENV)/cuda
-	$(BIN)/python -m pytest $(PYTEST)
+	$(BIN)/python -m pytest $(PYTEST) -m 'not slow'
 
 # What takes too long for `make test`. It needs what each part does.
-test-slow: test-clang test-arm test-models test-oldest test-triton test-quality test-jobs sanitize
+test-slow: test-marked test-clang test-arm test-models test-triton test-quality test-jobs sanitize
+
+# The tests that are marked as slow.
+test-marked: $(VENV)/cuda
+	$(BIN)/python -m pytest $(PYTEST) -m slow
 
 # The CPU core as Clang builds it. It is built apart, and found first on the path.
 CLANG ?= clang++
@@ -61,7 +65,7 @@ test-oldest:
 	test -d build/oldest || $(OLDEST_PYTHON) -m venv build/oldest
 	PROBSPARSE_CUDA=0 build/oldest/bin/pip install --no-compile -r build/oldest.txt --editable . \
 		pytest pytest-xdist pytest-benchmark hypothesis pybind11 ninja
-	build/oldest/bin/pytest $(PYTEST) --ignore tests/gpu -k 'not triton and not cuda'
+	build/oldest/bin/pytest $(PYTEST) --ignore tests/gpu -m 'not slow' -k 'not triton and not cuda'
 
 # The oldest, a middle and the newest Triton that we claim. Each is found first on the path, with a
 # NumPy that the older interpreters can run on.

@@ -22,6 +22,14 @@ def pytest_configure():
         backends.cpu.core = functools.cache(lambda: remote.Core(command))
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        mark = item.get_closest_marker("slow_on")
+        if mark and item.callspec.params["target"] in mark.args:
+            item.add_marker("slow")
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)

@@ -135,6 +135,7 @@ def test_offsets_past_two_to_the_31():
     ("isa_name", "code", "expected"),
     [("baseline", 0, "baseline (of"), ("sse9", 1, "PROBSPARSE_CPU_ISA: this processor runs")],
 )
+@pytest.mark.slow
 def test_the_report_and_the_instruction_set_variable(isa_name, code, expected):
     done = subprocess.run(
         [sys.executable, "-m", "probsparse"],

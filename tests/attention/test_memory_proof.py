@@ -35,6 +35,7 @@ def test_anything_else_proves_nothing(found, reason):
     assert verdict.endswith("Nothing was proved of memory on this device.")
 
 
+@pytest.mark.slow
 def test_quadratic_attention_fails_when_it_is_measured():
     found = growth.curves(growth.measure("dense", growth.QUADRATIC, [1024, 2048]))
     assert "it grows" in growth.objection(found["dense"])

@@ -75,6 +75,7 @@ def test_the_weights_of_packed_sequences_stay_at_their_keys():
     assert_close(weights[45:], F.pad(alone, (45, 0)))
 
 
+@pytest.mark.slow
 def test_they_compile_whole_export_and_map():
     class Model(nn.Module):
         def forward(self, x, ids, sinks):

@@ -95,6 +95,7 @@ def test_a_second_derivative_is_refused():
 
 
 @pytest.mark.parametrize("order", [1, -1], ids=["imported after", "imported before"])
+@pytest.mark.slow
 def test_the_flop_counter(order):
     imports = ["import probsparse", "from torch.utils.flop_counter import FlopCounterMode"]
     code = """

@@ -80,6 +80,7 @@ def test_random_problems(target, batch):
 @pytest.mark.parametrize(
     ("diagonal", "padding"), [(0, None), (0, "left"), (None, None), (None, "holes")]
 )
+@pytest.mark.slow_on("triton")
 def test_self_attention_in_several_chunks(target, threads, diagonal, padding):
     threads(2)
     if target.simulated and (diagonal, padding) != (0, None):
@@ -92,6 +93,7 @@ def test_self_attention_in_several_chunks(target, threads, diagonal, padding):
 @pytest.mark.parametrize(
     ("queries", "keys", "dim", "padding"), [(1, 4200, 24, "holes"), (3, 9001, 130, None)]
 )
+@pytest.mark.slow_on("triton")
 def test_a_few_queries_share_a_long_scan_among_threads(
     target, threads, queries, keys, dim, padding
 ):

@@ -85,6 +85,7 @@ def test_random_problems(target, batch):
 
 
 @pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.slow_on("triton")
 def test_a_long_window_is_picked_from(target, threads, causal):
     threads(2)
     queries = 18 if target.simulated else 150
@@ -101,6 +102,7 @@ def test_a_long_window_is_picked_from(target, threads, causal):
     ],
     ids=["causal", "capped", "padded window"],
 )
+@pytest.mark.slow_on("triton")
 def test_a_packed_sequence_gives_the_rows_that_it_gives_alone(target, options):
     lengths = [[5, 701, 1, 30, 720, 43], [513, 512, 475]]
     if target.simulated:

@@ -38,6 +38,7 @@ def test_merged_parts_are_the_whole_and_have_its_gradients(target, cap):
     )
 
 
+@pytest.mark.slow_on("triton")
 def test_the_log_sum_counts_what_was_sampled_and_the_sinks(target):
     query, key, value, _ = Case(1, 2, 9, 1500, 16).tensors(target.device)
     query, key, sinks = query.round(), key.round(), query.new_tensor([0.0, 9.0])

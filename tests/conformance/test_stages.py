@@ -102,6 +102,7 @@ def test_select(target, online, kind):
     ],
     ids=["long keys", "long queries", "long causal", "long causal in 16 bits"],
 )
+@pytest.mark.slow_on("reference", "avx512", "emulated-bf16", "baseline")
 def test_sequences_long_enough_to_be_split(target, threads, changes):
     threads(2)
     if target.simulated:  # Triton splits from 1025 on

@@ -213,6 +213,7 @@ def test_the_forecast_follows_a_known_predictor(categorical):
         model.predict(past)
 
 
+@pytest.mark.slow
 def test_the_network_learns_what_no_linear_forecast_can(capsys):
     """Holidays change the shape of the day."""
     table = electric_load(150)

@@ -46,6 +46,7 @@ def allocators_peak(step):
         ("neuralforecast", ""),
     ],
 )
+@pytest.mark.slow
 def test_the_count_is_what_the_cpus_allocator_sees(contender, backend, backward):
     from triton.runtime.interpreter import GridExecutor
 

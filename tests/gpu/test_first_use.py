@@ -85,6 +85,7 @@ def test_a_kernel_that_is_wrong_only_in_16_bits_is_kept_for_float32():
             probsparse.probsparse_attention(*[x.half()] * 3)
 
 
+@pytest.mark.slow
 def test_a_compiled_call_names_its_form_without_fixing_the_length():
     graphs = []
     compiled = torch.compile(

@@ -131,6 +131,7 @@ def test_the_report_checks_each_backend_on_each_card(capsys):
 @pytest.mark.usefixtures("unchecked")
 @pytest.mark.parametrize("capability", [AMPERE, TURING], ids=["bfloat16", "scaled float16"])
 @pytest.mark.parametrize("model", ["yformer", "informer"])
+@pytest.mark.slow
 def test_a_forecaster_trains_on_a_card_and_opens_without_one(capability, model, tmp_path):
     table, updates = waves(), []
     update = torch.GradScaler.update

@@ -183,6 +183,7 @@ def _one_rank(rank, block, x, folder):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+@pytest.mark.slow
 def test_distributed_data_parallel_averages_the_gradients(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     block, x = Block().eval(), torch.randn(2, 70, 16)
@@ -206,6 +207,7 @@ def test_distributed_data_parallel_averages_the_gradients(tmp_path, monkeypatch)
     ],
     indirect=["plan"],
 )
+@pytest.mark.slow
 def test_onnx_matches_eager_at_other_batch_sizes(causal, variant, plan):
     onnxruntime = pytest.importorskip("onnxruntime")
     block, shape = Block(causal, variant=variant, factor=2).eval(), {0: "batch"}

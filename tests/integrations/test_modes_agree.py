@@ -77,6 +77,7 @@ class Cross(Thrice):
 
 
 @pytest.mark.parametrize("variant", ["standard", "blocks"])
+@pytest.mark.slow
 def test_cross_attention_of_equal_lengths_keeps_its_queries_in_every_mode(variant):
     model, (memory, padding) = Cross(attention(variant, True)), padded(720)
     x = torch.randn(2, 720, 8)

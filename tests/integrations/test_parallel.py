@@ -10,6 +10,7 @@ HERE = Path(__file__).parent
 
 
 @pytest.mark.skipif(hf.__version__ < "5", reason="transformers 4 runs no parallel model on a CPU")
+@pytest.mark.slow
 def test_fsdp2_and_tensor_parallelism_with_two_processes(tmp_path):
     sizes = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 2, "vocab_size": 50}
     config = hf.LlamaConfig(**sizes, num_attention_heads=4, initializer_range=0.2)

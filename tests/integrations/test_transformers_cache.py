@@ -162,6 +162,7 @@ def test_a_cache_passes_between_modes_and_gives_gradients(model):
     assert_close(run(model), run(without_hooks(model)))
 
 
+@pytest.mark.slow
 def test_a_compiled_step_takes_over_from_an_eager_prompt(model):
     expected = model(tokens(2), past_key_values=after_a_prompt(model)).logits
     compiled = torch.compile(model, backend="eager")

@@ -109,6 +109,7 @@ def test_flattened_sequences_give_the_rows_that_they_give_alone(name, use_cache,
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("option", ["packing", "padding_free"])
+@pytest.mark.slow
 def test_trl_trains_on_packed_sequences(option, tmp_path, kernel_calls):
     trl, datasets = pytest.importorskip("trl"), pytest.importorskip("datasets")
     from tokenizers import Tokenizer, models
@@ -244,6 +245,7 @@ def test_windows_and_packing_compile_whole(packed):
 @pytest.mark.parametrize(
     ("name", "variant"), [("llama", "standard"), ("llama", "blocks"), ("mistral", "blocks")]
 )
+@pytest.mark.slow
 def test_a_compiled_forward_generates_with_a_static_cache(name, variant):
     torch.compiler.reset()
     (dense, sparse), (tokens, mask) = pair(name, variant=variant, factor=99), batch(25)

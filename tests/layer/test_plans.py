@@ -176,6 +176,7 @@ def test_the_same_seed_selects_and_drops_as_the_projected_plan_does(target, plan
 
 @pytest.mark.parametrize("plan", SPARSE_PLANS)
 @pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.slow
 def test_a_batch_large_enough_for_reused_memory_and_two_threads(plan, causal, threads):
     threads(2)
     case = Layer(6, 420, 420, 8, 64, factor=7, causal=causal, key_padding="right", dropout=0.1)

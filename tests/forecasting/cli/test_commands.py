@@ -49,6 +49,7 @@ def test_quantiles_are_columns_and_bands(file, tmp_path):
     assert list(pd.read_csv("all.csv"))[-3:] == ["0.1", "0.5", "0.9"]
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_with_the_time_remaining(file):
     ours, theirs = pty.openpty()
     arguments = command("fit", file, *QUICK, "--out", "m")
@@ -161,6 +162,7 @@ def test_digits_follow_the_datas_precision_and_not_its_level(capsys, values, pri
     assert capsys.readouterr().out.split(",")[-1].strip() == printed
 
 
+@pytest.mark.slow
 def test_demo(tmp_path):
     first, second = yformer("demo", "--out", tmp_path, "--max-steps", 2).split("\n\n")
     runs = {x.split()[0]: list(map(float, x.split()[1:])) for x in first.splitlines()[2:4]}

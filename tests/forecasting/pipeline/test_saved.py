@@ -45,6 +45,7 @@ def test_every_format_version_still_loads_and_forecasts_the_same(name):
     assert (more["0.05"] < more["0.3"]).all()
 
 
+@pytest.mark.slow
 def test_a_loaded_model_is_the_saved_one_in_any_process(tmp_path):
     table = read_series(FORMATS / "table.csv", id="shop")
     model = quick(4, id="shop", known="offer", past="weather", max_steps=20).fit(table)
@@ -58,6 +59,7 @@ def test_a_loaded_model_is_the_saved_one_in_any_process(tmp_path):
     assert process(*arguments).stdout == yformer(*arguments) != ""
 
 
+@pytest.mark.slow
 def test_a_process_killed_while_saving_leaves_the_earlier_model_whole(saved):
     """The system kills it once half of the file is written."""
     before = saved.read_bytes()

@@ -100,6 +100,7 @@ cli.main()
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_best_weights_and_resuming_ends_as_if_never_stopped(file, tmp_path):
     fit, out = ("fit", file, *OPTIONS, "--max-steps", 110, "--out"), tmp_path / "m"
     checkpoint = tmp_path / "m.checkpoint"
@@ -172,6 +173,7 @@ cli.main()
 """
 
 
+@pytest.mark.slow
 def test_two_processes_train_to_the_weights_of_one(tmp_path, monkeypatch):
     table = electric_load(120)
     table.loc[::29, "load"] = None  # the processes then have unequal shares of the loss
