@@ -7,6 +7,7 @@ import runpy
 import shlex
 import subprocess
 import sys
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -25,8 +26,9 @@ from yformer.data.synthetic import electric_load
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 PAGES += sorted((ROOT / "bench" / "results").glob("*.md"))
+SLOW = pytest.mark.slow
 BLOCKS = [
-    pytest.param(*block, id=f"{page.stem}-{i}")
+    pytest.param(*block, id=f"{page.stem}-{i}", marks=SLOW if "pytest " in block[1] else ())
     for page in PAGES
     for i, block in enumerate(re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.S | re.M))
     if block[0] not in ("text", "pycon")  # what a command printed, and the docstrings' examples
@@ -50,17 +52,19 @@ def command_for(line):
     program, *rest = shlex.split(line, comments=True)
     python = [sys.executable, "-m"]
     if program == "make":
-        return ["make", "--dry-run", *rest], ROOT
+        return ["make", "--dry-run", *rest]
     if program == "pytest":
-        return [*python, "pytest", "--collect-only", *rest], ROOT
-    if program == "pip":  # only the extras can go stale
-        for extra in re.findall(r"\w+", "".join(re.findall(r"\[.*\]", line))):
-            assert f"\n{extra} = [" in (ROOT / "pyproject.toml").read_text()
-        return [*python, "pip", rest[0], "--help"], ROOT
+        return [*python, "pytest", "--collect-only", *rest]
+    if program == "pip":  # `make test-install` installs it
+        action, wanted = rest
+        assert (action, wanted.partition("[")[0]) == ("install", ".")
+        extras = set(re.findall(r"\w+", wanted))
+        assert extras <= set(metadata.metadata("probsparse").get_all("Provides-Extra"))
+        return None
     assert program == "python"
     if rest[0].startswith("examples/"):  # test_examples.py runs them
-        return [*python, "py_compile", rest[0]], ROOT
-    return [sys.executable, *rest], ROOT
+        return [*python, "py_compile", rest[0]]
+    return [sys.executable, *rest]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -83,9 +87,9 @@ def test_code_block(language, code, tmp_path, monkeypatch):
         if line.startswith(("yformer", "torchrun")):
             run_yformer(line)
             continue
-        command, folder = command_for(line)
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-        assert done.returncode == 0, done.stdout + done.stderr
+        if command := command_for(line):
+            done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+            assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -96,6 +100,14 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if x.stem != "CHANGELOG"], ids=lambda x: x.stem)
+def test_each_benchmark_that_is_named_is_a_command(page):
+    for module in re.findall(r"`(?:python -m )?(bench(?:\.\w+)+)", page.read_text()):
+        path = ROOT.joinpath(*module.split("."))
+        file = path / "__main__.py" if path.is_dir() else path.with_suffix(".py")
+        assert "main(" in file.read_text()
 
 
 def test_the_api_reference_is_up_to_date():

@@ -4,8 +4,8 @@ import contextlib
 import functools
 import io
 import json
+import logging
 import re
-import statistics
 from argparse import Namespace
 from pathlib import Path
 from unittest import mock
@@ -14,7 +14,17 @@ import pytest
 
 from bench import markdown, report
 from bench.attention import drop_in, growth, pretrained, results, suite, tables
-from bench.forecasting import accuracy, catalogue, full_size, jobs, papers, suites, sweeps, tokens
+from bench.forecasting import (
+    accuracy,
+    catalogue,
+    full_size,
+    jobs,
+    large_tables,
+    papers,
+    suites,
+    sweeps,
+    tokens,
+)
 from bench.learning import __main__ as learning
 from yformer.benchmark import runs
 
@@ -23,7 +33,7 @@ RESULTS = ROOT / "bench" / "results"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted(RESULTS.glob("*.md"))]
 COMMANDS = {
     x.__name__.split(".")[-1]: x
-    for x in (accuracy, catalogue, full_size, jobs, papers, suites, tokens)
+    for x in (accuracy, catalogue, full_size, jobs, large_tables, papers, suites, tokens)
 }
 COMMANDS["learning"] = learning
 
@@ -124,61 +134,38 @@ def says(page, *phrases):
 
 def test_the_attentions_headline():
     found, _ = results.read(RESULTS / "results.csv")
-    kernel, layer, step = suite.HEADLINE, suite.LAYER, suite.MODEL_SIZES[1]
-
-    def gain(slow, fast):
-        return f"{slow / fast:.{0 if slow > 10 * fast else 1 if slow > 2 * fast else 2}f}"
-
-    halves = layer.but(dtype="bfloat16")
-    for ours, *names in [
-        (kernel, "exact", "sdpa"),
-        (kernel.but(backward=True), "exact", "sdpa"),
-        *(
-            (x.but(backward=y), "layer-exact", "multihead")
-            for x in (layer, halves)
-            for y in suite.BOTH
-        ),
-    ]:
-        fast, dense, torchs = (
-            found.best_ms(x) for x in (ours, *(ours.but(contender=x) for x in names))
-        )
-        assert dense == (found.dense(ours)[1] if "exact" in names else min(dense, torchs))
-        says(
-            "README.md",
-            f"| {fast:,.0f} ms | {dense:,.0f} ms | {gain(dense, fast)} | {gain(torchs, fast)} |",
-        )
-        if ours.dtype == "float32":
-            large, small = found.mib(ours.but(contender=names[1])), found.mib(ours)
-            says("README.md", f"| {large:,.0f} and {small:,.0f} |")
-    copied = kernel.but(contender="neuralforecast")
-    informers = (found.ms(step.but(contender=x)) for x in ("informer", "informer-converted"))
+    layer = suite.LAYER.but(backward=True)
+    torchs, exact = suite.dense(layer), layer.but(contender="layer-exact")
+    informers = suite.HEADLINE.but(contender="probsparse-informer")
+    copied = suite.HEADLINE.but(contender="neuralforecast")
     says(
         "README.md",
-        f"{gain(found.ms(copied), found.ms(kernel))} times as fast as neuralforecast's",
-        f"in {found.mib(kernel):,.0f} MiB for its {found.mib(copied):,.0f}",
-        f"a training step is {next(informers) / next(informers):.1f} times as fast",
+        f"{found.best_ms(torchs) / found.ms(layer):.0f} times `nn.MultiheadAttention`, "
+        f"in {found.mib(layer):.0f} MiB for its {found.mib(torchs):.0f}; "
+        f"{found.ms(exact) / found.ms(layer):.1f} times our exact kernel",
+        f"{found.ms(copied) / found.ms(informers):.0f} times neuralforecast's `ProbAttention`, "
+        f"in {found.mib(informers):.0f} MiB for its {found.mib(copied):,.0f}",
     )
-    peaks = [found.mib(y.but(backward=x)) for y in (layer, suite.dense(layer)) for x in suite.BOTH]
+    peaks = [found.mib(y.but(backward=x)) for y in (layer, torchs) for x in suite.BOTH]
     sentence = (
         "{:.0f} MiB, and {:.0f} with backward. `nn.MultiheadAttention` takes {:.0f} and {:.0f}."
     )
     says("docs/performance.md", sentence.format(*peaks))
 
 
+def test_the_headline_on_a_card():
+    gains = {x[0]: x[1].split()[0] for x in rows((ROOT / "docs" / "gpu.md").read_text())}
+    long, short = (gains[f"function {x}, bfloat16"] for x in ("B=1 L=16384", "B=32 L=720"))
+    says("README.md", f"{long} times torch's fastest kernel at length 16,384, and {short} times")
+
+
 def test_the_headline_on_learning():
     runs_of = {}
-    for task, attention, quality, *_, sooner in rows(printed("learning.jsonl"))[2:]:
+    for task, attention, quality, *_ in rows(printed("learning.jsonl"))[2:]:
         task = task.split(":")[0] or list(runs_of)[-1]
-        runs_of.setdefault(task, {})[attention] = float(quality), float(sooner or "nan")
-    forecast, text = runs_of["forecast, 2,048"], runs_of["text, 1,024"]
-    says(
-        "README.md",
-        f"dense {forecast['standard'][1]:.1f} times as soon, at length 2,048",
-        f"MSE {forecast['standard'][0]:.3f} and {forecast['dense'][0]:.3f}",
-        f"dense {text['blocks'][1]:.1f} times as soon at 1,024",
-        f"and {runs_of['text, 4,096']['blocks'][1]:.1f} at 4,096",
-        f"{text['blocks'][0]:.3f} and {text['dense'][0]:.3f} bits a byte",
-    )
+        runs_of.setdefault(task, {})[attention] = float(quality)
+    sparse, dense = (runs_of["forecast, 2,048"][x] for x in ("standard", "dense"))
+    says("README.md", f"is {sparse:.3f}, and dense attention's {dense:.3f}")
 
 
 def test_the_forecasters_headline():
@@ -189,18 +176,12 @@ def test_the_forecasters_headline():
     for (lower, ratio, worst), (_, earlier, _) in zip(found[::2], found[1::2], strict=True):
         says("docs/accuracy.md", f"| {lower} | {ratio} | {worst} | {earlier} |")
     table = rows(printed("suites.jsonl"))
-    prices = statistics.geometric_mean(float(x[1]) / float(x[4]) for x in table[-2:])
     *each, means = rows(printed("jobs.jsonl"))[2:]
     held = [float(x[-3][:-1]) for x in table + each if x[-3].endswith("%") and x[-3][0] != "i"]
     says(
         "README.md",
-        f"Chronos-2, a pretrained forecaster | {float(means[1]):.2f} |",
+        f"error is {float(means[1]):.2f} of Chronos-2's",
         f"by {max(float(x[1]) for x in each):.2f} times on",
-        f"is at {float(means[3]):.2f} of Chronos-2",
-        f"weaker pretrained forecaster | {float(mase):.2f} |",
-        f"fitted daily | {prices:.2f} |",
-        f"a tuned ridge regression | {float(found[1][1]):.2f} |",
-        f"DUET, as published | {float(found[-1][1]):.2f} |",
         f"held from {min(held):.0f}% to {max(held):.0f}%",
     )
 
@@ -225,8 +206,41 @@ def test_the_drop_ins_headline():
         for x in lines("drop_in.jsonl")
         if x["isa"] != "avx2" and x["causal"] and not x["backward"]
     }
-    for length, dtype in [(1024, "float32"), (8192, "float32"), (30_000, "bfloat16")]:
-        own = ms[length, dtype]
-        amds = min(own["zentorch"], own.get("pace", own["zentorch"]))
-        gains = " | ".join(f"{x / own['drop_in']:.1f}" for x in (own["exact"], amds, own["sdpa"]))
-        says("README.md", f"| {length:,}, {dtype} | {gains} |")
+    short, long = (
+        {name: x / own["drop_in"] for name, x in own.items()}
+        for own in (ms[1024, "float32"], ms[8192, "float32"])
+    )
+    model = {x[1]: x for x in rows(printed("pretrained.jsonl")) if x[0].startswith("SmolLM2")}
+    over_sdpa, over_exact = model["perplexity at 8,192 tokens"][4:6]
+    divergence = float(model["KL divergence; same top token"][3].split(";")[0])
+    error = model["attention's error: mean; worst layer"][3].split(";")[0]
+    says(
+        "README.md",
+        f"{short['zentorch']:.1f} times zentorch, and {short['sdpa']:.1f} times SDPA",
+        f"{long['zentorch']:.1f} times zentorch, and {long['exact']:.1f} times our exact kernel",
+        f"off by {error}",
+        f"{over_sdpa} times SDPA, and {over_exact} times our exact kernel",
+        f"divergence of {divergence:.4f}",
+    )
+
+
+def made_again(file, run, folder=None, **key):
+    (recorded,) = (x for x in lines(file) if key.items() <= x["run"].items())
+    return recorded, run(folder, **recorded["run"])
+
+
+@pytest.mark.parametrize("kind", ["a short closure", "a fixed payment", "plain months"])
+def test_todays_code_gives_the_catalogues_recorded_scores(kind, caplog):
+    """A checksum of the code changes with every comment, so some runs are made again instead."""
+    caplog.set_level(logging.NOTSET, "yformer")  # which restores the level that a run sets
+    key = {"kind": kind, "recipe": "quick", "without": ""}
+    recorded, today = made_again("catalogue.jsonl", catalogue.run, **key)
+    assert today["wql"] == pytest.approx(recorded["wql"], rel=0.02), "record the runs again"
+
+
+@pytest.mark.parametrize("name", ["air", "co2"])
+def test_todays_code_gives_the_jobs_recorded_scores(name, data_dir, caplog):
+    caplog.set_level(logging.NOTSET, "yformer")
+    recorded, today = made_again("jobs.jsonl", jobs.run, data_dir, name=name, variant="default")
+    for score in ("mae", "wql"):
+        assert today[score] == pytest.approx(recorded[score], rel=0.03), "record the runs again"

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
-import cpuinfo
 import torch
 
 from probsparse.core import cpu
@@ -46,6 +45,8 @@ class Results(dict[Case, Result]):
 
 @functools.cache
 def environment() -> dict[str, str]:
+    import cpuinfo  # It comes with pytest-benchmark, which the check on a card does not need.
+
     hardware = cpuinfo.get_cpu_info().get("brand_raw", "")
     hardware += f", {cpu.core().instruction_set()}, {torch.get_num_threads()} threads"
     installed = {x.name.lower(): x.version for x in metadata.distributions()}
