@@ -102,7 +102,7 @@ class Op:
         if self.definition is not None and call.backend == "reference":
             return self.definition(call)
         if mode.eager:  # the dispatcher would take longer than the kernels do on a short sequence
-            if self.direct and torch.is_grad_enabled() and torch._C._any_requires_grad(*call):
+            if self.direct and torch.is_grad_enabled() and _wants_gradient(call):
                 return self.direct(*call)
             return self.run(call)
         if not mode.compiled:
@@ -192,6 +192,10 @@ def backward_mode(*tensors: Tensor) -> tracing.Mode:
     """
     mode = tracing.mode(*tensors)
     return mode._replace(eager=False) if torch.is_grad_enabled() else mode
+
+
+def _wants_gradient(call: Any) -> bool:
+    return any(x.requires_grad for x in call if isinstance(x, Tensor))
 
 
 def _taking_fields(function: Callable[[Any], Any], kind: Any) -> Callable[..., Any]:

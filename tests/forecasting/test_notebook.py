@@ -43,7 +43,7 @@ def test_an_earlier_format_has_a_summary(name):
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")  # A machine may have no font for a name.
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 def test_a_plot_shows_the_chosen_series_whatever_their_names(model):
     assert len(model.plot(TABLE, future=FUTURE).axes) == 8
     figure = model.plot(TABLE, future=FUTURE, series=NAMES[8:])

@@ -20,6 +20,10 @@ class Progress(progress.Progress):
         )
         self._task = self.add_task("", total=steps, completed=first)
 
+    def stop(self) -> None:
+        if not self.disable:  # or Rich 13 would print an empty line
+            super().stop()
+
     def stepped(self, step: int) -> None:
         self.update(self._task, completed=step)
 

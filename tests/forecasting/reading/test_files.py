@@ -158,7 +158,7 @@ def test_ragged_rows_keep_their_place_after_a_cell_of_several_lines(read, caplog
 
 
 def test_a_stray_nul_does_not_make_a_table_binary(read):
-    assert len(read(CLEAN.assign(note=["a\0b", *["a"] * 99]))) == 100
+    assert len(read(CLEAN.assign(note="a").to_csv().replace(",a\n", ",a\0b\n", 1))) == 100
 
 
 @pytest.mark.parametrize(
