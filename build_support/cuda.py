@@ -16,7 +16,7 @@ from .ninja_file import (
     python_link_flags,
 )
 
-DEFAULT_TARGETS = (75, 86, 89, 120)
+DEFAULT_TARGETS = (75, 86, 89, 120)  # the RTX 20, 30, 40 and 50 series
 _OLDEST = 70  # the first with tensor cores
 _UNBUILT = "this nvcc cannot build the kernels for that"
 _NAMED_TARGETS = {

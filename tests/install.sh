@@ -50,6 +50,6 @@ with_the_extra from_wheel "$wheel[forecast]"
 
 from_git/bin/pip install --no-compile "${TORCH:-torch}"
 bare from_git "git+file://$checkout"
-with_the_extra from_git "probsparse[forecast] @ git+file://$checkout"
+with_the_extra from_git "probsparse[forecast] @ git+file://localhost$checkout"
 
 bare default "$wheel"

@@ -19,7 +19,7 @@ from probsparse.blocks import layout, ops, reference
 from probsparse.blocks.calls import PickCall
 from probsparse.core.options import Options, Pattern
 
-_SAMPLES = 8
+_SAMPLES = 8  # layers that are kept; all would take gigabytes
 STRETCH = 2048  # queries that are averaged together
 TILES = {"tile": 16, "wide tile": 32}  # the queries of a Triton program: backward, and forward
 

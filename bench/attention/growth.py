@@ -11,7 +11,7 @@ from .case import Case
 
 Curve = dict[int, int | None]  # bytes by length, with None for a call that did not fit
 
-LEAST_DOUBLINGS = 6
+LEAST_DOUBLINGS = 6  # of L; over fewer, a quadratic term could hide
 # From 3,200 keys on, the blocks variant keeps a bounded number of blocks for each query.
 LENGTHS = tuple(4096 << i for i in range(LEAST_DOUBLINGS + 1))
 SLACK = 1.1  # for the allocator's rounding, and for pages that a process held already

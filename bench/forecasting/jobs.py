@@ -16,7 +16,7 @@ from bench.forecasting.suites import held, timed_fit
 from yformer import Forecaster, InputError
 from yformer.benchmark.runs import Record
 
-QUANTILES = (0.1, 0.5, 0.9)
+QUANTILES = (0.1, 0.5, 0.9)  # those that Chronos-2 was scored on
 VARIANTS = ("default", "no-network", "quick")
 
 

@@ -20,7 +20,7 @@ from yformer.benchmark.runs import Record
 
 _SHAPES = [(1_000_000, 10), (26_304, 321)]  # a long table, and one as wide as the ECL data
 _STEPS = 100  # of training; more take no more memory
-_HORIZON = 96
+_HORIZON = 96  # a usual one in the papers
 _COMMAND_WITH_PEAK = """
 import atexit
 from yformer.cli import main

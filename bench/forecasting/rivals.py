@@ -29,7 +29,7 @@ from yformer.settings import Settings
 
 _TARGET = "cnt"  # the count of rentals
 _KNOWN = ("holiday", "workingday")  # the predictors that are known ahead
-_HISTORY = 336
+_HISTORY = 336  # of the rivals: two weeks
 _SMALL: dict[str, Any] = {"windows_batch_size": 64, "learning_rate": 1e-3, "num_lr_decays": 3}
 _RIVALS: dict[str, tuple[Any, dict[str, Any]]] = {
     "NHITS": (NHITS, {}),

@@ -28,7 +28,7 @@ SUITES = {
     "m4_weekly": Suite(13, 1, None, 1.990),
 }
 PRICES = {"price_np": 1.683, "price_fr": 3.866}  # the MAE of Lago et al.'s DNN ensemble
-PRICE_TEST_ROWS = 728 * 24
+PRICE_TEST_ROWS = 728 * 24  # two years, as in Lago et al.
 
 
 def load(folder: Path | None, name: str) -> pd.DataFrame:

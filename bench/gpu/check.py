@@ -23,7 +23,7 @@ from .steps import STEPS
 from .steps.visit import LIBRARIES, ROOT, Visit
 
 SECONDS = 520  # which leaves time to start, and to write the page
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.05  # between looks at a step's process
 _TAIL_LINES = 40  # of a failed step's output, which its row keeps
 
 

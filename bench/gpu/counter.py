@@ -25,7 +25,7 @@ from probsparse.core import backends
 from ..attention import contenders
 from ..attention.case import Case
 
-_GRAIN = 512
+_GRAIN = 512  # bytes, to which torch's CUDA allocator rounds up
 _NO_DEVICE = -1  # on which the CUDA launchers allocate, and launch nothing
 
 

@@ -11,7 +11,7 @@ from ..markdown import Cell, table
 from .counter import count
 
 LENGTHS = (512, 4096, 32_768, 262_144, 1_048_576)
-GIGABYTES = (8, 12, 24)
+GIGABYTES = (8, 12, 24)  # the usual sizes of RTX cards
 BACKENDS = {"triton": "Triton", "cuda": "CUDA C++"}
 _OURS = {
     "probsparse": "standard",

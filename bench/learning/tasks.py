@@ -13,8 +13,8 @@ from yformer.benchmark import datasets
 
 from . import models
 
-_SCORED_TOKENS = 16_384
-_VALUES = 64
+_SCORED_TOKENS = 16_384  # of the held-out text, at any length
+_VALUES = 64  # that a key may have
 
 
 class Task(NamedTuple):

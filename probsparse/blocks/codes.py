@@ -35,7 +35,7 @@ MOST_STEADY = 1 / 8
 # The next two are in bits.
 FREE_SHIFT = 2  # So far a spread may lie from the usual one and keep the unit 1.
 MOST_SHIFT = 5  # A unit makes up for no more than this.
-_COLUMNS = 16
+_COLUMNS = 16  # A row of codes is padded to a multiple of this, for whole vectors.
 
 
 def stored_width(dim: int) -> int:

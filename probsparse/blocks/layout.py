@@ -13,7 +13,7 @@ from torch.nn import functional as F
 
 from ..core.options import Pattern
 
-BLOCK_KEYS = 32
+BLOCK_KEYS = 32  # The kernels and exported programs depend on it.
 WINDOW = 3  # a query's own block and its neighbours
 # Up to this many times `factor` blocks, all are kept. On models' activations picking starts to beat
 # the CPU's exact kernel at 12 in float32, and at 19 in bfloat16.

@@ -18,7 +18,7 @@ from . import codes, layout
 from .calls import AttendBlocksCall, PickCall
 from .layout import BLOCK_KEYS, BOOST_UNIT, DRAWS, LEVELS_PER_BIT, WINDOW, ceil_div, in_order
 
-_CHUNK = 256
+_CHUNK = 256  # queries at a time, so that the memory stays linear
 
 
 def pick(c: PickCall) -> Tensor:

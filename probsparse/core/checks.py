@@ -9,7 +9,7 @@ from torch import Tensor
 from . import tracing
 from .tensors import ACCUMULATOR, autocast_dtype, autocasting
 
-MAX_HEAD_DIM = 256
+MAX_HEAD_DIM = 256  # The kernels' tiles are sized for no more.
 INTERVALS = "a sliding window, chunks or packed sequences"
 _NAMES = ("query", "key", "value")
 _AXES = ("batch", "heads", "length", "dim")

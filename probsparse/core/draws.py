@@ -10,7 +10,7 @@ from . import tracing
 from .ops import Op
 from .options import Options
 
-LARGEST = 1 << 62
+LARGEST = 1 << 62  # Draws lie below this, well within int64.
 
 
 def integers(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_LOW = 0xFFFFFFFF
+_LOW = 0xFFFFFFFF  # It keeps 32 bits, which the kernels' hash works in.
 
 
 def scramble(x: Tensor) -> Tensor:

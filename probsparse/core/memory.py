@@ -21,7 +21,7 @@ from . import cpu, tracing
 from .family import UnavailableError
 
 _SMALLEST = 1 << 20  # bytes; the C library itself reuses smaller blocks
-_MOST_STORAGES = 48
+_MOST_STORAGES = 48  # Each allocation looks through them.
 _recent: list[UntypedStorage] = []  # the latest comes last
 # Nobody waits for the lock, so a thread cannot hang on one that was held when its process forked.
 _lock = threading.Lock()

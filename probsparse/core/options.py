@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-DEFAULT_FACTOR = 5
+DEFAULT_FACTOR = 5  # as in the Informer paper
 # The output, and the [B, H, Lq, Lk] weights if they were asked for.
 Attended = tuple[Tensor, Tensor | None]
 

@@ -19,9 +19,9 @@ from .comparison import Comparison, Row
 from .measures import Measure
 from .protocol import Call, Settings, Status
 
-_FACTORS = (2, 5, 10)
+_FACTORS = (2, 5, 10)  # the default, and one to either side
 _SECONDS = 0.5  # a short run is repeated for so long, and its best time counts
-_MOST_RUNS = 20
+_MOST_RUNS = 20  # of a model that is very quick
 _SAMPLED_ROWS = 256  # of each attention module's output
 _ENOUGH_LOGITS = 64  # so many rows of logits show a ruined model by themselves
 

@@ -9,9 +9,9 @@ from .measures import Measure
 
 # What a factor needs in order to be advised, besides the measure's own bound.
 _LEAST_GAIN = 1.1
-_LEAST_AGREEMENT = 0.9
-_MOST_DRIFT = 0.3
-_ABOUT_AS_FAST = 1.05
+_LEAST_AGREEMENT = 0.9  # the share of rows that must keep their top token
+_MOST_DRIFT = 0.3  # No factor is advised above this; see `measures.drift`.
+_ABOUT_AS_FAST = 1.05  # A smaller difference in time is noise.
 
 
 class Row(NamedTuple):

@@ -34,8 +34,8 @@ from . import published
 from .datasets import Dataset
 
 Record = dict[str, Any]
-_RIDGE_HISTORIES = (336, 720)
-_VALUES_AT_ONCE = 10_000_000
+_RIDGE_HISTORIES = (336, 720)  # The baseline takes the better on validation rows.
+_VALUES_AT_ONCE = 10_000_000  # are scored, which bounds the memory
 _GRID: dict[str, tuple[float, ...]] = {
     "learning_rate": (1e-3, 1e-4),
     "blocks": (2, 3, 4),

@@ -8,7 +8,7 @@ import typer
 from ..data.table import is_text
 from ..errors import counted, listed, number
 
-_MOST_SERIES = 10
+_MOST_SERIES = 10  # are listed, so that a summary fits a screen
 _SHOWN_APART = {"dataset", "features", "horizon", "seeds", "windows"}
 _SHOWN_APART |= {"linear_part", "training_rows_only", "baselines", "published"}
 

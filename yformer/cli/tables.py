@@ -16,7 +16,7 @@ from ..runtime.writing import replacing
 
 _PACKINGS = ("gz", "bz2", "xz", "zst")
 _UNWRITTEN = (".xls", ".xlsm", ".ods", ".zip", ".feather", ".pdf", ".png")
-_SHEET_ROWS = 2**20
+_SHEET_ROWS = 2**20  # Excel's limit, the header included
 _PLAIN = re.compile(r"[+-]?[0-9]*\.?[0-9]+")
 _EXTRA_DECIMALS = 2  # a mean lies between the data's own values
 _FEWEST_DIGITS = 4  # of a series' deviation, so that rounding adds no error

@@ -12,7 +12,7 @@ _FEWEST_ROWS = 8  # and their count
 _VISITS = 3  # The series must come back so often,
 _AWAY = 0.2  # from this share of its range below. A staircase never does.
 _SAME = 0.005  # of the range: both halves of the rows come so near a capacity, unlike a trend's
-_WHOLES = (1, 100)
+_WHOLES = (1, 100)  # the natural limits of a share and of a percentage
 _MANY_VALUES = 10  # small counts reach their highest often, and yet may pass it
 _CHANCE = 1e-3  # that a flag met zeros alone by luck
 

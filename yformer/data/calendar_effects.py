@@ -19,7 +19,7 @@ from .timeline import DAY, Timeline
 
 _LONGEST_STEP = 7  # days
 _WEEKS = (-3, -2, -1, 1, 2, 3)  # A row is expected to be the median of those so many weeks away.
-_FEWEST_NEIGHBOURS = 3
+_FEWEST_NEIGHBOURS = 3  # that a day must be compared with
 _CLEAR = 6  # standard errors; hundreds of occasions are tried on each series
 _STEADY = 1.5  # A large effect may vary, as long as it is so many times its own deviation.
 _GLITCHES = 3  # So many of the largest rises do not count in full in the noise.

@@ -12,8 +12,8 @@ from .grid import Grid
 from .series import counting
 from .windows import Panel, Windows
 
-SHORTEST_HISTORY = 4
-_VALIDATION_SHARE = 0.15
+SHORTEST_HISTORY = 4  # rows, from which the smoothing still gives a forecast
+_VALIDATION_SHARE = 0.15  # of each recording, at its end
 
 
 def rows_needed(horizon: int, history: int | None) -> int:

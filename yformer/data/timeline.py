@@ -14,7 +14,7 @@ from .. import limits
 from ..errors import InputError, option
 from .series import Series
 
-SECOND = 10**6
+SECOND = 10**6  # Times count in microseconds.
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 _CYCLES = {"minute": 60 * SECOND, "hour": HOUR, "day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
@@ -23,7 +23,7 @@ UNITS |= {"millisecond": 1000, "microsecond": 1}
 JITTER = 0.3  # of a step: a time this near its place is taken to lie there
 _STEADY = 0.1  # of a step: how even the gaps must be for an odd one to count as a change of phase
 EVERY_DAY = "1111111"
-_MOST_PHASES = 1440
+_MOST_PHASES = 1440  # the minutes in a day
 
 
 class Cycle(NamedTuple):

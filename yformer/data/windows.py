@@ -14,7 +14,7 @@ from .calendar_effects import Effects
 from .grid import Grid
 from .timeline import Cycle
 
-_VALUES_PER_PIECE = 2_000_000
+_VALUES_PER_PIECE = 2_000_000  # This bounds a batch's memory.
 
 
 @dataclass(frozen=True)

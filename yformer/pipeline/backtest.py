@@ -19,7 +19,7 @@ from . import listing
 from .fit import fit
 from .saved import Fitted
 
-_TEST_SHARE = 0.2
+_TEST_SHARE = 0.2  # of the rows, as is usual in the papers
 _MOST_ROWS = 5_000_000  # of the list; past it, windows are thinned
 
 

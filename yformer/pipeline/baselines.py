@@ -13,7 +13,7 @@ from ..linear.ridge import candidate_histories
 from ..runtime.machine import Machine
 from ..training import scoring
 
-_DAYS = 366
+_DAYS = 366  # Last year is a baseline up to daily rows.
 
 
 def lags(timeline: Timeline, rows: int) -> dict[str, int]:

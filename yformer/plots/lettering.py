@@ -8,8 +8,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from ..errors import number
 
-_LONGEST_TITLE = 80
-_REGULAR_WEIGHT = 400
+_LONGEST_TITLE = 80  # characters, which fit above a panel
+_REGULAR_WEIGHT = 400  # Matplotlib warns of a font that lacks it.
 
 
 def title(panel: Axes, text: str) -> None:

@@ -15,7 +15,7 @@ from .time_parts import holds_dates, holds_times, named
 
 # All kinds of space, two characters of no width, and the one that ends a file from DOS.
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff\x1a"
-_LONGEST_FOOTER = 20
+_LONGEST_FOOTER = 20  # rows; more are taken for faulty data
 _SAMPLE = 50  # cells, which show what a column holds
 _YEAR = r"(?:1[5-9]|2[01])\d\d"
 _TOTAL = r"(?:(?:total|annual|year|jahr|sum)[a-z ]*|m?13)"

@@ -17,7 +17,7 @@ from .sheets import FIRST_ROWS, Block, Sheet
 
 _NO_DIGIT = re.compile(rb"\n[^\d\n]*\n")  # Such a line lies between any two tables.
 _LAST_BYTES = 8  # These may be empty lines.
-_SAMPLED_ROWS = 40
+_SAMPLED_ROWS = 40  # CleverCSV's time grows with them.
 _LONGEST_ROW = 1 << 22  # bytes
 _Others = dict[int, dict[int, str]]  # the text of rows, by their count of cells and their place
 

@@ -16,7 +16,7 @@ NONE = "none"  # among the named values: no number is to be guessed
 _CUSTOMARY = re.compile(
     r"-9|-?9{2,}(\.9+)?|-(888+|777+|6999|999\.25|3276[78])|32767|65535|-?1e\+[23]0"
 )
-_MOST_AT_ONE_END = 3
+_MOST_AT_ONE_END = 3  # different codes, such as -999, -888 and -777
 
 
 def without_words(frame: pd.DataFrame, id: tuple[str, ...], named: tuple[str, ...]) -> pd.DataFrame:

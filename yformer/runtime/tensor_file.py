@@ -13,7 +13,7 @@ from torch import Tensor
 from ..errors import InputError, about
 from .writing import replacing
 
-VERSION = 4
+VERSION = 4  # of the format; pipeline/migrate.py reads the earlier ones
 _FIRST_WITH_LAYOUT = 4  # From this version on, the checksum covers the tensors' types and shapes.
 
 

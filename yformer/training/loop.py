@@ -20,7 +20,7 @@ from .network import Loss, Network, Score
 from .progress import Progress
 from .schedule import Schedule
 
-_HARDLY_BETTER = 0.99
+_HARDLY_BETTER = 0.99  # A gain of under 1% over the untrained network counts as none.
 
 
 @dataclass(frozen=True)

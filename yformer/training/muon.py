@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MOMENTUM = 0.9
+_MOMENTUM = 0.9  # It averages about the last ten gradients.
 _POLYNOMIAL = (3.4445, -4.775, 2.0315)  # five rounds of it take singular values to about 1
 
 

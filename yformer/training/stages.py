@@ -18,12 +18,12 @@ from .loop import Outcome, train
 from .network import Network
 from .schedule import Schedule
 
-# What is scored of the validation rows: so many samples, within the fewest and the most windows.
+# So many samples of the validation rows are scored:
 _CHECKED_SAMPLES = 2000  # at each check during training
-_CHECKED_WINDOWS = (16, 700)
+_CHECKED_WINDOWS = (16, 700)  # the fewest and the most for that
 _CALIBRATED_SAMPLES = 20_000  # once, for the shares and the quantiles
-_CALIBRATED_WINDOWS = (32, 6000)
-_CALIBRATED_VALUES = 1_000_000
+_CALIBRATED_WINDOWS = (32, 6000)  # the fewest and the most for that
+_CALIBRATED_VALUES = 1_000_000  # Their errors must fit in memory.
 
 
 def checking(validation: Windows) -> Windows:

@@ -15,7 +15,7 @@ from .visit import BACKENDS, LIBRARIES, ROOT, Visit
 _TESTS = ("tests/conformance", "tests/gpu/test_training.py", "tests/gpu/test_real_card.py")
 _REHEARSED = ("tests/conformance/test_stages.py", "test_attend_and_its_gradients and -0]")
 _CHOSEN = {"triton": "triton", "cuda": "cuda and not triton"}
-_MOST_WORKERS = 16
+_MOST_WORKERS = 16  # processes that share the card
 
 
 def run(visit: Visit) -> None:

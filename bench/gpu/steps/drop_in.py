@@ -17,9 +17,9 @@ from .. import shapes
 from . import timing
 from .visit import DEVICE, Visit
 
-_HEAD_DIM = 128
-_NEW_TOKENS = 16
-_GENERATIONS = 3
+_HEAD_DIM = 128  # as in Llama's larger models
+_NEW_TOKENS = 16  # in each generation
+_GENERATIONS = 3  # that are timed, after one that warms up
 
 
 class Call(NamedTuple):

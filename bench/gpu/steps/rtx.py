@@ -7,8 +7,8 @@ import torch
 from . import conformance
 from .visit import BUILD, Visit
 
-_HOPPER = 9
-_TURING = 75
+_HOPPER = 9  # its major compute capability
+_TURING = 75  # the target of the RTX 20 series
 
 
 def run(visit: Visit) -> None:

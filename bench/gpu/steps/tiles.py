@@ -25,9 +25,9 @@ from . import picking, timing
 from .visit import DEVICE, Visit
 
 _BITS = 16  # the tiles for float32 stay as they are
-_DIMS = (64, 128)
+_DIMS = (64, 128)  # the usual head sizes
 _LEAST_GAIN = 1.03  # less is noise
-_MOST_WORKERS = 12
+_MOST_WORKERS = 12  # processes that compile at once
 
 
 class Kernel(NamedTuple):

@@ -20,9 +20,9 @@ _FUSED = {
 _FLUSHED_BYTES = 256 << 20  # more than any card's cache holds
 _HEAD_START_CLOCKS = 12_000_000  # about 6 ms, in which the host queues the whole call
 _MOST_QUEUED = 16  # calls, whose launches the driver takes without a wait
-_FEWEST_ROUNDS = 3
-_MOST_ROUNDS = 25
-_ENOUGH_MS = 100
+_FEWEST_ROUNDS = 3  # so that there is a median
+_MOST_ROUNDS = 25  # for the shortest calls
+_ENOUGH_MS = 100  # After so long, no further round begins.
 
 
 class Time(NamedTuple):

@@ -19,7 +19,7 @@ from .encode import KEY_OFFSET, encode_rows
 from .picked import BLOCK_KEYS, NONE, as_rows_of_one_head, locate
 from .select import DRAW_STEP, select
 
-PROGRAMS = 256
+PROGRAMS = 256  # Each has a workspace, so their count bounds the memory.
 _MOST_TRUST = tl.constexpr(MOST_TRUST)
 _WINDOW = tl.constexpr(layout.WINDOW)
 _TILES = {

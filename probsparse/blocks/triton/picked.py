@@ -16,7 +16,7 @@ BLOCK_KEYS = tl.constexpr(layout.BLOCK_KEYS)
 BOOST_UNIT = tl.constexpr(layout.BOOST_UNIT)
 _BLOCK_BITS = tl.constexpr(layout.BOOST_UNIT.bit_length() - 1)
 _BITS_PER_LEVEL = tl.constexpr(1 / layout.LEVELS_PER_BIT)
-NONE = tl.constexpr(2**31 - 1)
+NONE = tl.constexpr(2**31 - 1)  # It stands for no block, and is above every real one.
 
 
 @triton.jit

@@ -7,7 +7,7 @@ those are multiplied a quarter of their columns at a time, in a loop.
 import triton
 import triton.language as tl
 
-_WIDEST = tl.constexpr(64)
+_WIDEST = tl.constexpr(64)  # A wider float32 matmul is taken in quarters.
 
 
 @triton.jit

@@ -9,7 +9,7 @@ from torch import Tensor
 # The interpreter does bfloat16 arithmetic on raw bits and truncates casts. There, bfloat16 numbers
 # are carried in float32 and rounded by hand.
 INTERPRETING = tl.constexpr(not isinstance(tl.sum, triton.runtime.JITFunction))
-LOG2_E = tl.constexpr(1.4426950408889634)
+LOG2_E = tl.constexpr(1.4426950408889634)  # The kernels use exp2.
 INFINITY = tl.constexpr(float("inf"))
 
 

@@ -21,10 +21,10 @@ _LEAST_SHARE = 0.03  # A smaller one is not worth its member's time.
 _HARM = 1.01  # Peaks are left out if they raise the error by this factor,
 _UNLIKE = 1.7  # or if the member that knows of them has this many times the blend's error.
 _FEW_HORIZONS = 12  # With fewer of validation rows, training windows judge the members too.
-_TRAINING_WINDOWS = 128
+_TRAINING_WINDOWS = 128  # are enough for that
 _TOLERATED = 1.1  # times the smoothing's error on those
 _WINDOWS_FOR_A_HORIZON = 12  # Validation windows overlap, so more add little.
-_ENOUGH_WINDOWS = 400
+_ENOUGH_WINDOWS = 400  # So many are quick to forecast, however few the horizons.
 
 
 def choose(pool: Pool, design: Design, split: Split, machine: Machine) -> None:

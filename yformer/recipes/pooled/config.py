@@ -14,7 +14,7 @@ _WHOLE_SERIES = 0.75  # A history holds the whole of the series that have this s
 _USUAL_HISTORY = 400  # rows
 _LONGEST_HISTORY = 2048  # rows; the smoothing's work grows with them
 _TURNS_READ = 4  # of a season
-_HORIZONS_READ = 2
+_HORIZONS_READ = 2  # so that the smoothing can try a long lead within its history
 _LONGEST_YEAR = 366  # rows; at a finer step the trees learn the year from the dates
 # The mixture needs many horizons to learn how its errors grow with the lead. With none, the
 # smoothing has this share of the quantiles' spread,

@@ -21,7 +21,7 @@ _LONGEST_DIFFERENCE = 24  # Effects come from changes over a season of up to so 
 
 _TURNS = 4.5  # A season's weights fall by e over so many turns, or a horizon if that is longer.
 _WEEKS = 16  # A week of days comes so often that it can be read over more turns.
-_DAYS_IN_A_WEEK = (5, 6, 7)
+_DAYS_IN_A_WEEK = (5, 6, 7)  # with and without closed weekends
 _ROBUST_ROUNDS = 2  # They bring a phase's mean near its median, so that an odd turn counts less.
 _LEAST_POSITIVE = 0.02  # A history may multiply if its least value is this share of its mean.
 _SWELLS = 36  # A swell is the mean over this part of a season, on either side.

@@ -15,7 +15,7 @@ from . import configs
 from .inspection import dispatches
 from .names import FACTOR
 
-_LENGTH = 8
+_LENGTH = 8  # tokens; so few that every row is active
 
 
 class Trial(NamedTuple):

@@ -14,7 +14,7 @@ from ..weighting import LEAST_UNIT, mean
 from .protocol import Forecast, Member, Peaks
 from .smoothing import extrapolated
 
-_YEAR_OF_DAYS = 52 * 7
+_YEAR_OF_DAYS = 52 * 7  # so that weekdays meet
 _KEPT = 0.85  # the weight that a year keeps with each later one
 _PARTS = 52  # A year is cut into so many parts,
 _PARTS_AROUND = 17  # and a peak rises above the median of so many of them.

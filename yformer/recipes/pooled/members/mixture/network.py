@@ -22,7 +22,7 @@ _BLOCKS = 2  # of the encoder
 _FLOORING = 0.95  # how far the loss moves a quantile that is below the floor towards it
 # The head's outputs start at 0. These turn them into the parts of a forecast.
 _FIRST_TREND = 0.1  # the share of each trend that an untrained network follows
-_TREND_GAIN = 0.3
+_TREND_GAIN = 0.3  # of the learned change to that share
 _OWN_GAIN = 0.5  # of the decoder's own term
 _DIRECT_GAIN = 0.15  # of the encoder's
 _FIRST_GAP = 0.5  # Its softplus is near 1, so the quantiles start as a normal distribution's.

@@ -21,10 +21,10 @@ from .columns import columns
 if TYPE_CHECKING:
     import lightgbm
 
-_MOST_ROUNDS = 200
+_MOST_ROUNDS = 200  # of boosting, which bounds a fit's time
 _PATIENCE = 25  # rounds without a better validation error
 _VALUES_IN_A_LEAF = 4  # of the table; windows that overlap make many rows of one value
-_ROWS_IN_A_LEAF = 20
+_ROWS_IN_A_LEAF = 20  # at least; it is LightGBM's default
 _OPTIONS: dict[str, Any] = {
     "objective": "huber",
     "alpha": 0.5,

@@ -7,7 +7,7 @@ arrays. So it is only given a text that is written here, from numbers that have 
 import math
 from collections.abc import Sequence
 
-_MOST_FEATURES = 1_000_000
+_MOST_FEATURES = 1_000_000  # A larger count means that the text is damaged.
 _NUMERIC_DECISIONS = {0, 2, 4, 6, 8, 10}  # The bits tell where a missing value goes.
 
 
