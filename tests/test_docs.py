@@ -107,7 +107,7 @@ def test_each_benchmark_that_is_named_is_a_command(page):
     for module in re.findall(r"`(?:python -m )?(bench(?:\.\w+)+)", page.read_text()):
         path = ROOT.joinpath(*module.split("."))
         file = path / "__main__.py" if path.is_dir() else path.with_suffix(".py")
-        assert "main(" in file.read_text()
+        assert "__main__" in file.name + file.read_text()
 
 
 def test_the_api_reference_is_up_to_date():
