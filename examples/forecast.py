@@ -13,7 +13,7 @@ HORIZON = 14
 # The sales are synthetic. For your own, use pd.read_csv or yformer.read_series.
 rng, days = np.random.default_rng(0), pd.date_range("2023-01-01", periods=730 + HORIZON)
 offer = (rng.random(len(days)) < 0.1).astype(int)
-sales = rng.poisson(100 + 40 * (days.dayofweek >= 5) + 60 * offer)
+sales = rng.poisson(100 + 40 * (days.day_of_week >= 5) + 60 * offer)
 table = pd.DataFrame({"day": days, "sales": sales, "offer": offer})
 history, plans = table[:-HORIZON], table[-HORIZON:].drop(columns="sales")
 

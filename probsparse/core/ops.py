@@ -195,7 +195,8 @@ def backward_mode(*tensors: Tensor) -> tracing.Mode:
 
 
 def _wants_gradient(call: Any) -> bool:
-    return any(x.requires_grad for x in call if isinstance(x, Tensor))
+    # A generator would cost a Python call for each field.
+    return any(map(getattr, call, itertools.repeat("requires_grad"), itertools.repeat(False)))
 
 
 def _taking_fields(function: Callable[[Any], Any], kind: Any) -> Callable[..., Any]:
