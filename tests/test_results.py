@@ -144,7 +144,8 @@ def test_the_attentions_headline():
         f"in {found.mib(layer):.0f} MiB for its {found.mib(torchs):.0f}; "
         f"{found.ms(exact) / found.ms(layer):.1f} times our exact kernel",
         f"{found.ms(copied) / found.ms(informers):.0f} times neuralforecast's `ProbAttention`, "
-        f"in {found.mib(informers):.0f} MiB for its {found.mib(copied):,.0f}",
+        f"in {found.mib(informers):.0f} MiB for its {found.mib(copied):,.0f}; "
+        f"{found.dense(suite.HEADLINE)[1] / found.ms(informers):.1f} times our exact kernel",
     )
     peaks = [found.mib(y.but(backward=x)) for y in (layer, torchs) for x in suite.BOTH]
     sentence = (
@@ -166,6 +167,7 @@ def test_the_headline_on_learning():
         runs_of.setdefault(task, {})[attention] = float(quality)
     sparse, dense = (runs_of["forecast, 2,048"][x] for x in ("standard", "dense"))
     says("README.md", f"is {sparse:.3f}, and dense attention's {dense:.3f}")
+    says("README.md", f"(docs/learning.md) is {runs_of['forecast, 2,048']['informer']:.3f} |")
 
 
 def test_the_forecasters_headline():
