@@ -1,6 +1,8 @@
 """A guess about the data is a weight in the forecast. Each rule is tried beside a twin that it must
 leave alone."""
 
+import dataclasses
+
 import holidays
 import numpy as np
 import pandas as pd
@@ -18,6 +20,10 @@ def ending_in(factor, rows, seed=0):
     values = weekly_wave(250, seed)
     values[-rows:] *= factor
     return daily(values)
+
+
+def with_median(table, horizon):
+    return quick(horizon, recipe="quick").fit(table).predict(table, quantiles=[0.5])
 
 
 def on(result, day):
@@ -61,6 +67,46 @@ def test_a_season_that_drifts_is_no_jump(caplog):
     for origin in range(684, 700, 4):
         model.predict(daily(values[:origin], "h"))
     assert ODD not in caplog.text
+
+
+@pytest.mark.parametrize(("hours", "level"), [(20, 100), (68, 40)])
+def test_one_odd_day_of_hours_ends_with_that_day_and_three_do_not(hours, level, caplog):
+    values = 100 + 20 * np.sin(2 * np.pi * np.arange(800) / 24) + RNG(0).normal(0, 2, 800)
+    values[-hours:] *= 0.4
+    result = with_median(daily(values, "h"), 36)[-24:]
+    assert ODD in caplog.text
+    assert result["0.5"].mean() == pytest.approx(level, rel=0.15)
+    assert result.lower.mean() < 45
+    assert result.upper[-6:].mean() > 85
+
+
+@pytest.mark.parametrize("earlier", [0, 1])
+@pytest.mark.parametrize(("last", "odd"), [([1, 2], False), ([50, 56], True)])
+def test_a_slow_sellers_next_sale_is_no_jump_but_a_rush_is(earlier, last, odd, caplog):
+    values = np.zeros(60)
+    values[21], values[-2:] = earlier, last
+    result = with_median(daily(values, "W"), 8)
+    assert (ODD in caplog.text) == odd
+    assert odd or result["0.5"][1:].max() < 1.5
+
+
+@pytest.mark.parametrize("jitter", [0, 1e-4, 1e-2])
+@pytest.mark.parametrize("last", [[1, 0, 0], [1, 2], [3, 3, 3, 3], [-2]])
+def test_a_first_move_in_the_last_rows_blows_nothing_up(jitter, last):
+    values = 5 + jitter * RNG(0).normal(size=60)
+    values[-len(last) :] += last
+    result = ahead(daily(values, "W"), 8, keep_all=True)
+    assert result.forecast.between(0, 12).all()
+
+
+def test_the_smoothings_spread_leaves_the_mean_as_it_is():
+    table = daily(50 + 10 * RNG(0).normal(size=200))
+    model = quick(7).fit(table)
+    pool, blended = model._require_fitted().network, model.predict(table)
+    pool.config = dataclasses.replace(pool.config, plain_spread=0.0)
+    alone = model.predict(table)
+    assert not np.allclose(blended.lower, alone.lower)
+    np.testing.assert_allclose(blended.forecast, alone.forecast)
 
 
 def test_the_interval_of_a_random_walk_widens_with_the_lead():

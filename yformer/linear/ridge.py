@@ -15,6 +15,8 @@ from .modules import Linear
 _PENALTIES = 10 ** torch.arange(-4, 1.6, 0.5)  # times the mean of the Gram matrix's diagonal
 _MOST_PRODUCTS = 2e11  # in one pass over the training samples; past it, windows are thinned
 _VALIDATION_SAMPLES = 20_000  # are enough to choose a penalty
+_CALMER = 10  # Histories are calm if the horizons' squared steps are so many times theirs.
+_TIED = 1 + 1e-6  # Of penalties whose errors differ by less, the largest is the safest.
 _ALL = 10**12  # more samples than any table has
 _SAMPLES_FOR_A_WINDOW = 10  # the effects are far fewer than the matrix's weights
 
@@ -80,8 +82,10 @@ def solve(
     training = samples(split.training(history), most)
     gram = torch.zeros(history, history, dtype=torch.float64)
     cross = torch.zeros(history, horizon, dtype=torch.float64)
-    blanks = False
+    blanks, squares = False, torch.zeros(3, dtype=torch.float64)
     for x, y in _centred(linear, training):
+        parts = x.diff(), y.diff(prepend=x[:, -1:]), y
+        squares += torch.stack([z.square().nansum() / max(z.shape[1], 1) for z in parts])
         if y.sum().isnan():
             scored = ~y.isnan().all(1)
             x, y, blanks = x[scored], y[scored].nan_to_num(), True
@@ -91,7 +95,7 @@ def solve(
     values, vectors = torch.linalg.eigh(fading * gram * fading.T)
     vectors = fading * vectors
     sizes = torch.tensor([linear.penalty]) if validation is None else _PENALTIES
-    penalties = sizes * values.mean().clamp(min=1e-12)
+    penalties = sizes * values.mean().clamp(min=1e-12) + _penalty_for_a_calm_past(*squares)
 
     def weight(penalty: Tensor, cross: Tensor) -> Tensor:
         return (vectors @ (vectors.T @ cross / (values.clamp(min=0) + penalty)[:, None])).float()
@@ -105,7 +109,7 @@ def solve(
 
     weights = [weight(penalty, cross) for penalty in penalties]
     errors = score(weights)
-    best = int(errors.argmin())
+    best = int((errors.nan_to_num() <= _TIED * errors.nan_to_num().min()).nonzero().max())
     linear.weight, linear.penalty, linear.memory = weights[best], float(sizes[best]), memory
     if not blanks:
         return Fit(linear, history, float(errors[best]))
@@ -116,6 +120,15 @@ def solve(
             cross += x.T @ torch.where(y.isnan(), x @ linear.weight, y)
         linear.weight = weight(penalties[best], cross)
     return Fit(linear, history, float(score([linear.weight])))
+
+
+def _penalty_for_a_calm_past(past_steps: Tensor, future_steps: Tensor, future: Tensor) -> Tensor:
+    """Returns what is added to the penalty, from sums of squares. It is 0 for an ordinary series.
+
+    A series that first moves in its last rows has those in horizons alone. Least squares would
+    explain them by huge weights on the calm histories' noise, and then apply those to the move.
+    """
+    return future * (1 - _CALMER * past_steps / future_steps.clamp(min=1e-30)).relu()
 
 
 def effects(linear: Linear, training: Windows, most: int = _ALL) -> Tensor:

@@ -72,7 +72,7 @@ def choose(pool: Pool, design: Design, split: Split, machine: Machine) -> None:
     pool.by_step.copy_(by_step)
     pool.by_level.copy_(by_level)
 
-    means = terms.all_means(terms.falls(median, pool.widened(terms.offsets, by_step.T[..., None])))
+    means = pool.means(terms, median, by_step.T[..., None])
     pool.mean_shares.copy_(settled(pooled(means - actual, horizons, prior, absolute=False)))
 
 

@@ -23,6 +23,7 @@ _FAMILIAR = (0.1, 0.25)  # With that share of the earlier rows at the new level,
 _ALIKE = 0.4  # An earlier move of this share of the jump's size is of its kind.
 _COMMON = 4  # After so many of its kind, the members are half trusted to know what follows.
 _PREDICTED = 3  # times its mean change, at which a known predictor is taken to be the cause
+_SLOW = 0.5  # A slow seller sells in less than this share of its rows.
 _DAYS_TO_SETTLE = 10  # After so many days, or rows of a longer step, a change is as likely to stay.
 _LEAST_PERMANENCE = 0.08  # With it a 90% interval holds the new level, even after one row.
 NEGLIGIBLE = 0.02  # A smaller weight is not worth two more forecasts.
@@ -56,6 +57,7 @@ def find_jump(history: History) -> Jump:
 
     rows = history.parts.adjusted, history.parts.present, inputs.known[:, : config.history]
     last = _last_jump(*rows, history)
+    last = last._replace(oddness=last.oddness * (1 - _just_a_sale(history, last)))
     windows = (last.returning[:, 0] > NEGLIGIBLE).nonzero()[:, 0]
     if not len(windows):
         return last
@@ -143,6 +145,23 @@ def _last_jump(values: Tensor, present: Tensor, known: Tensor, history: History)
         new_level=(old + size).nan_to_num(),
         returning=returning.nan_to_num(),
     )
+
+
+def _just_a_sale(history: History, jump: Jump) -> Tensor:
+    """Says how far a rise is just a slow seller's next sale, from 0 to 1.
+
+    Such a series is mostly zeros, so its usual move is tiny, and any sale would look like a jump.
+    The rise is judged against its earlier sales instead, or without any against its least step.
+    """
+    parts, length = history.parts, history.config.history
+    heights = history.inputs.past[..., 0] - parts.zero
+    before = parts.present * (torch.arange(length, device=heights.device) < length - jump.rows)
+    sold = before * (heights > LEAST_UNIT)
+    slow = parts.never_negative[:, None] & (sold.sum(1, True) < _SLOW * before.sum(1, True))
+    steps = heights.diff().abs()
+    piece = steps.masked_fill(steps < LEAST_UNIT, torch.inf).amin(1, keepdim=True)
+    times = (jump.new_level - jump.level) / mean(heights, sold).maximum(piece)
+    return (slow & (times > 0)) * (1 - ramp(times, *_TIMES_USUAL))
 
 
 def _has_a_cause(known: Tensor, start: Tensor, alike: Tensor, config: PoolConfig) -> Tensor:

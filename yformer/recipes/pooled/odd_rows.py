@@ -8,12 +8,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ...data.windows import Inputs
+from .config import PoolConfig
 from .history import History
 from .jumps import NEGLIGIBLE, Jump, find_jump, stretch_of
 from .weighting import LEAST_UNIT, mean
 
 _LEAST_FACTOR = 0.005  # Rows that fell to a smaller share of the old level show no course.
 _UNSURE_ROWS = 2  # After only so many at the new level, its errors are twice the usual ones.
+_LEAST_OF_A_DAY = 0.25  # An odd day's start is found only roughly, so this much of it is left.
 _NOTED = 0.05  # From this chance of passing on, a 90% interval reaches back to the old level.
 
 
@@ -40,7 +42,7 @@ def oddness(history: History) -> Tensor:
 def worth_a_note(history: History) -> Tensor:
     """Returns the count of each window's odd rows, [B]. It is 0 where they are hardly in doubt."""
     jump = find_jump(history)
-    passing = jump.oddness * (1 - _lasting(jump, history.config.horizon)[:, -1:])
+    passing = jump.oddness * (1 - _lasting(jump, history.config)[:, -1:])
     return (jump.rows * ((jump.oddness > 0.5) & (passing >= _NOTED) & (jump.since == 0)))[:, 0]
 
 
@@ -58,7 +60,7 @@ def scenarios(history: History) -> Scenarios | None:
         usual = (1 - jump.oddness).expand_as(lasting)
         return torch.stack([usual, jump.oddness * lasting, jump.oddness * (1 - lasting)], 2)
 
-    lasting = _lasting(jump, history.config.horizon)
+    lasting = _lasting(jump, history.config)
     return Scenarios(
         windows,
         *_versions(inputs, expected, jump, stretch_of(history)),
@@ -69,13 +71,16 @@ def scenarios(history: History) -> Scenarios | None:
     )
 
 
-def _lasting(jump: Jump, horizon: int) -> Tensor:
+def _lasting(jump: Jump, config: PoolConfig) -> Tensor:
     """Returns the chance that the new level still holds at each step, [B, horizon].
 
     If it is not permanent, it is as likely as not to hold for twice as long again as it has stood.
+    One odd day, such as a holiday or a storm, tends to end with that day at any step.
     """
-    leads = torch.arange(horizon, device=jump.rows.device) + 0.5
-    holds = 1 / (1 + (leads / (2 * (jump.rows - 1))) ** 2)
+    leads = torch.arange(config.horizon, device=jump.rows.device) + 0.5
+    to_the_day = (config.day - jump.rows).clamp(min=config.day * _LEAST_OF_A_DAY)
+    further = (2 * (jump.rows - 1)).minimum(to_the_day.maximum(2 * (jump.rows - config.day)))
+    holds = 1 / (1 + (leads / further) ** 2)
     return (jump.permanence + (1 - jump.permanence) * holds) * (jump.since == 0)
 
 

@@ -29,18 +29,23 @@ class Terms(NamedTuple):
     medians: Tensor  # n is the members
     means: Tensor  # likewise; NaN for those that estimate the median
     offsets: Tensor  # n is LEVELS: of the quantiles from the median, before they are calibrated
-    extra_offsets: Tensor  # likewise: what a lack of rows adds to those
+    lead_offsets: Tensor  # likewise: the lead member's own, which give the mean its skew
+    extra_offsets: Tensor  # likewise: what a lack of rows adds to the calibrated offsets
     floor: Tensor  # n is 1 from here on
     unit: Tensor  # the size of the errors to expect
     span: Tensor  # from the history's least value to its greatest
     knee: Tensor  # see Spread; it is 0 unless the history keeps clear of the floor
+    lead_knee: Tensor  # likewise, for `lead_offsets`
     peak: Tensor  # the forecast of the member that knows of peaks
     belief: Tensor  # see Peaks
     noise: Tensor
 
     @staticmethod
     def widths(members: int) -> list[int]:
-        return [members, members, len(LEVELS), len(LEVELS), 1, 1, 1, 1, 1, 1, 1]
+        """Returns each field's n."""
+        wide = dict.fromkeys(("medians", "means"), members)
+        wide |= dict.fromkeys(("offsets", "lead_offsets", "extra_offsets"), len(LEVELS))
+        return [wide.get(name, 1) for name in Terms._fields]
 
     def blended(self, forecasts: Tensor, shares: Tensor, peaks: Tensor | float) -> Tensor:
         """Blends the forecasts. Of a clear peak that the blend lacks, `peaks` is put in."""
@@ -65,15 +70,6 @@ class Terms(NamedTuple):
         """Returns the knee's height above the floor, and its offset from the median."""
         height = (median - self.floor).clamp(min=LEAST_UNIT)
         return self.knee * height, (self.knee - 1) * height
-
-    def all_means(self, offsets: Tensor) -> Tensor:
-        """Returns each member's mean. One that estimates the median takes the quantiles' skew.
-
-        A quantile counts as at most a `span` from the median, or a far one would decide the mean.
-        """
-        offsets = offsets.clamp(-self.span, self.span)
-        skewed = (self.medians[..., None] + offsets[..., None, :]).maximum(self.floor[..., None])
-        return self.means.where(self.means.isfinite(), quantiles.mean(skewed)[..., 0])
 
 
 class Pool(Network):
@@ -155,6 +151,18 @@ class Pool(Network):
         """Applies the calibration. The levels' factors differ, so the result is sorted."""
         return (offsets * by_step * self.by_level.to(offsets.device)).sort().values
 
+    def means(self, terms: Terms, median: Tensor, by_step: Tensor) -> Tensor:
+        """Returns each member's mean. One that estimates the median takes the lead's skew.
+
+        The smoothing's spread is left out of that, since its skew is assumed and not learned. A
+        quantile counts as at most a `span` from the median, or a far one would decide the mean.
+        """
+        lead = terms._replace(knee=terms.lead_knee)
+        offsets = lead.falls(median, self.widened(terms.lead_offsets, by_step))
+        offsets = offsets.clamp(-terms.span, terms.span)
+        skewed = (terms.medians[..., None] + offsets[..., None, :]).maximum(terms.floor[..., None])
+        return terms.means.where(terms.means.isfinite(), quantiles.mean(skewed)[..., 0])
+
     def terms(self, history: History) -> Terms:
         members = self.each()
         forecasts = [
@@ -188,15 +196,18 @@ class Pool(Network):
         span, positive = (highest - lowest).maximum(spread.unit), lowest > spread.floor + _CLEAR
         if not self.config.by_factors:
             span, positive = none + torch.inf, positive & False
+        positive = positive & spread.floor.isfinite()
         return Terms(
             medians=medians.maximum(spread.floor),
             means=means.maximum(spread.floor),
             offsets=spread.offsets,
+            lead_offsets=spreads[0].offsets,
             extra_offsets=extra_offsets,
             floor=none + spread.floor,
             unit=none + spread.unit,
             span=none + span,
-            knee=none + spread.knee * (positive & spread.floor.isfinite()),
+            knee=none + spread.knee * positive,
+            lead_knee=none + spreads[0].knee * positive,
             peak=peak,
             belief=belief,
             noise=none + noise,
@@ -216,8 +227,9 @@ class Pool(Network):
     def _blend(self, history: History) -> tuple[Tensor, Tensor]:
         terms = self.terms(history)
         median = terms.blended(terms.medians, self.median_shares, self.peaks)
-        offsets = self.widened(terms.offsets, self.by_step[history.inputs.column, :, None])
-        means = terms.all_means(terms.falls(median, offsets))
+        by_step = self.by_step[history.inputs.column, :, None]
+        means = self.means(terms, median, by_step)
+        offsets = self.widened(terms.offsets, by_step)
         found = median + terms.falls(median, offsets + terms.extra_offsets)
         if self.config.by_factors and not self.peaks:  # A peak that the blend lacks may yet come.
             with_peaks = terms.blended(terms.medians, self.median_shares, 1)
