@@ -269,7 +269,9 @@ def _as_batch_and_heads(
     """
     *batch, heads = leading or (1,)
     pattern = masks.mapped(lambda x: _with_heads(x[..., None]), pattern)
-    parts = pattern[:2] if pattern.interval is None else (*pattern[:2], *pattern.interval[:2])
+    parts = [pattern.query_padding, pattern.key_padding]
+    if pattern.interval is not None:
+        parts += [pattern.interval.start, pattern.interval.stop]
     apart = any(x is not None and x.shape[-3] > 1 for x in parts)
 
     def arranged(x: Tensor, own_heads: int) -> Tensor:

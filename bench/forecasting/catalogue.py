@@ -126,14 +126,16 @@ def main() -> None:
     parser = sweeps.parser(__doc__, "catalogue.jsonl", seeds=8)
     parser.add_argument("--first-seed", type=int, default=0, help="tune on 1000 and above")
     parser.add_argument("--only", choices=("kinds", "rules"))
+    parser.add_argument("--kind", action="append", choices=KINDS, help="the default is all")
     options = parser.parse_args()
+    kinds = options.kind or list(KINDS)
 
     def measured(recipe: str, count: int, rules: list[str]) -> list[Record]:
         seeds = [options.first_seed, options.first_seed + count]
         keys = [
             {"kind": kind, "recipe": recipe, "seeds": seeds, "without": rule}
             for rule in rules
-            for kind in KINDS
+            for kind in kinds
         ]
         return sweeps.measure(run, keys, options)
 
@@ -141,7 +143,7 @@ def main() -> None:
         _print_kinds(measured("default", options.seeds, [""]))
     if options.only != "kinds":
         records = measured("quick", min(options.seeds, _RULE_SEEDS), ["", *RULES])
-        _print_rules(records[: len(KINDS)], records[len(KINDS) :])
+        _print_rules(records[: len(kinds)], records[len(kinds) :])
 
 
 if __name__ == "__main__":

@@ -46,9 +46,6 @@ class Shape(NamedTuple):
         query, key, _ = map(math.prod, self.sizes)
         return 4 * key if self.step else query * self.mean_keys
 
-    def empty(self) -> list[Tensor]:
-        return [torch.empty(x, dtype=torch.half, device="meta") for x in self.sizes]
-
 
 _PROMPT_LENGTHS = (8192, 12_288, 16_384, 24_576, 32_768, 65_536, 131_072)
 _STEP_LENGTHS = (8192, 16_384, 32_768, 131_072)

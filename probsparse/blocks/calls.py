@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..core.tracing import replaceable
+
 
 class PickCall(NamedTuple):
     query: Tensor  # [B, H, Lq, D]
@@ -21,6 +23,7 @@ class PickCall(NamedTuple):
     soft_cap: float = 0.0
 
 
+@replaceable
 class AttendBlocksCall(NamedTuple):
     query: Tensor
     key: Tensor

@@ -44,8 +44,8 @@ def is_slower_than_ours(query: Tensor, key: Tensor) -> bool:
 
 def is_small(query: Tensor, key: Tensor) -> bool:
     """Tells whether torch is done before our Python is. Its 16-bit products take twice as long."""
-    least, products = _LEAST_CPU_PRODUCTS * query.dtype.itemsize // 4, query.numel() * key.shape[2]
-    return bool(products < least and key.numel() * _LANES < least)
+    least: int = _LEAST_CPU_PRODUCTS * query.dtype.itemsize // 4
+    return query.numel() * key.shape[2] < least and key.numel() * _LANES < least
 
 
 def spoils_earlier_rows(output: Tensor) -> bool:
@@ -90,10 +90,8 @@ def is_too_small_to_pick(query: Tensor, key: Tensor, pattern: Pattern) -> bool:
     queries, keys, diagonal = query.shape[2], key.shape[2], pattern.diagonal
     seen = keys if diagonal is None else torch.sym_min(keys, diagonal + queries // 2 + 1)
     if queries == 1:
-        return bool(
-            seen < _LEAST_STEP_KEYS or 2 * key.numel() * key.element_size() < _LEAST_STEP_BYTES
-        )
-    return bool(seen < _LEAST_MEAN_KEYS or query.numel() * seen < _LEAST_PRODUCTS)
+        return seen < _LEAST_STEP_KEYS or 2 * key.numel() * key.element_size() < _LEAST_STEP_BYTES
+    return seen < _LEAST_MEAN_KEYS or query.numel() * seen < _LEAST_PRODUCTS
 
 
 def attend(
@@ -177,7 +175,8 @@ def _ends(query: Tensor, key: Tensor, pattern: Pattern) -> tuple[Tensor, Tensor]
     """Returns each query's interval, with the diagonal: two of [B or 1, Lq]."""
     last = key.shape[2] if pattern.diagonal is None else pattern.diagonal
     stop = torch.arange(query.shape[2], device=query.device)[None] + (last + 1)
-    return intervals.both(pattern.interval, Interval(torch.zeros_like(stop), stop))[:2]
+    interval = intervals.both(pattern.interval, Interval(torch.zeros_like(stop), stop))
+    return interval.start, interval.stop
 
 
 def _within(

@@ -71,7 +71,8 @@ def lay_out(
     and the pattern does not say that it is cross attention. `concrete` says that the lengths are
     numbers, which no graph has to stand for.
     """
-    query_padding, key_padding, diagonal = pattern[:3]
+    query_padding, key_padding = pattern.query_padding, pattern.key_padding
+    diagonal = pattern.diagonal
     batch, queries, keys = query.shape[0], query.shape[2], key.shape[2]
     if concrete and (known := pattern.derived) is not None:
         if (name := (Layout, diagonal, pattern.cross, queries, keys, windows)) not in known:

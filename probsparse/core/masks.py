@@ -173,7 +173,8 @@ def for_each_item(pattern: Pattern, batch: int, refusal: str) -> Pattern:
 
 def mapped(function: Callable[[Tensor], Tensor], pattern: Pattern) -> Pattern:
     """Applies the function to the paddings and to the ends of the intervals."""
-    rows, columns = (x if x is None else function(x) for x in pattern[:2])
+    paddings = pattern.query_padding, pattern.key_padding
+    rows, columns = (x if x is None else function(x) for x in paddings)
     if (interval := pattern.interval) is not None:
         interval = interval._replace(start=function(interval.start), stop=function(interval.stop))
     return pattern._replace(query_padding=rows, key_padding=columns, interval=interval)

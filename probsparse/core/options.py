@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .tracing import replaceable
+
 DEFAULT_FACTOR = 5  # as in the Informer paper
 # The output, and the [B, H, Lq, Lk] weights if they were asked for.
 Attended = tuple[Tensor, Tensor | None]
 
 
+@replaceable
 class Interval(NamedTuple):
     """Each query sees no key before its start, and none from its stop on. That gives sliding
     windows, chunks and packed sequences."""
@@ -22,6 +25,7 @@ class Interval(NamedTuple):
     packed: bool = False  # the keys may fall into sequences that no interval joins
 
 
+@replaceable
 class Pattern(NamedTuple):
     """Which keys each query sees, and what the caller knows about its queries."""
 
@@ -58,6 +62,7 @@ class Variant(NamedTuple):
     general: bool = False  # it takes intervals, a soft cap, sinks and exact keys, and has log sums
 
 
+@replaceable
 class Options(NamedTuple):
     """The checked arguments of `probsparse_attention`, and three that only the modules set."""
 

@@ -44,7 +44,7 @@ def _differ_in_shape(query: Tensor, key: Tensor) -> bool:
     if query.shape[0] != key.shape[0] or query.shape[2] != key.shape[2]:
         return True
     if not tracing.mode().exported:
-        return bool(query.shape[1] != key.shape[1])
+        return query.shape[1] != key.shape[1]
     from torch.fx.experimental.symbolic_shapes import statically_known_true
 
     return statically_known_true(query.shape[1] != key.shape[1])

@@ -5,7 +5,7 @@ torch has no public names for most of this. `make test-oldest` runs it on the ol
 
 import sys
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch._subclasses import FakeTensor
 from torch.autograd import forward_ad
 
 Function = TypeVar("Function", bound=Callable[..., object])
+Fields = TypeVar("Fields")
 PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
@@ -58,6 +59,21 @@ def constant(function: Function) -> Function:
     Triton."""
     vars(function)["_dynamo_marked_constant"] = True
     return function
+
+
+def replaceable(kind: type[Fields]) -> type[Fields]:
+    """Lets older versions of torch.compile trace a NamedTuple's `_replace`.
+
+    They refuse to step into the standard library's own.
+    """
+
+    def replace(self: Any, **changes: Any) -> Any:
+        fields = zip(type(self)._fields, self, strict=True)
+        return type(self)(*[changes.get(name, x) for name, x in fields])
+
+    if torch.__version__ < "2.13":
+        kind._replace = replace  # type: ignore[attr-defined]
+    return kind
 
 
 @constant

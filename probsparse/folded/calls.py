@@ -7,7 +7,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..core.tracing import replaceable
 
+
+@replaceable
 class HeadsCall(NamedTuple):
     """From a layer's inputs to its heads' results. The steps that take it return three tensors:
 
@@ -44,6 +47,7 @@ class HeadsCall(NamedTuple):
     factor: int = 0  # as in MeasureCall and SelectCall
 
 
+@replaceable
 class PutCall(NamedTuple):
     """Output row l is its base row + bias, plus each of `rows` whose position is l, projected."""
 

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..core.tracing import replaceable
+
 
 class Scoring(NamedTuple):
     """How the queries are scored. These are the fields of a `MeasureCall` after the key."""
@@ -31,6 +33,7 @@ class MeasureCall(NamedTuple):
     factor: int = 0  # unless it is 0, a padded item uses as many of those draws as it would alone
 
 
+@replaceable
 class SelectCall(NamedTuple):
     measure: Tensor  # [B, H, Lq]
     count: int  # type: ignore[assignment]
@@ -40,6 +43,7 @@ class SelectCall(NamedTuple):
     factor: int = 0
 
 
+@replaceable
 class MeasureAndSelectCall(NamedTuple):
     """The fields of both calls above."""
 
@@ -65,6 +69,7 @@ class MeasureAndSelectCall(NamedTuple):
         return SelectCall(measure, self.count, self.online, self.backend, factor)
 
 
+@replaceable
 class AttendCall(NamedTuple):
     query: Tensor
     key: Tensor

@@ -137,7 +137,7 @@ def test_thresholds_admit_no_shape_that_loses_and_are_printed_as_the_code_holds_
     assert found.keys() <= vars(dense).keys()
 
     def is_dense(shape):
-        query, key, _ = shape.empty()
+        query, key, _ = (torch.empty(x, dtype=torch.half, device="meta") for x in shape.sizes)
         return dense.is_too_small_to_pick(
             query, key, Pattern(diagonal=key.shape[2] - query.shape[2])
         )

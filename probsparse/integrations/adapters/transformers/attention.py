@@ -195,7 +195,7 @@ def select_queries(
 ) -> Attended:
     """Runs a variant that selects queries, on keys that may come from a cache."""
     (batch, heads, length, dim), attend = query.shape, options.variant.attend
-    query_padding, padding, diagonal = pattern[:3]
+    query_padding, padding, diagonal = pattern.query_padding, pattern.key_padding, pattern.diagonal
     if length == 1:  # a decoding step is exact, and a group's heads serve as queries of one head
         query = query.reshape(batch, key.shape[1], -1, dim)
         options = options._replace(factor=query.shape[2])

@@ -16,6 +16,7 @@ from torch.utils._pytree import tree_map_only
 
 from ....core import intervals, masks
 from ....core.options import Interval, Pattern
+from ....core.tracing import replaceable
 
 # These apply to the row itself. torch.compile asks many of them about each of its inputs.
 _KEEPING = (
@@ -42,6 +43,7 @@ _KEEPING = (
 EDITED = "_probsparse_edited"  # on the whole rows of a mask, where those take its place
 
 
+@replaceable
 class Layout(NamedTuple):
     """What a mask says besides its padding."""
 
@@ -175,7 +177,7 @@ def pack(keep: Tensor, dtype: torch.dtype, layout: Layout) -> Tensor:
         return row if queries == 1 else _last_rows(row, min(2 + spare, queries))
     # The bound on the intervals' width is what the rows hold beyond the keys and the queries.
     width = keep.shape[1] + queries + (interval.widest or 0)
-    rows = [F.pad(x.int(), (0, width - x.shape[1])) for x in (~keep, *interval[:2])]
+    rows = [F.pad(x.int(), (0, width - x.shape[1])) for x in (~keep, interval.start, interval.stop)]
     return torch.stack(rows + rows[:spare], 1)[:, None]
 
 

@@ -148,7 +148,7 @@ def _simplest(found: Interval, holds: Tensor, own: Tensor, keys: int) -> str | I
 
     The host waits once for all of these facts.
     """
-    start, stop = found[:2]
+    start, stop = found.start, found.stop
     facts = holds, start == 0, stop == own + 1, stop == keys, start[:, 1:] < stop[:, :-1]
     numbers = [*(tracing.unwrapped(x).all().long() for x in facts), intervals.widest(found)]
     valid, from_the_first, causal, full, joined, widest = torch.stack(numbers).tolist()
