@@ -34,7 +34,7 @@ def attend_folded(c: HeadsCall) -> list[Tensor]:
         visible = visible & ~c.key_padding[:, None]
     scores = folded.flatten(1, 2) @ key.mT
     scores = scores.masked_fill(~visible, torch.finfo(scores.dtype).min)
-    weights = scores.softmax(-1).masked_fill(~visible, 0)
+    weights = widen(scores).softmax(-1).to(scores.dtype).masked_fill(~visible, 0)
     if c.seed is not None:
         weights = dropped(weights, shared.streams(c, index).flatten(1), c.dropout_p)
 

@@ -111,7 +111,7 @@ def record_skipped(model: Any) -> None:
 def mark_skipped(model: Any) -> None:
     if (listed := getattr(model.config, "probsparse_skip", None)) is None:
         return
-    found = [x for name, x in model.named_modules() if _bare(model, name) in listed]
+    found = [x for name, x in model.named_modules() if {name, _bare(model, name)} & {*listed}]
     skipped = {x for outer in found for x in outer.modules()}
     for module in model.modules():  # an inner model with the same config may have misread a name
         if module in skipped or changes.is_skipped(module):
@@ -119,4 +119,5 @@ def mark_skipped(model: Any) -> None:
 
 
 def _bare(model: Any, name: str) -> str:
-    return name.removeprefix(f"{model.base_model_prefix}.")
+    prefix = model.base_model_prefix or "model"  # transformers 4 gives LLaVA and its like none
+    return name.removeprefix(f"{prefix}.")
