@@ -141,10 +141,10 @@ def test_the_attentions_headline():
     says(
         "README.md",
         f"{found.best_ms(torchs) / found.ms(layer):.0f} times `nn.MultiheadAttention`, "
-        f"in {found.mib(layer):.0f} MiB for its {found.mib(torchs):.0f}; "
+        f"in {found.mib(layer):.0f} MiB against {found.mib(torchs):.0f}; "
         f"{found.ms(exact) / found.ms(layer):.1f} times our exact kernel",
         f"{found.ms(copied) / found.ms(informers):.0f} times neuralforecast's `ProbAttention`, "
-        f"in {found.mib(informers):.0f} MiB for its {found.mib(copied):,.0f}; "
+        f"in {found.mib(informers):.0f} MiB against {found.mib(copied):,.0f}; "
         f"{found.dense(suite.HEADLINE)[1] / found.ms(informers):.1f} times our exact kernel",
     )
     peaks = [found.mib(y.but(backward=x)) for y in (layer, torchs) for x in suite.BOTH]

@@ -80,8 +80,8 @@ def counted(count: int, noun: str) -> str:
 
 
 def number(value: float, digits: int = 4) -> str:
-    """Writes a number as people write it: 40,652 and 0.0001234, with at least so many digits where
-    it has them."""
+    """Writes a number as people write it: 40,652 and 0.0001234, with at least `digits` digits
+    where it has them."""
     if not 1e-9 <= abs(value) < 1e18:
         return f"{value + 0.0:.{digits}g}"
     decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0)

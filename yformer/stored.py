@@ -34,7 +34,7 @@ _GONE = {
     "recipes.default.trees": {"Trees": "yformer.pipeline.migrate:PickledTrees"},
     "recipes.default.untrained": {"UntrainedConfig": _RECORD},
 }
-# Likewise for the modules that are still there. Each sets `__getattr__ = stored.finder(__name__)`.
+# The old names in modules that are still there. Each sets `__getattr__ = stored.finder(__name__)`.
 _LEFT = {
     "linear": {"Blend": _NETWORK, "Linear": _NETWORK},
     "models.blocks": {"Dropout": _DROPOUT},

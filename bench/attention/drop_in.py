@@ -23,7 +23,7 @@ from probsparse.core import cpu
 
 _COLUMNS = rivals.TITLES | {"drop_in": "the drop-in"}
 _FEWEST_ROUNDS = 3  # of each race, so that it has a median
-_SECONDS = 1.5  # A race takes more rounds until so much time has passed.
+_SECONDS = 1.5  # A race takes more rounds until this much time has passed.
 _LONGEST_BOTH_WAYS = 1536  # beyond this, a causal model's activations are raced as they are
 _LONGEST_WARMED = 8192  # A longer call is too slow to run once untimed.
 _TRAINED_LENGTH = 1024  # at which the backward pass is raced too

@@ -22,8 +22,8 @@ def _tokens(model: Any, cache: Any, tokens: Tensor) -> Iterator[float]:
 
 
 def seconds(dense: Any, exact: Any, sparse: Any, text: Tensor, length: int) -> list[float]:
-    """Times a decoding step after so many of the text's tokens, for each model and for the first on
-    its faster cache.
+    """Times a decoding step after `length` of the text's tokens, for each model and for the first
+    on its faster cache.
 
     All get the keys and values that the last made of those, and they take turns.
     """

@@ -30,7 +30,7 @@ from bench.attention import activations, generation, retrieval
 from bench.attention.contenders import DEVICE
 from probsparse.blocks.layout import LARGEST_FACTOR
 
-_LEAST_SECONDS = 5  # Short inputs are timed again until so much time has passed.
+_LEAST_SECONDS = 5  # Short inputs are timed again until this much time has passed.
 _FEWEST_TURNS = 2  # so that no time rests on one run
 _TASKS = ("perplexity", "retrieval", "generation")
 

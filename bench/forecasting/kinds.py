@@ -179,7 +179,7 @@ def _wild_value(rng: Generator, kind: str) -> Case:
 def _recurring_peak(rng: Generator, cause: str) -> Case:
     """Returns a series with a peak in its test rows.
 
-    It comes every so many days, or with a sale.
+    It comes at a fixed interval, or with a sale.
     """
     rows, horizon = int(rng.integers(250, 350)), 7
     y, last = _seasonal(rng, rows), rows - 1 - int(rng.integers(horizon))

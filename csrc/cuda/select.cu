@@ -12,8 +12,8 @@ struct SelectShared {
   int scratch[kMostThreads / 32], above[kMostThreads / 32], tied[kMostThreads / 32];
 };
 
-// The least cut from `low` to `high` that at most `slots` ranks exceed, or any that just so many
-// do.
+// The least cut from `low` to `high` that at most `slots` ranks exceed, or any that exactly
+// `slots` do.
 template <class CountAbove>
 PROBSPARSE_DEVICE int bisect(int low, int high, int slots, CountAbove count_above) {
   while (low < high) {

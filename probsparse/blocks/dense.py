@@ -14,9 +14,9 @@ from ..core.tensors import for_each_head, zero_padding
 from . import layout
 
 FASTER_ON_A_GPU = "on a GPU, dense attention is faster at this size"  # why a call drops nothing
-_MASK_ROWS = 2048  # a mask has at most so many rows or columns, so that memory stays linear
+_MASK_ROWS = 2048  # a mask has at most this many rows or columns, so that memory stays linear
 
-_LANES = 16  # the exact kernel computes so many queries of a key head at once
+_LANES = 16  # the exact kernel computes this many queries of a key head at once
 _LEAST_CPU_PRODUCTS = 2**22  # of queries' columns with keys, in float32
 
 # An H100's dense forward pass is faster than picking at every length, so only RTX cards pick. Their
@@ -29,7 +29,7 @@ _LEAST_PRODUCTS = 2**38
 # One query is bound by the bytes of its keys and values.
 _LEAST_STEP_KEYS = 32_768
 _LEAST_STEP_BYTES = 2**31
-# On an H100, torch's attention is as fast as ours where intervals hold one in so many keys.
+# On an H100, torch's attention is as fast as ours where intervals hold one in this many keys.
 _LEAST_SHARE_SEEN = 4
 
 

@@ -46,7 +46,7 @@ class Summaries:
     """What a variant keeps beside a cache's keys from call to call. The cache owns it."""
 
     room: int  # the most keys that the cache will pass with it
-    keys: int = 0  # so many of the first keys are as they were when the tensors were made
+    keys: int = 0  # how many of the first keys are as they were when the tensors were made
     tensors: list[Tensor] = dataclasses.field(default_factory=list)  # each starts with the batch
 
 

@@ -23,7 +23,7 @@ _FACTORS = (2, 5, 10)  # the default, and one to either side
 _SECONDS = 0.5  # a short run is repeated for so long, and its best time counts
 _MOST_RUNS = 20  # of a model that is very quick
 _SAMPLED_ROWS = 256  # of each attention module's output
-_ENOUGH_LOGITS = 64  # so many rows of logits show a ruined model by themselves
+_ENOUGH_LOGITS = 64  # this many rows of logits show a ruined model by themselves
 
 
 def compare(model: Any, /, *args: Any, **kwargs: Any) -> Comparison:

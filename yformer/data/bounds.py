@@ -5,8 +5,8 @@ import pandas as pd
 
 from .series import Series
 
-_NEAR = 0.02  # of the range: a value so near the highest presses against it
-_NEAR_WHOLE = 0.05  # likewise for 1 and 100, which are likely to be the whole of a share
+_NEAR = 0.02  # of the range: a value this near the highest presses against it
+_NEAR_WHOLE = 0.05  # of the range, if the highest is 1 or 100, which is likely a share's whole
 _PRESSING = 0.02  # the share of the rows that must lie there,
 _FEWEST_ROWS = 8  # and their count
 _VISITS = 3  # The series must come back so often,

@@ -18,11 +18,11 @@ from .table import is_text, numeric
 from .timeline import DAY, Timeline
 
 _LONGEST_STEP = 7  # days
-_WEEKS = (-3, -2, -1, 1, 2, 3)  # A row is expected to be the median of those so many weeks away.
+_WEEKS = (-3, -2, -1, 1, 2, 3)  # A row is expected to be the median of those this many weeks away.
 _FEWEST_NEIGHBOURS = 3  # that a day must be compared with
 _CLEAR = 6  # standard errors; hundreds of occasions are tried on each series
-_STEADY = 1.5  # A large effect may vary, as long as it is so many times its own deviation.
-_GLITCHES = 3  # So many of the largest rises do not count in full in the noise.
+_STEADY = 1.5  # A large effect may vary, as long as it is this many times its own deviation.
+_GLITCHES = 3  # This many of the largest rises do not count in full in the noise.
 _MOST_EFFECTS = 40  # of one series at one time of day
 _MEMORY = 730  # days over which an occasion's weight falls by e, since prices and rents change
 _LONE_ERROR = 0.5  # The standard error of an effect that was seen once, as a share of it.
@@ -55,7 +55,7 @@ class Effects(NamedTuple):
         return np.where(multiplies, divided, lowered)
 
     def restored(self, values: np.ndarray, deviations: float = 0.0) -> np.ndarray:
-        """Puts the effects back, raised by so many standard errors."""
+        """Puts the effects back, raised by `deviations` standard errors."""
         size = self.size + deviations * self.error
         return np.where(self.multiplies, values * (1 + size).clip(min=0), values + size)
 

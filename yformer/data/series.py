@@ -53,7 +53,7 @@ class Series:
         return label(self.names[i])
 
     def among_last(self, count: int) -> np.ndarray:
-        """Marks so many rows of each series."""
+        """Marks the last `count` rows of each series."""
         return np.arange(len(self.times)) >= self.edges[1:][self.owner] - count
 
 

@@ -21,23 +21,23 @@ from .timeline import SECOND, Timeline
 # A gap is the ratio of the least wild distance to the largest of the rest.
 _SPIKE = 3.5  # in the rise above the nearest rows
 _RUN = 20  # in the distance from the series' median, which finds a run of rows too
-_CODE = 1000  # likewise; a value so far out is a code, which only the calendar excuses
-_LUMP = 50  # likewise, where sales come in lumps
-_MANY_ZEROS = 0.3  # With this share of zeros they do.
+_CODE = 1000  # in that distance: such a value is a code, which only the calendar excuses
+_LUMP = 50  # in that distance, where sales come in lumps
+_MANY_ZEROS = 0.3  # With this share of zeros, sales come in lumps.
 _FEWEST_ROWS = 4  # for a code to show
 _FEWEST_FOR_SPIKES = 10  # rows
-_FEW = 3  # So many values of a series may be wild,
+_FEW = 3  # This many values of a series may be wild,
 _RARE = 0.02  # or this share of its rows,
 _RARE_CODES = 0.2  # or this share if they lie as far out as a run.
 _NEW_LEVEL = 10  # times the old one, beyond which it takes three last rows to show
-_ECHO = 3  # A peak is borne out by one that is so many times smaller, a season or a year away,
-_EXPLAINED = 8  # or by ones that are so many times smaller where a predictor is alike.
+_ECHO = 3  # A peak is borne out by one that is this many times smaller, a season or a year away,
+_EXPLAINED = 8  # or by ones that are this many times smaller where a predictor is alike.
 _UNUSUAL = 0.1  # the share of the rows that such a predictor may single out
 _REGULAR = 0.06  # Peaks recur if their distances differ by no more than this share.
 _SHARED = 0.8  # A peak is shared if this quantile of the series rises with it,
-_NOTABLE = 2.5  # by at least so many mean changes.
+_NOTABLE = 2.5  # by at least this many mean changes.
 _LIKE = 2  # times the largest change that a fit saw, up to which a later one is no spike
-_WINDOW = 5  # A rise counts from the median of so many rows.
+_WINDOW = 5  # A rise counts from the median of this many rows.
 
 
 class _Peak(NamedTuple):

@@ -177,7 +177,7 @@ class Timeline:
         return Placed(positions, np.array(restarts, int), faults)
 
     def at(self, series: Series, owners: np.ndarray, positions: np.ndarray) -> pd.Index:
-        """Returns the times that lie so many steps after the last rows of those series."""
+        """Returns the times that lie `positions` steps after the last rows of their `owners`."""
         anchors, given = self._anchors(series)[owners], series.times
         if self.unit == "number":
             values = anchors + positions * self.step

@@ -15,7 +15,7 @@ from .modules import Linear
 _PENALTIES = 10 ** torch.arange(-4, 1.6, 0.5)  # times the mean of the Gram matrix's diagonal
 _MOST_PRODUCTS = 2e11  # in one pass over the training samples; past it, windows are thinned
 _VALIDATION_SAMPLES = 20_000  # are enough to choose a penalty
-_CALMER = 10  # Histories are calm if the horizons' squared steps are so many times theirs.
+_CALMER = 10  # Histories are calm if the horizons' squared steps are this many times theirs.
 _TIED = 1 + 1e-6  # Of penalties whose errors differ by less, the largest is the safest.
 _ALL = 10**12  # more samples than any table has
 _SAMPLES_FOR_A_WINDOW = 10  # the effects are far fewer than the matrix's weights
@@ -75,8 +75,11 @@ def _centred(linear: Linear, windows: Windows) -> Iterator[tuple[Tensor, Tensor]
 def solve(
     linear: Linear, split: Split, validation: Windows | None, memory: float, most: int = _ALL
 ) -> Fit:
-    """Sets its matrix, from at `most` so many samples. The penalty on a step's weights grows as
-    (1 + its lag / memory) squared. Its size is chosen on `validation`, or else stays as it was."""
+    """Sets the matrix of `linear`, from at most `most` samples.
+
+    The penalty on a step's weights grows as (1 + its lag / memory) squared. Its size is chosen on
+    `validation`, or else stays as it was.
+    """
     history, horizon = linear.weight.shape
     most = min(most, int(_MOST_PRODUCTS / (history * (history + horizon) + 2e5)))
     training = samples(split.training(history), most)

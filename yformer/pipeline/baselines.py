@@ -17,7 +17,7 @@ _DAYS = 366  # Last year is a baseline up to daily rows.
 
 
 def lags(timeline: Timeline, rows: int) -> dict[str, int]:
-    """Returns the season of each baseline that repeats earlier rows, where a series has so many."""
+    """Returns the season of each baseline that repeats earlier rows, if `rows` rows span it."""
     year = timeline.year * (timeline.year <= rows)
     season = timeline.season if 1 < timeline.season <= rows else year
     found = {"last_value": 1, "seasonal": season, "last_year": year * (season < year <= _DAYS)}

@@ -12,7 +12,7 @@ from ..data.windows import Windows
 
 ROUNDING = 1e-5  # of standardised values in float32
 _NEAR = 0.05  # of a history's range below the capacity: a value there presses against it
-_AWAY = 0.2  # likewise: a value further below has left it
+_AWAY = 0.2  # of that range: a value further below has left the capacity
 _TESTED = 3  # returns to the capacity, after which it is believed
 _MARGIN = 0.02  # of a predictor's range; a value further outside is new
 
@@ -20,7 +20,7 @@ _MARGIN = 0.02  # of a predictor's range; a value further outside is new
 class Capacity(NamedTuple):
     value: np.ndarray  # [windows, 1, targets]; infinite where there is none
     chance: np.ndarray  # [windows, horizon, targets]: that it has given way by then
-    raised: np.ndarray  # likewise: whether a predictor may have raised it
+    raised: np.ndarray  # [windows, horizon, targets]: whether a predictor may have raised it
     deviation: np.ndarray  # [windows, 1, targets]: of the series
 
     @classmethod

@@ -31,7 +31,7 @@ def with_future(
     may_be_blank: list[str],
     steps: int,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Returns the series that have the known predictors for so many `steps`, and those over each
+    """Returns the series that have the known predictors for `steps` steps, and those over each
     one's whole horizon."""
     id, known, horizon = settings.id, list(settings.known), settings.horizon
     if not known:

@@ -22,7 +22,7 @@ class Intervals:
 
     @classmethod
     def learn(cls, errors: np.ndarray, deviations: np.ndarray, rows: int) -> "Intervals":
-        """Learns from standardised errors [windows, horizon, targets] on so many rows, with NaN for
+        """Learns from standardised errors [windows, horizon, targets] on `rows` rows, with NaN for
         the unknown."""
         errors = np.abs(errors) / (deviations + _CALM)
         sizes, known = step_means(errors), ~np.isnan(errors)

@@ -33,7 +33,7 @@ def predict(
     machine: Machine,
     steps: int | None = None,
 ) -> pd.DataFrame:
-    """Forecasts so many `steps`, or the model's whole horizon."""
+    """Forecasts `steps` steps, or the model's whole horizon."""
     schema, settings, id = fitted.schema, fitted.settings, fitted.settings.id
     history, needed, horizon = fitted.design.history, fitted.design.needed, fitted.design.horizon
     steps = checked_steps(steps, horizon)

@@ -59,7 +59,7 @@ def _blocks(data: bytes, delimiter: str, usual: int) -> list[Block]:
 
 
 def _parsed(data: bytes, delimiter: str, width: int) -> tuple[list[pa.ChunkedArray], _Others]:
-    """Returns the columns of the rows that have so many cells, and the other rows."""
+    """Returns the columns of the rows that have `width` cells, and the other rows."""
     others: _Others = collections.defaultdict(dict)
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:

@@ -71,7 +71,7 @@ def times_across(names: Sequence[str]) -> dict[int, int | str]:
 def find(rows: list[list[str]], spaced: bool, before: int) -> tuple[list[str], int]:
     """Returns the names, and the index of the first row of data.
 
-    With `spaced`, spaces part the cells. The file has so many rows `before` these.
+    With `spaced`, spaces part the cells. `before` counts the file's rows above these.
     """
     filled = [i for i, row in enumerate(rows) if any(cell.strip() for cell in row)]
     if not filled:

@@ -31,8 +31,8 @@ class Design:
     recent: int = 0  # steps of the history that its model reads
     cycle: Cycle | None = None
     linears: tuple[tuple[int, bool], ...] = ()  # see Blend.layout
-    mixture: dict[str, Any] | None = None  # the fields of its config
-    pool: dict[str, Any] | None = None  # likewise
+    mixture: dict[str, Any] | None = None  # the fields of MixtureConfig
+    pool: dict[str, Any] | None = None  # the fields of PoolConfig
 
     @property
     def by_column(self) -> bool:

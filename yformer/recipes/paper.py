@@ -18,7 +18,7 @@ from .design import Design, Trained
 from .tuning import most_heads, own_fields, tuned
 
 _PAPER_WIDTH = 512  # of the published models
-_PAPER_HEADS = 8  # likewise
+_PAPER_HEADS = 8  # of the published models
 _FASTEST = 3e-3  # learning rate that narrowing may lead to
 
 

@@ -18,7 +18,7 @@ from .loop import Outcome, train
 from .network import Network
 from .schedule import Schedule
 
-# So many samples of the validation rows are scored:
+# This many samples of the validation rows are scored:
 _CHECKED_SAMPLES = 2000  # at each check during training
 _CHECKED_WINDOWS = (16, 700)  # the fewest and the most for that
 _CALIBRATED_SAMPLES = 20_000  # once, for the shares and the quantiles

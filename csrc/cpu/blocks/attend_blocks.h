@@ -53,7 +53,7 @@ class BlockAttender {
   using Operands = PROBSPARSE_ISA::Operands<Real, kProduct>;
   static constexpr int kW = kLanes<Real>, kVectors = kBlockKeys / kW;
   static constexpr int kTerms = Operands::terms(kBlockKeys);
-  // Each step takes so many rows, which hides the wait for the step before.
+  // Each step takes this many rows, which hides the wait for the step before.
   static constexpr int kRows = 8 * kBlockRows;
 
   void absorb(const Entry* entries, int64_t count) {

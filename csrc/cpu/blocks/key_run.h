@@ -9,7 +9,7 @@ namespace probsparse::PROBSPARSE_ISA {
 class KeyRun {
  public:
   KeyRun() = default;
-  // The task's keys from rank `first` on, and `most` of them if there are so many.
+  // The task's keys from rank `first` on, and at most `most` of them.
   KeyRun(const BlocksProblem& p, const Task& task, int64_t first, int64_t most)
       : first(first),
         count(std::clamp<int64_t>(p.key_length - first, 0, most)),

@@ -10,7 +10,7 @@ template <class Real, Product kProduct>
 struct Operands {
   static constexpr bool kPaired = kProduct != Product::kPlain;
 
-  // How many terms a sum over so many numbers has.
+  // How many terms a sum over `count` numbers has.
   static constexpr int64_t terms(int64_t count) { return kPaired ? (count + 1) / 2 : count; }
 
   // For a sum over the columns. `to` is [count, terms(dim)].

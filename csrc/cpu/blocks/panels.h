@@ -14,7 +14,7 @@ namespace probsparse::PROBSPARSE_ISA {
 template <class Real>
 constexpr int kPanel = kBlockVectors * kLanes<Real>;
 
-// Chunks of about so many rows, in whole panels of each head.
+// Chunks of about `rows` rows, in whole panels of each head.
 template <class Real>
 Chunks chunks_of_panels(const BlocksProblem& p, int64_t rows) {
   const int64_t panel_of_each = p.key.group * kPanel<Real>;

@@ -48,7 +48,7 @@ class Picker {
 
   int vectors() const { return rows_ > kQueryLanes ? kQueryVectors : rows_ > 0; }
 
-  // Estimates the `piece`th of so many runs of the blocks.
+  // Estimates one of the `pieces` runs into which the blocks are cut.
   void scan(Floats* estimates, int64_t piece, int64_t pieces) {
     const bool dot = kMayHaveDot && has_byte_dot;
     const int64_t width = p_.codes.width, count = blocks_ - first_;

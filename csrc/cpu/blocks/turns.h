@@ -15,7 +15,7 @@ struct alignas(kCacheLine) Progress {
 };
 
 struct Turn {
-  // Calls add() once the chunk before has passed so many keys.
+  // Calls add() once the chunk before has passed `keys` keys.
   template <class Add>
   void pass(int64_t keys, Add&& add) const {
     while (before && before->passed.load(std::memory_order_acquire) < keys) {

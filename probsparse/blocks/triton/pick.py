@@ -143,7 +143,7 @@ def pick_kernel(
 ) -> None:
     """Scans the keys for a tile of queries, and selects their blocks.
 
-    So many `pieces` of programs share each tile's keys. The longest tiles come first.
+    `pieces` programs share each tile's keys. The longest tiles come first.
     """
     place, piece = tl.program_id(0) // pieces, tl.program_id(0) % pieces
     tiles, stride = tl.cdiv(length, ROWS), tl.cdiv(key_length, KEYS) * (KEYS // BLOCK_KEYS)

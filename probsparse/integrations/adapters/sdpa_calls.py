@@ -69,7 +69,7 @@ def _subclass(kind: type, methods: tuple[str, ...]) -> type:
         # pickle finds a class by its name, which one made at run time does not have.
         return _blank, (kind, methods), module.__getstate__()
 
-    own = {name: _taking_calls(getattr(kind, name), name) for name in methods}
+    own = {name: _redirecting(getattr(kind, name), name) for name in methods}
     names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
     more = {"__reduce_ex__": reduce, "_probsparse_methods": methods}
     return type(kind)(kind.__name__, (kind,), own | names | more)
@@ -80,18 +80,18 @@ def _blank(kind: type, methods: tuple[str, ...]) -> Any:
     return object.__new__(_subclass(kind, methods))
 
 
-def _taking_calls(method: Callable[..., Any], name: str) -> Callable[..., Any]:
+def _redirecting(method: Callable[..., Any], name: str) -> Callable[..., Any]:
     @functools.wraps(method)
-    def taking_calls(module: Any, *arguments: Any, **options: Any) -> Any:
+    def redirecting(module: Any, *arguments: Any, **options: Any) -> Any:
         watched = name == "forward" and not torch.compiler.is_compiling()
         before = getattr(_thread, "calls", 0) if watched else 0
-        with _Taking(module, (arguments, options)):
+        with _RedirectedSdpa(module, (arguments, options)):
             result = method(module, *arguments, **options)
         if watched and getattr(_thread, "calls", 0) == before and not changes.why_dense(module):
             _report_own_attention(module)
         return result
 
-    return taking_calls
+    return redirecting
 
 
 def _has_one_input(module: nn.Module, given: Any, keys: int, mask: Tensor | None) -> bool:
@@ -118,7 +118,9 @@ def _report_own_attention(module: nn.Module) -> None:
             watching.note_dense(module, advice)
 
 
-class _Taking(TorchFunctionMode):
+class _RedirectedSdpa(TorchFunctionMode):
+    """Sends a module's calls of torch's attention to ours, while one of its methods runs."""
+
     def __init__(self, module: Any, given: Any) -> None:
         super().__init__()
         self.module, self.given = module, given

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from ...core.triton.launch import tile_count, width
 
-LONGEST_WHOLE = 1024  # Up to so many keys, one launch takes a whole head.
+LONGEST_WHOLE = 1024  # Up to this many keys, one launch takes a whole head.
 _SHORTEST_CHUNK = 512  # keys; a shorter one would not repay its partial results
 _MOST_CHUNKS = 128  # This bounds the work of merging a row's partial results.
-_TILE = 64  # A chunk is a whole number of tiles of so many keys.
+_TILE = 64  # A chunk is a whole number of tiles of this many keys.
 
 
 class Split(NamedTuple):

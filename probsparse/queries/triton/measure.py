@@ -10,7 +10,7 @@ from ...core.triton.launch import Launch, planned, precision, tile_count, tiles_
 from ...core.triton.rows import INFINITY, Rows, count_unpadded, load_rows, of_head, rows, unpadded
 from .chunks import streamed_rows
 
-# A sample of at most so many keys stays on chip, while a run of queries streams past it.
+# A sample of at most this many keys stays on chip, while a run of queries streams past it.
 _TILES = {
     16: {64: (64, 64, 4, 3), 128: (64, 64, 4, 3), 256: (32, 64, 8, 2)},
     32: {64: (64, 64, 4, 2)},

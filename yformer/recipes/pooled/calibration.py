@@ -9,7 +9,7 @@ from . import quantiles
 from .quantiles import LEVELS, MEDIAN
 
 # A few validation rows say little, so the factors are drawn towards 1. They count half once those
-# rows span so many horizons: first the factors for the steps, and then those for the levels.
+# rows span this many horizons: first the factors for the steps, and then those for the levels.
 _STEP_PRIOR = 6
 _LEVEL_PRIOR = 15
 _LEAST_BY_STEP = 0.55  # Smaller errors come from members that were tuned on those very rows,

@@ -16,7 +16,7 @@ from .pool import Pool, Terms
 from .shares import pooled
 
 _LEAST_UNIT = 1 / 8  # of the mean error, so that a history that hardly changed does not decide
-_MANY_VALUES = 1500  # With so many to learn from, the priors of few and of many count alike.
+_MANY_VALUES = 1500  # With this many to learn from, the priors of few and of many count alike.
 _LEAST_SHARE = 0.03  # A smaller one is not worth its member's time.
 _HARM = 1.01  # Peaks are left out if they raise the error by this factor,
 _UNLIKE = 1.7  # or if the member that knows of them has this many times the blend's error.
@@ -24,7 +24,7 @@ _FEW_HORIZONS = 12  # With fewer of validation rows, training windows judge the 
 _TRAINING_WINDOWS = 128  # are enough for that
 _TOLERATED = 1.1  # times the smoothing's error on those
 _WINDOWS_FOR_A_HORIZON = 12  # Validation windows overlap, so more add little.
-_ENOUGH_WINDOWS = 400  # So many are quick to forecast, however few the horizons.
+_ENOUGH_WINDOWS = 400  # This many are quick to forecast, however few the horizons.
 
 
 def choose(pool: Pool, design: Design, split: Split, machine: Machine) -> None:

@@ -9,7 +9,7 @@ from ...data.timeline import Timeline
 from ...errors import note
 from ...settings import Settings
 
-YEARS = 3  # A history holds so many, where a year is short enough to be read.
+YEARS = 3  # A history holds this many, where a year is short enough to be read.
 _WHOLE_SERIES = 0.75  # A history holds the whole of the series that have this share of the rows.
 _USUAL_HISTORY = 400  # rows
 _LONGEST_HISTORY = 2048  # rows; the smoothing's work grows with them
@@ -19,7 +19,7 @@ _LONGEST_YEAR = 366  # rows; at a finer step the trees learn the year from the d
 # The mixture needs many horizons to learn how its errors grow with the lead. With none, the
 # smoothing has this share of the quantiles' spread,
 _MOST_PLAIN_SPREAD = 0.6
-_MANY_HORIZONS = 300  # and with so many it has half of that.
+_MANY_HORIZONS = 300  # and with this many it has half of that.
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,9 @@ _PENALTY = 10  # on a predictor's effect, in rows
 _LEAST_PENALTY = 0.01  # It gives a constant predictor a solution too.
 _FADING = 2  # In that regression, the oldest row's weight is lower by e to this power.
 _ROUNDS = 2  # of that regression, each weighted by the last one's errors
-_LONGEST_DIFFERENCE = 24  # Effects come from changes over a season of up to so many rows.
+_LONGEST_DIFFERENCE = 24  # Effects come from changes over a season of up to this many rows.
 
-_TURNS = 4.5  # A season's weights fall by e over so many turns, or a horizon if that is longer.
+_TURNS = 4.5  # A season's weights fall by e over this many turns, or a horizon if that is longer.
 _WEEKS = 16  # A week of days comes so often that it can be read over more turns.
 _DAYS_IN_A_WEEK = (5, 6, 7)  # with and without closed weekends
 _ROBUST_ROUNDS = 2  # They bring a phase's mean near its median, so that an odd turn counts less.

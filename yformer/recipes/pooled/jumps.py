@@ -11,20 +11,20 @@ from .history import History
 from .weighting import LEAST_UNIT, fading, mean, ramp
 
 _FEWEST_ROWS = 12  # before the jump
-_FEW_ROWS = 16  # After only so many, the usual move may well be twice what they show.
-_SHORTEST_STRETCH = 8  # A level is the mean of so many rows, or of a season if that is longer.
+_FEW_ROWS = 16  # After only this many, the usual move may well be twice what they show.
+_SHORTEST_STRETCH = 8  # A level is the mean of this many rows, or of a season if that is longer.
 _MEMORY = 5  # stretches, over which earlier moves fade from what counts as usual
 _TIMES_USUAL = (5, 7.5)  # Between these multiples of the usual move, a jump becomes odd.
-_TIMES_USUAL_BACK = (1, 2)  # Likewise for a return, where the way there counts as usual.
-_REGAINED = (0.5, 0.75)  # Likewise for the share of that way which it has come back.
-_FORGOTTEN = (4, 6)  # Between so many stretches later, odd rows cease to mislead the members.
-_ABRUPT = (0.4, 0.7)  # Likewise for the share of it that came at once. A bend is no jump.
+_TIMES_USUAL_BACK = (1, 2)  # Between these, a move is a return. The way there counts as usual.
+_REGAINED = (0.5, 0.75)  # Between these shares of the way back, the odd rows have ended.
+_FORGOTTEN = (4, 6)  # Between these counts of stretches later, odd rows cease to mislead members.
+_ABRUPT = (0.4, 0.7)  # Between these shares of it that came at once, a bend becomes a jump.
 _FAMILIAR = (0.1, 0.25)  # With that share of the earlier rows at the new level, it is a return.
 _ALIKE = 0.4  # An earlier move of this share of the jump's size is of its kind.
-_COMMON = 4  # After so many of its kind, the members are half trusted to know what follows.
+_COMMON = 4  # After this many of its kind, the members are half trusted to know what follows.
 _PREDICTED = 3  # times its mean change, at which a known predictor is taken to be the cause
 _SLOW = 0.5  # A slow seller sells in less than this share of its rows.
-_DAYS_TO_SETTLE = 10  # After so many days, or rows of a longer step, a change is as likely to stay.
+_DAYS_TO_SETTLE = 10  # After this many days, or longer steps, a change is as likely to stay as not.
 _LEAST_PERMANENCE = 0.08  # With it a 90% interval holds the new level, even after one row.
 NEGLIGIBLE = 0.02  # A smaller weight is not worth two more forecasts.
 

@@ -14,7 +14,7 @@ from .jumps import NEGLIGIBLE, Jump, find_jump, stretch_of
 from .weighting import LEAST_UNIT, mean
 
 _LEAST_FACTOR = 0.005  # Rows that fell to a smaller share of the old level show no course.
-_UNSURE_ROWS = 2  # After only so many at the new level, its errors are twice the usual ones.
+_UNSURE_ROWS = 2  # After only this many at the new level, its errors are twice the usual ones.
 _LEAST_OF_A_DAY = 0.25  # An odd day's start is found only roughly, so this much of it is left.
 _NOTED = 0.05  # From this chance of passing on, a 90% interval reaches back to the old level.
 
@@ -31,7 +31,7 @@ class Scenarios(NamedTuple):
     old_level: Tensor  # [n, horizon, 1]: what is to be expected ahead, if nothing else changes
     widening: Tensor  # [n, 1, 1]: of the quantiles at the new level, which few rows have shown
     weights: Tensor  # [n, horizon, 3]: of the windows as they are, and of those two versions
-    mean_weights: Tensor  # likewise, for the mean
+    mean_weights: Tensor  # [n, horizon, 3]: the same three weights, for the mean
 
 
 def oddness(history: History) -> Tensor:

@@ -27,15 +27,15 @@ class Terms(NamedTuple):
     """What the members say, before their shares count. Each is [..., n], in standardised values."""
 
     medians: Tensor  # n is the members
-    means: Tensor  # likewise; NaN for those that estimate the median
+    means: Tensor  # n is the members; NaN for those that estimate the median
     offsets: Tensor  # n is LEVELS: of the quantiles from the median, before they are calibrated
-    lead_offsets: Tensor  # likewise: the lead member's own, which give the mean its skew
-    extra_offsets: Tensor  # likewise: what a lack of rows adds to the calibrated offsets
+    lead_offsets: Tensor  # n is LEVELS: the lead member's own, which give the mean its skew
+    extra_offsets: Tensor  # n is LEVELS: what a lack of rows adds to the calibrated offsets
     floor: Tensor  # n is 1 from here on
     unit: Tensor  # the size of the errors to expect
     span: Tensor  # from the history's least value to its greatest
     knee: Tensor  # see Spread; it is 0 unless the history keeps clear of the floor
-    lead_knee: Tensor  # likewise, for `lead_offsets`
+    lead_knee: Tensor  # the knee of `lead_offsets`
     peak: Tensor  # the forecast of the member that knows of peaks
     belief: Tensor  # see Peaks
     noise: Tensor

@@ -16,11 +16,11 @@ from .smoothing import extrapolated
 
 _YEAR_OF_DAYS = 52 * 7  # so that weekdays meet
 _KEPT = 0.85  # the weight that a year keeps with each later one
-_PARTS = 52  # A year is cut into so many parts,
-_PARTS_AROUND = 17  # and a peak rises above the median of so many of them.
+_PARTS = 52  # A year is cut into this many parts,
+_PARTS_AROUND = 17  # and a peak rises above the median of this many of them.
 _USUAL = 0.8  # This quantile of the rises is the least that counts as noise.
-_NEAR = 4  # Days meet their own date where, within so many days,
-_BETTER = 2  # the years then differ so many times less.
+_NEAR = 4  # Days meet their own date where, within this many days,
+_BETTER = 2  # the years then differ this many times less.
 _CLEAR = 3  # times the noise, at which a peak is half believed
 
 

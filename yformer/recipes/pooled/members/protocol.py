@@ -110,7 +110,7 @@ def is_worth_more_training(share: float) -> bool:
 
 
 def further(schedule: Schedule, steps: float) -> Schedule:
-    """Returns the schedule of so many more steps, on all rows."""
+    """Returns the schedule of `steps` more steps, on all rows."""
     return dataclasses.replace(
         schedule,
         max_steps=math.ceil(steps),

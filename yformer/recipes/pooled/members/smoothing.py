@@ -39,7 +39,7 @@ _FEWEST_ROWS = 3  # before an origin
 # A pair's weight is its mean error to the power of minus this, times the root of the independent
 # errors behind it.
 _SHARPNESS = 3.0
-_FAR = 20  # A level's weight is halved at a lead of so many times its memory.
+_FAR = 20  # A level's weight is halved at a lead of this many times its memory.
 _FLAT_UNIT = 0.5  # The unit of a history that never changed, in deviations of the whole series.
 _FEW_ROWS = 4  # A series with fewer has shown little of how it varies,
 _IGNORANCE = 0.05  # so each row that it lacks adds this share of its level to its errors.

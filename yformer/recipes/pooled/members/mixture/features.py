@@ -12,8 +12,8 @@ from ...weighting import squash
 from .guesses import LAST, LONG, MEDIUM, Guesses
 
 _FUTURE_BINS = 6  # stretches of the horizon whose known predictors the encoder reads
-_DAMPED_HORIZONS = 2  # A trend levels off over so many horizons,
-_LEAST_DAMPING = 48  # or over so many rows if that is more.
+_DAMPED_HORIZONS = 2  # A trend levels off over this many horizons,
+_LEAST_DAMPING = 48  # or over this many rows if that is more.
 _UNUSUAL_GAIN = 2  # The gains bring a predictor's changes to a size near 1.
 _SEASONAL_GAIN = 3  # It scales an input, and saved weights depend on it.
 

@@ -24,12 +24,12 @@ _RECENT = 48  # rows that are traits themselves
 _MEMORIES = (0.1, 1.5, 5)
 _MEDIUM_MEMORY = 16  # or one season
 _LONG_MEMORY = 64  # or _LONG_SEASONS
-_LONG_SEASONS = 4  # The long memory spans at least so many seasons.
+_LONG_SEASONS = 4  # The long memory spans at least this many seasons.
 LAST = 0  # the place of the last value among the smoothing's speeds
 SHORT = 2  # of a short memory
 MEDIUM = 3  # of a medium one
 LONG = 4  # of a long one
-_PAST_SEASONS = 3  # So many are guesses as they were.
+_PAST_SEASONS = 3  # This many are guesses as they were.
 _FEWEST_TURNS = 1.5  # With fewer, the typical change is that over a step.
 _MOST_SEASONAL_CHANGE = 2  # times the change over a step
 _TINY = 1e-3  # typical changes; it is as good as zero
@@ -38,7 +38,7 @@ _MOST_GROWTH = 9  # A season multiplies by at most ten.
 _LEAST_LAG_VARIANCE = 0.25  # that of two neighbouring rows
 _SLOPE_GAIN = 5  # The gains bring traits to a size near 1.
 _ECHO_GAIN = 3  # It scales an input, and saved weights depend on it.
-_ZEROS_GAIN = 2  # likewise
+_ZEROS_GAIN = 2  # It scales an input too.
 _LOG_OFFSET = 0.02  # It keeps the logarithm of a smooth history's roughness finite.
 
 

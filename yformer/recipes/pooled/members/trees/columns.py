@@ -13,8 +13,8 @@ _MEMORIES = (0.1, 3, 12, 48, 1e6)  # of the history's means, in rows
 _LAST = 0  # the place of the last value in _MEMORIES
 _RECENT = 2  # of the recent mean
 _USUAL = 3  # of the usual mean
-_PAST_SEASONS = 3  # So many are read as they were.
-_FEW_CHANNELS = 8  # Up to so many known channels are also read at other steps.
+_PAST_SEASONS = 3  # This many are read as they were.
+_FEW_CHANNELS = 8  # Up to this many known channels are also read at other steps.
 _SHORTEST_SPAN = 4  # of the known predictors' running mean, which is otherwise a season
 
 
