@@ -188,6 +188,18 @@ def test_the_forecasters_headline():
     )
 
 
+def test_what_is_said_of_the_catalogues_intervals():
+    held = {x[0]: int(x[4][:-1]) for x in rows(printed("catalogue.jsonl"))[2:] if x[-1][-1:] == "%"}
+    del held["all"]
+    (longer,) = (x["held"] for x in lines("catalogue.jsonl") if x["run"]["seeds"] == [0, 48])
+    says(
+        "docs/accuracy.md",
+        f"at least 80% in {sum(x >= 80 for x in held.values())} kinds",
+        f"{held['a yearly staircase']}% on a fee",
+        f"they held {sum(longer) / len(longer):.0%}",
+    )
+
+
 def test_what_is_said_of_the_papers_cells():
     table = [x for x in rows(printed("papers.jsonl")) if len(x) == 7 and x[0][0] == "E"]
     ours, _, informer, _, last, ridge = zip(
