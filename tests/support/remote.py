@@ -13,8 +13,11 @@ class Core:
     def __init__(self, command):
         pipe = subprocess.PIPE
         self.process = subprocess.Popen(shlex.split(command), stdin=pipe, stdout=pipe)
+        self.names = self.call("__dir__")
 
     def __getattr__(self, name):
+        if name not in self.names:  # The ops ask whether a backend has a joined stage.
+            raise AttributeError(name)
         return functools.partial(self.call, name)
 
     def request_huge_pages(self, address, size):
